@@ -7,7 +7,7 @@ import torchlie
 from tests import orbits
 from tests.analysis.clouds import CLOUDS, fitted, strip
 from torchlie.analysis import HarmonicRegression
-from torchlie.detection.fit import no_fit
+from torchlie.detection.result.fit import no_fit
 
 
 def quadratic(points):

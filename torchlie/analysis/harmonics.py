@@ -16,7 +16,7 @@ from torch import Tensor
 from torchlie._batch import identity, seeded_normal, unit
 from torchlie.analysis.irreps import Irrep, irreps_between
 from torchlie.detection import Fit
-from torchlie.detection.clouds import widest_dtype
+from torchlie.detection.prepare.clouds import widest_dtype
 from torchlie.groups import Action, Group
 
 # The mean of ρ over this many elements of H is about 1 / √count on what H does not fix.

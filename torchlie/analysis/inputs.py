@@ -8,7 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from torchlie.detection import Fit
-from torchlie.detection.geometry import Geometry
+from torchlie.detection.result.geometry import Geometry
 
 
 def geometry_of(fit: Fit, one_orbit_for: str | None) -> Geometry:

@@ -10,7 +10,7 @@ from torchlie._batch import identity, without_autocast
 from torchlie.analysis.harmonics import Harmonics
 from torchlie.analysis.inputs import geometry_of, positive, read_cloud
 from torchlie.detection import Fit
-from torchlie.detection.clouds import as_tensor, widest_dtype
+from torchlie.detection.prepare.clouds import as_tensor, widest_dtype
 
 # The time to fit grows with the square of the number of harmonics, and so does the memory.
 _MOST_TRIED = 1500

@@ -9,8 +9,8 @@ from torch import Tensor
 from torchlie._batch import without_autocast
 from torchlie.analysis.inputs import geometry_of, positive, read_cloud
 from torchlie.detection import Fit
-from torchlie.detection.geometry import Geometry
 from torchlie.detection.options import whole_number
+from torchlie.detection.result.geometry import Geometry
 from torchlie.liepca.neighbors import nearest
 from torchlie.liepca.spectral import inverse_root
 from torchlie.nn import LiePCA

@@ -93,9 +93,9 @@ def fit_orbits(
     batch_size: int,
 ) -> dict[int, Orbit]:
     """The orbit of each of `sites` whose activations move, over batches of one input each."""
-    from torchlie.detection.batch import detect_all
-    from torchlie.detection.fit import Fit
+    from torchlie.detection.api import detect_all
     from torchlie.detection.options import read_options
+    from torchlie.detection.result.fit import Fit
 
     by_dimension: defaultdict[int, list[tuple[int, Tensor]]] = defaultdict(list)
     for one in singles:

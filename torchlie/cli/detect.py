@@ -163,7 +163,7 @@ def _detect_many(
 
     from torchlie.cli.display import show_fits
     from torchlie.detection import detect_batch
-    from torchlie.detection.fit import no_fit
+    from torchlie.detection.result.fit import no_fit
 
     try:
         fitted = iter(detect_batch([c.points for c in clouds if not c.problem], **search))

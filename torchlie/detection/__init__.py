@@ -1,9 +1,8 @@
 """Finding the orbit that a point cloud lies on."""
 
-from torchlie.detection.batch import detect_batch
-from torchlie.detection.candidates import Candidate
-from torchlie.detection.fit import Fit
-from torchlie.detection.fits import Fits
-from torchlie.detection.single import detect
+from torchlie.detection.api import detect, detect_batch
+from torchlie.detection.judge.rivals import Candidate
+from torchlie.detection.result.collection import Fits
+from torchlie.detection.result.fit import Fit
 
 __all__ = ["Candidate", "Fit", "Fits", "detect", "detect_batch"]

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from torchlie._batch import without_autocast
-from torchlie.detection.closest import cost_form, orthonormal_generators, random_frames
 from torchlie.detection.options import check_objective, whole_number
+from torchlie.detection.propose.frames import cost_form, orthonormal_generators, random_frames
 from torchlie.groups import Action, parse_group
 from torchlie.liepca.operator import skew_basis
 

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor, nn
 
 from torchlie._batch import seeded_normal, without_autocast
-from torchlie.detection.clouds import working_dtype
 from torchlie.detection.options import whole_number
+from torchlie.detection.prepare.clouds import working_dtype
 from torchlie.liepca.normalize import orthonormalize
 from torchlie.liepca.operator import FULL_LIMIT, lie_pca_operator
 from torchlie.liepca.spectral import top_projector

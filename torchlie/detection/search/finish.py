@@ -7,16 +7,16 @@ import torch
 from torch import Tensor
 
 from torchlie._batch import without_autocast
-from torchlie.detection.aliases import close_aliases, grid_orders
-from torchlie.detection.candidates import Trial, name_of, runners_up
-from torchlie.detection.cascade import Cascade, Record
-from torchlie.detection.clouds import Clouds, shuffle
-from torchlie.detection.fit import Fit, no_fit
-from torchlie.detection.geometry import Geometry
+from torchlie.detection.judge.aliases import close_aliases, grid_orders
+from torchlie.detection.judge.rivals import Trial, name_of, runners_up
+from torchlie.detection.judge.rules import VERDICTS, explain
 from torchlie.detection.options import Options
-from torchlie.detection.reduction import points_needed
-from torchlie.detection.scoring import score_orbit, score_union
-from torchlie.detection.verdict import VERDICTS, explain
+from torchlie.detection.prepare.clouds import Clouds, shuffle
+from torchlie.detection.prepare.reduction import points_needed
+from torchlie.detection.result.fit import Fit, no_fit
+from torchlie.detection.result.geometry import Geometry
+from torchlie.detection.search.cascade import Cascade, Record
+from torchlie.detection.search.scoring import score_orbit, score_union
 
 # A rival within this many nats over the whole cloud is not ruled out: the odds are under 150 to 1.
 _DECISIVE = 5.0

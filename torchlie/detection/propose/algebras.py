@@ -15,10 +15,10 @@ from torchlie._batch import (
     take,
     unit,
 )
-from torchlie.detection.closest import closest_frames, random_frames
 from torchlie.detection.options import Options
-from torchlie.detection.phases import separating_combination
-from torchlie.detection.rounding import round_rates, smallest_weights
+from torchlie.detection.propose.frames import closest_frames, random_frames
+from torchlie.detection.propose.torus import separating_combination
+from torchlie.detection.propose.weights import round_rates, smallest_weights
 from torchlie.groups import SU2, Action, Group
 from torchlie.groups.base import Sizes
 from torchlie.liepca.operator import skew_basis

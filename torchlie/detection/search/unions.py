@@ -13,13 +13,13 @@ from torchlie._batch import (
     seeded_normal,
     take,
 )
-from torchlie.detection.algebras import through_a_point
-from torchlie.detection.attempt import Attempt, Tried, find_algebras
-from torchlie.detection.evidence import Evidence
+from torchlie.detection.judge.evidence import Evidence
+from torchlie.detection.judge.rules import Cause, first_cause
+from torchlie.detection.model.orbit import Model, Orbit
 from torchlie.detection.options import Options
-from torchlie.detection.orbit import Model, Orbit
-from torchlie.detection.reduction import View
-from torchlie.detection.verdict import Cause, first_cause
+from torchlie.detection.prepare.reduction import View
+from torchlie.detection.propose.algebras import through_a_point
+from torchlie.detection.search.attempt import Attempt, Tried, find_algebras
 from torchlie.groups import Action, Group
 from torchlie.liepca.neighbors import nearest
 

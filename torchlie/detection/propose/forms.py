@@ -5,15 +5,15 @@ from collections.abc import Iterator
 from torch import Tensor
 
 from torchlie._batch import unit
-from torchlie.detection.closest import cost_form
-from torchlie.detection.neighborhoods import (
+from torchlie.detection.options import Options
+from torchlie.detection.prepare.neighborhoods import (
     Neighborhood,
     find_neighbors,
     neighborhoods,
     paper_field,
     tangent_field,
 )
-from torchlie.detection.options import Options
+from torchlie.detection.propose.frames import cost_form
 from torchlie.groups import Group
 from torchlie.liepca.kernel import discrepancy_form
 

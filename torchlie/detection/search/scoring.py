@@ -6,13 +6,13 @@ import torch
 from torch import Tensor
 
 from torchlie._batch import Batch, masked_median, seeded_normal, take
-from torchlie.detection.attempt import Attempt
-from torchlie.detection.checks import CLIMBERS, probe_count
-from torchlie.detection.clouds import Clouds, working_dtype
-from torchlie.detection.evidence import EXACT, locate_all
-from torchlie.detection.orbit import Model, Orbit
-from torchlie.detection.reduction import SAMPLE, Chart
-from torchlie.detection.unions import orbit_gaps
+from torchlie.detection.judge.checks import CLIMBERS, probe_count
+from torchlie.detection.judge.evidence import EXACT, locate_all
+from torchlie.detection.model.orbit import Model, Orbit
+from torchlie.detection.prepare.clouds import Clouds, working_dtype
+from torchlie.detection.prepare.reduction import SAMPLE, Chart
+from torchlie.detection.search.attempt import Attempt
+from torchlie.detection.search.unions import orbit_gaps
 from torchlie.liepca.neighbors import nearest
 
 # Points that a fit keeps, for its plot and its Wasserstein distance.

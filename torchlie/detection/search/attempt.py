@@ -6,15 +6,15 @@ import torch
 from torch import Tensor
 
 from torchlie._batch import Batch, best_rows, masked_median, repeat_rows
-from torchlie.detection.algebras import Algebras, search_algebras, through_a_point
-from torchlie.detection.evidence import Evidence, description_length, preference, weigh
-from torchlie.detection.forms import forms
+from torchlie.detection.judge.evidence import Evidence, description_length, preference, weigh
+from torchlie.detection.model.orbit import Model, Orbit
+from torchlie.detection.model.refine import refine, whiten_orbit
 from torchlie.detection.options import Options
-from torchlie.detection.orbit import Model, Orbit
-from torchlie.detection.phases import search_torus
-from torchlie.detection.reduction import View
-from torchlie.detection.refine import refine, whiten_orbit
-from torchlie.detection.rounding import collides
+from torchlie.detection.prepare.reduction import View
+from torchlie.detection.propose.algebras import Algebras, search_algebras, through_a_point
+from torchlie.detection.propose.forms import forms
+from torchlie.detection.propose.torus import search_torus
+from torchlie.detection.propose.weights import collides
 from torchlie.groups import Group
 from torchlie.liepca.normalize import balance, moments
 from torchlie.liepca.spectral import inverse_root

@@ -4,13 +4,13 @@ import torch
 from torch import Tensor
 
 from torchlie._batch import unit
-from torchlie.detection.geometry import Geometry
-from torchlie.detection.neighborhoods import (
+from torchlie.detection.prepare.neighborhoods import (
     find_neighbors,
     intrinsic_dimension,
     neighborhoods,
     tangent_field,
 )
+from torchlie.detection.result.geometry import Geometry
 from torchlie.liepca.normalize import orthonormalize
 from torchlie.liepca.operator import DENSE_LIMIT, TangentField
 

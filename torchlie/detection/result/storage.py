@@ -10,14 +10,14 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from torchlie.detection.candidates import Candidate
-from torchlie.detection.clouds import widest_dtype
-from torchlie.detection.geometry import Geometry
+from torchlie.detection.judge.rivals import Candidate
+from torchlie.detection.judge.rules import VERDICTS
+from torchlie.detection.model.orbit import Model, Orbit
 from torchlie.detection.options import TORUS_LIMIT
-from torchlie.detection.orbit import Model, Orbit
-from torchlie.detection.reduction import Chart
-from torchlie.detection.scoring import Scored
-from torchlie.detection.verdict import VERDICTS
+from torchlie.detection.prepare.clouds import widest_dtype
+from torchlie.detection.prepare.reduction import Chart
+from torchlie.detection.result.geometry import Geometry
+from torchlie.detection.search.scoring import Scored
 from torchlie.groups import Action, parse_group
 
 FORMAT = "torchlie.fit"

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchlie._batch import slices, take
-from torchlie.detection.orbit import pivot_columns
+from torchlie.detection.model.orbit import pivot_columns
 from torchlie.groups.lattice import primitive_basis
 
 # Rates are never known better than this, so closer agreement is no reason for larger weights.

@@ -15,11 +15,11 @@ from torchlie._batch import (
     take,
     unit,
 )
-from torchlie.detection.closest import random_frames
-from torchlie.detection.neighborhoods import find_neighbors, neighborhoods, tangent_field
+from torchlie.detection.model.orbit import Model, Orbit
 from torchlie.detection.options import Options
-from torchlie.detection.orbit import Model, Orbit
-from torchlie.detection.rounding import coherent_weights, round_rates, smallest_weights
+from torchlie.detection.prepare.neighborhoods import find_neighbors, neighborhoods, tangent_field
+from torchlie.detection.propose.frames import random_frames
+from torchlie.detection.propose.weights import coherent_weights, round_rates, smallest_weights
 from torchlie.groups import Action, Group
 from torchlie.liepca.tangents import orthonormal_rows
 

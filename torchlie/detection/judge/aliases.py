@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchlie._batch import masked_mean
-from torchlie.detection.scoring import Scored
+from torchlie.detection.search.scoring import Scored
 
 _ON_GRID = 0.9
 _MUCH_LONGER = 1.5

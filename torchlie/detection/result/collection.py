@@ -6,8 +6,8 @@ from html import escape
 from typing import Any, overload
 
 from torchlie._extras import require
-from torchlie.detection.fit import Fit
-from torchlie.detection.storage import FIELDS
+from torchlie.detection.result.fit import Fit
+from torchlie.detection.result.storage import FIELDS
 
 _SHOWN = 20
 

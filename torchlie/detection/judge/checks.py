@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from torchlie._batch import masked_mean, masked_median, masked_quantile, take
-from torchlie.detection.orbit import Orbit
-from torchlie.detection.reduction import View
+from torchlie.detection.model.orbit import Orbit
+from torchlie.detection.prepare.reduction import View
 from torchlie.groups import Group
 from torchlie.liepca.neighbors import nearest
 

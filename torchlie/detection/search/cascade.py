@@ -6,15 +6,23 @@ import torch
 from torch import Tensor
 
 from torchlie._batch import chunks, masked_mean
-from torchlie.detection.attempt import Attempt, attempt, rewhiten
-from torchlie.detection.clouds import Clouds
-from torchlie.detection.evidence import EXACT
-from torchlie.detection.forms import kernel_points
-from torchlie.detection.neighborhoods import intrinsic_dimension
+from torchlie.detection.judge.evidence import EXACT
+from torchlie.detection.judge.rules import grade
 from torchlie.detection.options import Options
-from torchlie.detection.reduction import SLOTS, Chart, Reduction, View, choose_dims, reduce, trim
-from torchlie.detection.unions import attempt_union
-from torchlie.detection.verdict import grade
+from torchlie.detection.prepare.clouds import Clouds
+from torchlie.detection.prepare.neighborhoods import intrinsic_dimension
+from torchlie.detection.prepare.reduction import (
+    SLOTS,
+    Chart,
+    Reduction,
+    View,
+    choose_dims,
+    reduce,
+    trim,
+)
+from torchlie.detection.propose.forms import kernel_points
+from torchlie.detection.search.attempt import Attempt, attempt, rewhiten
+from torchlie.detection.search.unions import attempt_union
 from torchlie.groups import Group
 
 # Above these dimensions, the second and third stages of a search on O(n) would take minutes.

@@ -13,11 +13,11 @@ import torch
 from torch import Tensor
 
 from torchlie._files import write_atomically
-from torchlie.detection import storage, symmetry, transport
-from torchlie.detection.candidates import Candidate
-from torchlie.detection.figure import plot_fit
-from torchlie.detection.geometry import Geometry, full_precision
+from torchlie.detection.judge.rivals import Candidate
 from torchlie.detection.options import whole_number
+from torchlie.detection.result import storage, symmetry, transport
+from torchlie.detection.result.geometry import Geometry, full_precision
+from torchlie.detection.result.plot import plot_fit
 from torchlie.groups import Representation
 
 if TYPE_CHECKING:

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchlie._batch import Batch, masked_mean, masked_median, seeded_normal, take
-from torchlie.detection.clouds import Clouds, widest_dtype
 from torchlie.detection.options import Options
+from torchlie.detection.prepare.clouds import Clouds, widest_dtype
 from torchlie.liepca.neighbors import nearest
 from torchlie.liepca.normalize import Components, principal_components
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchlie._batch import dot, identity, masked_median, slices, solve_positive
-from torchlie.detection.orbit import Model, Orbit
+from torchlie.detection.model.orbit import Model, Orbit
 from torchlie.liepca.spectral import inverse_root
 
 # Tukey's weight vanishes at this many median distances.

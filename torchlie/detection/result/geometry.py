@@ -13,11 +13,11 @@ import torch
 from torch import Tensor
 
 from torchlie._batch import chunks, without_autocast
-from torchlie.detection.clouds import as_tensor
-from torchlie.detection.evidence import EXACT, locate_all
-from torchlie.detection.orbit import Orbit
-from torchlie.detection.reduction import SAMPLE
-from torchlie.detection.scoring import Scored
+from torchlie.detection.judge.evidence import EXACT, locate_all
+from torchlie.detection.model.orbit import Orbit
+from torchlie.detection.prepare.clouds import as_tensor
+from torchlie.detection.prepare.reduction import SAMPLE
+from torchlie.detection.search.scoring import Scored
 from torchlie.groups import Action, Group
 from torchlie.groups.action import read_blocks
 from torchlie.groups.base import Sizes, Weights

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchlie._figures import new_figure
-from torchlie.detection.candidates import Candidate
-from torchlie.detection.geometry import Geometry
+from torchlie.detection.judge.rivals import Candidate
+from torchlie.detection.result.geometry import Geometry
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchlie._batch import Batch, masked_mean, take
-from torchlie.detection.checks import (
+from torchlie.detection.judge.checks import (
     coverage,
     dropped_is_structure,
     folds,
@@ -15,9 +15,9 @@ from torchlie.detection.checks import (
     is_patterned,
     noise_cutoff,
 )
-from torchlie.detection.orbit import Model, Orbit
-from torchlie.detection.reduction import View
-from torchlie.detection.verdict import DIRECTED_LIMIT, Cause, first_cause
+from torchlie.detection.judge.rules import DIRECTED_LIMIT, Cause, first_cause
+from torchlie.detection.model.orbit import Model, Orbit
+from torchlie.detection.prepare.reduction import View
 from torchlie.liepca.neighbors import nearest
 
 # Residuals below this are exact for every purpose, and their pattern is not examined.

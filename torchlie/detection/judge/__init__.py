@@ -1,0 +1,1 @@
+"""What the residuals show, and what that allows us to say."""

@@ -1,0 +1,1 @@
+"""An orbit under an affine map: its nearest points, and fitting it to a cloud."""

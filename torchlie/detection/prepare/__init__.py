@@ -1,0 +1,1 @@
+"""From users' points to a whitened sample, with its neighbourhoods."""

@@ -1,0 +1,1 @@
+"""The ways to find candidate orbits, one file for each."""
