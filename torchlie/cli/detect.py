@@ -93,8 +93,8 @@ def detect(
       torchlie detect points.csv
       torchlie detect runs/*.npy --group 'SO(2)' --json
     """
-    from torchlie.cli.readers.layout import TableOptions
     from torchlie.cli.readers.points import Cloud, read_clouds
+    from torchlie.cli.readers.tables.layout import TableOptions
 
     check_outputs(outputs, (".json", *PICTURES), files)
     table = TableOptions(separator, _DECIMALS.get(decimal or ""), header, columns, drop)

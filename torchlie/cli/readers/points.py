@@ -8,9 +8,9 @@ import numpy as np
 from torchlie.cli.readers import arrays
 from torchlie.cli.readers.arrays import Entry
 from torchlie.cli.readers.columns import FEWEST_POINTS, Columns
-from torchlie.cli.readers.layout import TableOptions
 from torchlie.cli.readers.source import Source
-from torchlie.cli.readers.tables import read_table
+from torchlie.cli.readers.tables.body import read_table
+from torchlie.cli.readers.tables.layout import TableOptions
 
 _WANTED = "points (N, n) or clouds (B, N, n)"
 

@@ -8,10 +8,10 @@ from itertools import dropwhile
 import numpy as np
 
 from torchlie.cli.readers.columns import Columns
-from torchlie.cli.readers.layout import Layout, TableOptions, find_layout
-from torchlie.cli.readers.numerals import EMPTY, WORDS, is_missing, is_number, is_word
 from torchlie.cli.readers.source import BadInput, Source, counted, quoted
-from torchlie.cli.readers.text import Row, Text
+from torchlie.cli.readers.tables.layout import Layout, TableOptions, find_layout
+from torchlie.cli.readers.tables.numerals import EMPTY, WORDS, is_missing, is_number, is_word
+from torchlie.cli.readers.tables.text import Row, Text
 
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.I)
 # A last row this close to the sum of the others, relative to their spread, is their total.

@@ -5,8 +5,14 @@ from collections import Counter
 from dataclasses import dataclass
 from itertools import pairwise
 
-from torchlie.cli.readers.headers import find_names, first_data_row, has_fraction, note_skipped
-from torchlie.cli.readers.numerals import (
+from torchlie.cli.readers.source import BadInput, quoted
+from torchlie.cli.readers.tables.headers import (
+    find_names,
+    first_data_row,
+    has_fraction,
+    note_skipped,
+)
+from torchlie.cli.readers.tables.numerals import (
     COMMA,
     EMPTY,
     NUMBERS,
@@ -19,8 +25,7 @@ from torchlie.cli.readers.numerals import (
     is_number,
     is_whole,
 )
-from torchlie.cli.readers.source import BadInput, quoted
-from torchlie.cli.readers.text import Row, Text
+from torchlie.cli.readers.tables.text import Row, Text
 
 # On a tie the earlier wins: a tab or a semicolon is never part of a number.
 _SEPARATORS = ("\t", ";", "|", ",", " ")

@@ -3,7 +3,8 @@
 import re
 from itertools import pairwise
 
-from torchlie.cli.readers.numerals import (
+from torchlie.cli.readers.source import counted, quoted
+from torchlie.cli.readers.tables.numerals import (
     EMPTY,
     WORDS,
     is_dressed,
@@ -12,8 +13,7 @@ from torchlie.cli.readers.numerals import (
     is_whole,
     is_word,
 )
-from torchlie.cli.readers.source import counted, quoted
-from torchlie.cli.readers.text import Row, Text, split
+from torchlie.cli.readers.tables.text import Row, Text, split
 
 
 def first_data_row(rows: list[Row], numeric: list[int], header: bool | None) -> int:
