@@ -2,9 +2,7 @@
 
 import math
 import zipfile
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
 from fnmatch import fnmatchcase
 from functools import partial
 from typing import IO, Any
@@ -12,71 +10,18 @@ from typing import IO, Any
 import numpy as np
 
 from torchlie.cli.readers import source as limits
-from torchlie.cli.readers.source import BadInput, Source, listed, quoted
+from torchlie.cli.readers.formats import NPY, NPZ, Entry
+from torchlie.cli.readers.source import Source, listed, quoted
 
-NPY, NPZ, TORCH, SAFETENSORS = ".npy", ".npz", ".pt", ".safetensors"
-_SUFFIXES = {NPY: NPY, NPZ: NPZ, SAFETENSORS: SAFETENSORS, TORCH: TORCH}
-_SUFFIXES |= {".pth": TORCH, ".ckpt": TORCH}
 _OBJECTS = (
     "it holds Python objects, which are never unpickled. Save arrays of numbers: for several, or "
     "for clouds of different sizes, with numpy.savez."
 )
 
 
-@dataclass(frozen=True)
-class Entry:
-    """One array in a file, which is not loaded until it is chosen."""
-
-    name: str
-    shape: tuple[int, ...]
-    load: Callable[[], np.ndarray]
-    pickled: bool = False
-
-    @property
-    def place(self) -> str:
-        return f"array {quoted(self.name)}" if self.name else ""
-
-    def __str__(self) -> str:
-        return f"{quoted(self.name)} {self.shape}" if self.name else f"shape {self.shape}"
-
-
-@contextmanager
-def reading(source: Source, kind: str) -> Iterator[None]:
-    """Libraries raise errors of any type for a damaged file."""
-    try:
-        yield
-    except (BadInput, MemoryError):
-        raise
-    except Exception as error:
-        detail = str(error).strip().partition("\n")[0].partition(". ")[0] or type(error).__name__
-        cause = f"cannot be read as {kind}; it is damaged or cut short ({detail[:120]})."
-        raise source.error(cause) from error
-
-
-def array_format(source: Source) -> str | None:
-    """The format by the file's content, else by its name; None if it is none of ours."""
-    start, named = source.start(64), _SUFFIXES.get(source.path.suffix.lower())
-    if start.startswith(b"version https://git-lfs"):
-        raise source.error("this is a Git LFS pointer, not the data. Run git lfs pull.")
-    if start.startswith(b"\x93NUMPY"):
-        return NPY
-    if start[5:10] == b'\0\0\0{"':
-        return SAFETENSORS
-    if start[:1] == b"\x80" and start[1:2] in b"\2\3\4\5":
-        return TORCH
-    if start.startswith(b"PK\3\4"):
-        with reading(source, named or "a zip archive"), zipfile.ZipFile(source.path) as archive:
-            names = archive.namelist()
-        if any(name.endswith("/data.pkl") for name in names):
-            return TORCH
-        if any(name.endswith(NPY) for name in names):
-            return NPZ
-    return named
-
-
 def entries(source: Source, kind: str) -> list[Entry]:
     """The arrays in a file of this format."""
-    with reading(source, kind):
+    with source.reading(kind):
         if kind == NPY:
             with source.path.open("rb") as file:
                 shape, dtype = _header(file)
@@ -122,7 +67,7 @@ def choose(
 def load(source: Source, kind: str, entry: Entry) -> np.ndarray:
     """The entry's values, once its size has been checked."""
     source.check_shape(entry.shape, entry.place)
-    with reading(source, kind):
+    with source.reading(kind):
         values = entry.load()
     if values.dtype.kind not in "fiub":
         hint = " Store real and imaginary parts apart." if values.dtype.kind == "c" else ""

@@ -11,6 +11,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchlie.cli.readers import arrays, pictures
+from torchlie.cli.readers.formats import array_format
 from torchlie.cli.readers.source import BadInput, Source, counted
 
 Size = tuple[int, int]
@@ -93,7 +94,7 @@ def _common_size(source: Source, sizes: list[Size]) -> Size:
 
 
 def _read_array(source: Source, options: ImageOptions) -> np.ndarray:
-    kind = arrays.array_format(source)
+    kind = array_format(source)
     if kind is None:
         raise source.error("expected a folder of images, or .npy, .npz, .pt or .safetensors.")
     keys = [] if options.key is None else [options.key]

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchlie.cli.readers import arrays
-from torchlie.cli.readers.arrays import Entry
 from torchlie.cli.readers.columns import FEWEST_POINTS, Columns
+from torchlie.cli.readers.formats import Entry, array_format
 from torchlie.cli.readers.source import Source
 from torchlie.cli.readers.tables.body import read_table
 from torchlie.cli.readers.tables.layout import TableOptions
@@ -26,7 +26,7 @@ class Cloud:
 
 
 def read_clouds(source: Source, options: TableOptions, keys: tuple[str, ...] = ()) -> list[Cloud]:
-    kind, name = arrays.array_format(source), str(source.path)
+    kind, name = array_format(source), str(source.path)
     if kind is None:
         return [_checked(name, read_table(source, options))]
     found = arrays.entries(source, kind)

@@ -1,7 +1,8 @@
 """A file that is being read: its errors, its notes, and the limits on its size."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -49,6 +50,18 @@ class Source:
         if not start:
             raise self.error("the file is empty.")
         return start
+
+    @contextmanager
+    def reading(self, kind: str) -> Iterator[None]:
+        """Libraries raise errors of any type for a damaged file."""
+        try:
+            yield
+        except (BadInput, MemoryError):
+            raise
+        except Exception as error:
+            detail = str(error).strip().partition("\n")[0].partition(". ")[0][:120]
+            cause = f"it is damaged or cut short ({detail or type(error).__name__})"
+            raise self.error(f"cannot be read as {kind}; {cause}.") from error
 
     def check_bytes(self, size: int, limit: int, what: str) -> None:
         if size > limit:

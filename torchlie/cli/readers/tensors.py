@@ -15,7 +15,7 @@ from safetensors import safe_open
 from torch import Tensor
 
 from torchlie.cli.readers import source as limits
-from torchlie.cli.readers.arrays import SAFETENSORS, TORCH, Entry, array_format, reading
+from torchlie.cli.readers.formats import SAFETENSORS, TORCH, Entry, array_format
 from torchlie.cli.readers.source import BadInput, Source, listed
 
 # A container may hold itself, or the same container many times over.
@@ -33,7 +33,7 @@ def read_state(source: Source) -> dict[str, Tensor]:
     kind = array_format(source) or TORCH
     if kind not in (TORCH, SAFETENSORS):
         raise source.error(f"expected weights from torch.save or safetensors, got {kind}.")
-    with reading(source, "weights"):
+    with source.reading("weights"):
         try:
             content = _load(source, kind, limits.MAX_WEIGHT_BYTES)
         except BadInput as refusal:

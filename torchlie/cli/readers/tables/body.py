@@ -9,9 +9,9 @@ import numpy as np
 
 from torchlie.cli.readers.columns import Columns
 from torchlie.cli.readers.source import BadInput, Source, counted, quoted
-from torchlie.cli.readers.tables.layout import Layout, TableOptions, find_layout
+from torchlie.cli.readers.tables.layout import TableLayout, TableOptions, find_layout
 from torchlie.cli.readers.tables.numerals import EMPTY, WORDS, is_missing, is_number, is_word
-from torchlie.cli.readers.tables.text import Row, Text
+from torchlie.cli.readers.tables.text import Record, Text
 
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.I)
 # A last row this close to the sum of the others, relative to their spread, is their total.
@@ -29,7 +29,7 @@ def read_table(source: Source, options: TableOptions) -> np.ndarray:
     return values if options.columns else values[:, columns.coordinates(values, chosen)]
 
 
-def _choose(columns: Columns, layout: Layout, options: TableOptions) -> list[int]:
+def _choose(columns: Columns, layout: TableLayout, options: TableOptions) -> list[int]:
     dropped = columns.select(options.drop)
     if options.columns:
         return [column for column in columns.select(options.columns) if column not in dropped]
@@ -53,14 +53,16 @@ def _choose(columns: Columns, layout: Layout, options: TableOptions) -> list[int
 class _Body:
     """The rows of data, read one by one, so that only their numbers are kept."""
 
-    def __init__(self, text: Text, layout: Layout, columns: Columns, chosen: list[int]) -> None:
+    def __init__(
+        self, text: Text, layout: TableLayout, columns: Columns, chosen: list[int]
+    ) -> None:
         self.text, self.layout, self.columns, self.chosen = text, layout, columns, chosen
         filled = [column for column, kind in enumerate(layout.kinds) if kind != EMPTY]
         self.fewest = max(*filled, *chosen) + 1
 
     def read(self) -> np.ndarray:
         values, first = array("d"), self.layout.sample[0].line
-        footer: list[tuple[Row, BadInput]] = []
+        footer: list[tuple[Record, BadInput]] = []
         last = None
         for row in dropwhile(lambda row: row.line < first, self.text.rows(self.layout.separator)):
             try:
@@ -86,7 +88,7 @@ class _Body:
             self._check_last_cell(last)
         return np.frombuffer(values).reshape(-1, len(self.chosen))
 
-    def _numbers(self, row: Row) -> list[float]:
+    def _numbers(self, row: Record) -> list[float]:
         count, width = len(row.cells), self.columns.count
         if count < self.fewest or (count > width and any(row.cells[width:])):
             hint = " Is it cut short?" if count < width else ""
@@ -97,7 +99,7 @@ class _Body:
             return numbers
         return [self._number(row, column) for column in self.chosen]
 
-    def _number(self, row: Row, column: int) -> float:
+    def _number(self, row: Record, column: int) -> float:
         cell, notation = row.cells[column], self.layout.notation
         number = notation.read(cell)
         if number is not None and math.isfinite(number):
@@ -113,13 +115,13 @@ class _Body:
             cause = f"{quoted(cell)} is not a number. Mend it, or pass --drop {column + 1}."
         raise self.text.source.error(cause, f"line {row.line}, {self.columns.title(column)}")
 
-    def _is_summary(self, row: Row) -> bool:
+    def _is_summary(self, row: Record) -> bool:
         """Whether it is called "Total" or the like, and that is not just one of the labels."""
         words = set(filter(_SUMMARY.fullmatch, row.cells))
         above = (other for other in self.layout.sample if other.line < row.line)
         return bool(words) and all(words.isdisjoint(other.cells) for other in above)
 
-    def _could_be_footer(self, row: Row) -> bool:
+    def _could_be_footer(self, row: Record) -> bool:
         if self._is_summary(row):
             return True
         cells = [cell for cell in row.cells if cell]
@@ -131,17 +133,17 @@ class _Body:
         numbers = sum(map(is_number, cells))
         return len(cells) == 1 or (prose and 2 * numbers < len(cells))
 
-    def _note_footer(self, first: Row, count: int) -> None:
+    def _note_footer(self, first: Record, count: int) -> None:
         start = quoted(" ".join(filter(None, first.cells)))
         lines = counted(count, "line")
         self.text.source.note(f"skipped {lines} below the data, from line {first.line} ({start}).")
 
-    def _check_last_cell(self, last: Row) -> None:
+    def _check_last_cell(self, last: Record) -> None:
         """A number that was cut is still a number, but shorter than the ones above it."""
         column = len(last.cells) - 1
         above = [row for row in self.layout.sample if row.line < last.line]
 
-        def decimals(row: Row) -> int:
+        def decimals(row: Record) -> int:
             return len("".join(row.cells[column:]).partition(self.layout.notation.decimal)[2])
 
         usual = set(map(decimals, above))

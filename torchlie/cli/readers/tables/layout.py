@@ -1,17 +1,11 @@
-"""How a text table is laid out, judged from its first rows."""
+"""How a text table is laid out, judged from its first rows: separator, header and notation."""
 
 import re
 from collections import Counter
 from dataclasses import dataclass
 from itertools import pairwise
 
-from torchlie.cli.readers.source import BadInput, quoted
-from torchlie.cli.readers.tables.headers import (
-    find_names,
-    first_data_row,
-    has_fraction,
-    note_skipped,
-)
+from torchlie.cli.readers.source import BadInput, counted, quoted
 from torchlie.cli.readers.tables.numerals import (
     COMMA,
     EMPTY,
@@ -24,8 +18,9 @@ from torchlie.cli.readers.tables.numerals import (
     is_missing,
     is_number,
     is_whole,
+    is_word,
 )
-from torchlie.cli.readers.tables.text import Row, Text
+from torchlie.cli.readers.tables.text import Record, Text, split
 
 # On a tie the earlier wins: a tab or a semicolon is never part of a number.
 _SEPARATORS = ("\t", ";", "|", ",", " ")
@@ -46,15 +41,15 @@ class TableOptions:
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableLayout:
     separator: str
     notation: Notation
     kinds: list[str]  # NUMBERS, WORDS or EMPTY, for each column
     names: list[str] | None
-    sample: list[Row]  # the first rows of data
+    sample: list[Record]  # the first rows of data
 
 
-def find_layout(text: Text, options: TableOptions) -> Layout:
+def find_layout(text: Text, options: TableOptions) -> TableLayout:
     separator, rows = _separate(text, options.separator)
     width = _usual_width(rows)
     full = [row for row in rows if len(row.cells) == width and any(map(is_number, row.cells))]
@@ -64,24 +59,24 @@ def find_layout(text: Text, options: TableOptions) -> Layout:
 
     if not numeric:
         raise text.source.error("found no column of numbers.")
-    start = first_data_row(rows, numeric, options.header)
+    start = _first_data_row(rows, numeric, options.header)
     if start == len(rows):
         raise text.source.error("found no whole row of numbers.")
     names = None
     if options.header is not False:
-        above = [row for row in rows[:start] if options.header or not has_fraction(row)]
-        names = find_names(text, above, rows[start:], separator, kinds)
-    note_skipped(text, rows[:start], names)
+        above = [row for row in rows[:start] if options.header or not _has_fraction(row)]
+        names = _find_names(text, above, rows[start:], separator, kinds)
+    _note_skipped(text, rows[:start], names)
     sample = [row for row in rows[start:] if len(row.cells) == width] or rows[start:]
     if options.decimal:
-        return Layout(separator, Notation(options.decimal), kinds, names, rows[start:])
+        return TableLayout(separator, Notation(options.decimal), kinds, names, rows[start:])
     if separator == ",":
         _refuse_split_decimals(text, sample, numeric)
     notation = _notation(text, separator, sample, numeric)
-    return Layout(separator, notation, kinds, names, rows[start:])
+    return TableLayout(separator, notation, kinds, names, rows[start:])
 
 
-def _sample(text: Text, separator: str) -> list[Row]:
+def _sample(text: Text, separator: str) -> list[Record]:
     rows, cells = [], 0
     for row in text.rows(separator):
         rows.append(row)
@@ -91,12 +86,12 @@ def _sample(text: Text, separator: str) -> list[Row]:
     return rows
 
 
-def _usual_width(rows: list[Row]) -> int:
+def _usual_width(rows: list[Record]) -> int:
     widths = Counter(len(row.cells) for row in rows if any(map(is_number, row.cells)))
     return max(widths, key=lambda width: (widths[width], width), default=0)
 
 
-def _separate(text: Text, given: str | None) -> tuple[str, list[Row]]:
+def _separate(text: Text, given: str | None) -> tuple[str, list[Record]]:
     """The separator under which most digits land in numbers, in rows of one width."""
     samples, failure = {}, None
     for separator in [given] if given else _SEPARATORS:
@@ -138,7 +133,7 @@ def _kind(cells: tuple[str, ...]) -> str:
     return NUMBERS if numbers >= _NUMERIC_SHARE * len(present) else WORDS
 
 
-def _refuse_split_decimals(text: Text, rows: list[Row], numeric: list[int]) -> None:
+def _refuse_split_decimals(text: Text, rows: list[Record], numeric: list[int]) -> None:
     """Unquoted decimal commas between commas look like twice as many whole numbers."""
     if not all(is_whole(cell) for row in rows for cell in row.under(numeric)):
         return
@@ -152,7 +147,7 @@ def _refuse_split_decimals(text: Text, rows: list[Row], numeric: list[int]) -> N
                 )
 
 
-def _notation(text: Text, separator: str, rows: list[Row], numeric: list[int]) -> Notation:
+def _notation(text: Text, separator: str, rows: list[Record], numeric: list[int]) -> Notation:
     cells = [(row.line, cell) for row in rows for cell in row.under(numeric)]
     marks = Counter(decimal_marks(cell for _, cell in cells))
     if marks:
@@ -176,3 +171,90 @@ def _notation(text: Text, separator: str, rows: list[Row], numeric: list[int]) -
                 f"line {line}",
             )
     return Notation(".", grouped=any(" " in cell or "\xa0" in cell for _, cell in cells))
+
+
+def _first_data_row(rows: list[Record], numeric: list[int], header: bool | None) -> int:
+    """Its place in `rows`. A damaged row counts, so that it is reported rather than skipped."""
+    sound = (index for index, row in enumerate(rows) if all(map(is_number, row.under(numeric))))
+    start = next(sound, len(rows))
+    width = len(rows[min(start, len(rows) - 1)].cells)
+    fractions = any(map(_has_fraction, rows[start + 1 :]))
+    while start and _is_damaged_data(rows[start - 1], numeric, fractions):
+        if start == 1 and _is_title(rows[0], numeric, width):
+            break
+        start -= 1
+    if header is False or start == len(rows):
+        return start
+    named = any(len(row.cells) == width and all(row.under(numeric[1:])) for row in rows[:start])
+    is_header = (header and not named) or _numbers_the_columns(rows[start], named, fractions)
+    return start + bool(is_header)
+
+
+def _has_fraction(row: Record) -> bool:
+    return any(is_number(cell) and not is_whole(cell) for cell in row.cells)
+
+
+def _is_damaged_data(row: Record, numeric: list[int], fractions: bool) -> bool:
+    numbers = {cell for cell in row.cells if is_number(cell) or is_dressed(cell)}
+    cells = row.under(numeric)
+    if all(map(is_missing, cells)) and set(cells) - {"", "-"}:  # dashes alone are units
+        return True
+    if fractions and all(map(is_whole, numbers)):
+        return False
+    words = sum(not is_missing(cell) and cell not in numbers for cell in cells)
+    return bool(numbers) and words <= len(numeric) / 2
+
+
+def _is_title(row: Record, numeric: list[int], width: int) -> bool:
+    """Such as "Noise 0.01", which blanks split into something like a row."""
+    words = sum(map(is_word, row.under(numeric)))
+    return is_word(row.cells[0]) and (len(row.cells) != width or words > 1)
+
+
+def _numbers_the_columns(row: Record, named: bool, fractions: bool) -> bool:
+    """Whether the row is 0, 1, 2, ... as pandas writes, or other rising whole numbers."""
+    cells = [cell for cell in row.cells if is_number(cell)]
+    if len(cells) < 2 or not all(re.fullmatch(r"\d{1,9}", cell) for cell in cells):
+        return False
+    steps = {int(after) - int(before) for before, after in pairwise(cells)}
+    if steps == {1} and cells[0] in ("0", "1"):
+        # Under other names, (0, 1) is more likely the first point of a circle.
+        return not named or (fractions and len(cells) > 2)
+    return not named and fractions and len(cells) > 3 and min(steps) > 0
+
+
+def _find_names(
+    text: Text, above: list[Record], data: list[Record], separator: str, kinds: list[str]
+) -> list[str] | None:
+    width = max((column + 1 for column, kind in enumerate(kinds) if kind != EMPTY), default=0)
+
+    def fitted(cells: list[str], fewest: int) -> list[str]:
+        if any(cells[len(kinds) :]) or len(cells) < fewest:
+            return []
+        # R writes no name for its column of row names.
+        return ([""] * (width - len(cells)) + cells + [""] * len(kinds))[: len(kinds)]
+
+    different = {row.cells[0] for row in data if is_whole(row.cells[0])}
+    row_names = kinds[0] == WORDS or len(different) == len(data)
+    # Of a header and the rows of units or groups beside it, the header has most different names.
+    headers = [fitted(row.cells, width - row_names) for row in above[-3:]]
+    header = max(headers, key=lambda cells: len(set(cells) - {""}), default=[])
+    if sum(map(bool, header)) >= max(2, width / 2):
+        return header
+    comment = text.comment_above(data[0].line)  # as numpy.savetxt writes a header
+    for header in (fitted(split(comment, mark), width) for mark in (separator, ",", " ")):
+        if any(header) and not any(map(is_number, header)):
+            return header
+    return None
+
+
+def _note_skipped(text: Text, above: list[Record], names: list[str] | None) -> None:
+    def is_header(row: Record) -> bool:
+        return list(filter(None, row.cells)) == list(filter(None, names or []))
+
+    for row in filter(is_header, above):
+        if any(map(is_number, row.cells)):
+            text.source.note(f"took line {row.line} as column names. If it is not: --no-header.")
+    if skipped := [row for row in above if not is_header(row)]:
+        start = quoted(" ".join(filter(None, skipped[0].cells)))
+        text.source.note(f"skipped {counted(len(skipped), 'line')} above the data ({start}).")

@@ -36,7 +36,7 @@ _TRAILING_COMMENT = re.compile(r'\s+#\s[^"]*$')
 _DECORATION = re.compile(r"\s*(?:```.*|[+|:\s]*[-=]{3}[-=+|:\s]*|\x1a|sep=.)\s*$")
 
 
-class Row(NamedTuple):
+class Record(NamedTuple):
     line: int
     cells: list[str]
 
@@ -83,7 +83,7 @@ class Text:
                 found = line[marker.end() :]
         return found
 
-    def rows(self, separator: str) -> Iterator[Row]:
+    def rows(self, separator: str) -> Iterator[Record]:
         """The rows that hold something. The separator " " stands for any run of blanks."""
         reader = csv.reader(
             (_content(line, separator) for line in self._lines()),
@@ -95,7 +95,7 @@ class Text:
             for cells in reader:
                 cells = [cell.strip() for cell in cells]
                 if any(cells):
-                    yield Row(line, cells)
+                    yield Record(line, cells)
                 line = reader.line_num + 1
         except csv.Error as error:
             cause = f"a cell does not end ({error}). Is a quote left open?"
