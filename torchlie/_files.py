@@ -2,7 +2,11 @@
 
 import os
 import uuid
+from io import BytesIO
 from pathlib import Path
+from typing import Any
+
+PICTURES = (".png", ".pdf", ".svg")
 
 
 def write_atomically(path: str | os.PathLike[str], content: str | bytes) -> Path:
@@ -24,3 +28,9 @@ def write_atomically(path: str | os.PathLike[str], content: str | bytes) -> Path
     finally:
         scratch.unlink(missing_ok=True)
     return target
+
+
+def write_figure(path: str | os.PathLike[str], figure: Any) -> Path:
+    """Save a matplotlib figure, in the format that the path's suffix names."""
+    figure.savefig(picture := BytesIO(), format=Path(path).suffix[1:].lower(), dpi=150)
+    return write_atomically(path, picture.getvalue())

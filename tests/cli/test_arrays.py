@@ -8,9 +8,9 @@ from safetensors.torch import save_file
 
 from tests.cli.checks import Trap
 from torchlie.cli.readers import source as limits
+from torchlie.cli.readers.columns import TableOptions
 from torchlie.cli.readers.points import read_clouds
 from torchlie.cli.readers.source import BadInput, Source
-from torchlie.cli.readers.tables.layout import TableOptions
 
 POINTS = np.random.default_rng(0).normal(size=(40, 4)).astype(np.float32)
 TENSOR = torch.from_numpy(POINTS)

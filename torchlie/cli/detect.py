@@ -1,28 +1,19 @@
 """torchlie detect. Heavy imports wait for their use, so that help and errors come at once."""
 
 import json
-from io import BytesIO
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from torchlie._files import write_atomically
+from torchlie._files import PICTURES, write_atomically, write_figure
 from torchlie.cli import terminal
-from torchlie.cli.options import (
-    PATH,
-    PICTURES,
-    check_outputs,
-    comma_separated,
-    json_option,
-    output_option,
-)
+from torchlie.cli.options import PATH, check_outputs, json_option, list_option, output_option
 from torchlie.cli.readers.source import BadInput, Source
 from torchlie.cli.status import BAD_INPUT, DONE
 
 if TYPE_CHECKING:
     from torchlie.cli.readers.points import Cloud
-    from torchlie.detection import Fit
 
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _DECIMALS = {"point": ".", "comma": ",", ".": ".", ",": ","}
@@ -37,11 +28,9 @@ def _separator(_context: Any, _option: Any, value: str | None) -> str | None:
 
 @click.command(short_help="Find the symmetry of point clouds.")
 @click.argument("files", metavar="FILE...", nargs=-1, required=True, type=PATH)
-@click.option(
+@list_option(
     "-g",
     "--group",
-    multiple=True,
-    callback=comma_separated,
     metavar="GROUP",
     help="'SO(2)', 'T^2', 'SO(3)', 'SU(2)', 'SO(2)xSU(2)', or several. [default: auto]",
 )
@@ -52,16 +41,8 @@ def _separator(_context: Any, _option: Any, value: str | None) -> str | None:
 @click.option("--refine/--no-refine", default=True, help="--no-refine is the paper's algorithm.")
 @click.option("--seed", default=0, metavar="N", help="For subsampling and random starts.")
 @click.option("--key", "keys", multiple=True, metavar="NAME", help="Array to read; '*' for all.")
-@click.option(
-    "--columns",
-    multiple=True,
-    callback=comma_separated,
-    metavar="LIST",
-    help="Exactly these columns, by name or from 1: x,y,z or 2-5.",
-)
-@click.option(
-    "--drop", multiple=True, callback=comma_separated, metavar="LIST", help="Columns to leave out."
-)
+@list_option("--columns", help="Exactly these columns, by name or from 1: x,y,z or 2-5.")
+@list_option("--drop", help="Columns to leave out.")
 @click.option("--separator", callback=_separator, metavar="CHAR", help="A character, tab or space.")
 @click.option(
     "--decimal", type=click.Choice(list(_DECIMALS)), metavar="point|comma", help="The decimal mark."
@@ -93,8 +74,8 @@ def detect(
       torchlie detect points.csv
       torchlie detect runs/*.npy --group 'SO(2)' --json
     """
+    from torchlie.cli.readers.columns import TableOptions
     from torchlie.cli.readers.points import Cloud, read_clouds
-    from torchlie.cli.readers.tables.layout import TableOptions
 
     check_outputs(outputs, (".json", *PICTURES), files)
     table = TableOptions(separator, _DECIMALS.get(decimal or ""), header, columns, drop)
@@ -135,21 +116,15 @@ def _detect_one(
     else:
         show_fit(fit)
     for path in outputs:
-        _save(fit, path)
+        if path.suffix.lower() == ".json":
+            fit.save(path)
+        elif fit.group is None:
+            terminal.note(f"did not write {path}: nothing was fitted.")
+            continue
+        else:
+            write_figure(path, fit.plot())
+        terminal.note(f"wrote {path}")
     return DONE
-
-
-def _save(fit: "Fit", path: Path) -> None:
-    if path.suffix.lower() == ".json":
-        fit.save(path)
-    elif fit.group is None:
-        terminal.note(f"did not write {path}: nothing was fitted.")
-        return
-    else:
-        picture = BytesIO()
-        fit.plot().savefig(picture, format=path.suffix[1:].lower(), dpi=150)
-        write_atomically(path, picture.getvalue())
-    terminal.note(f"wrote {path}")
 
 
 def _detect_many(

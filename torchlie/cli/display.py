@@ -28,17 +28,18 @@ _LEGEND = {
 
 
 class _Console(Console):
+    def __init__(self) -> None:
+        super().__init__(highlight=False)
+        if not self.is_terminal:
+            self.width = _UNLIMITED
+
+    def say(self, line: str, style: str = "") -> None:
+        self.print(Text(plain(line), style))
+
     def on_broken_pipe(self) -> None:
         # Rich would exit with 1, which means that a requirement is not met.
         self.quiet = True
         raise BrokenPipeError
-
-
-def _console() -> Console:
-    console = _Console(highlight=False)
-    if not console.is_terminal:
-        console.width = _UNLIMITED
-    return console
 
 
 def _print_table(
@@ -62,11 +63,9 @@ def _print_table(
 
 
 def show_fit(fit: Fit) -> None:
-    console = _console()
-    headline, *rest = map(plain, str(fit).splitlines())
-    console.print(Text(headline, f"bold {_VERDICT_STYLES[fit.verdict]}"))
-    for line in rest:
-        console.print(Text(line))
+    console = _Console()
+    for place, line in enumerate(str(fit).splitlines()):
+        console.say(line, "" if place else f"bold {_VERDICT_STYLES[fit.verdict]}")
     if fit.candidates and fit.verdict != "none":
         rows = [
             [f"{rival.group} {rival.representation}", f"{rival.score:.2f}", f"{rival.distance:.3g}"]
@@ -77,7 +76,7 @@ def show_fit(fit: Fit) -> None:
 
 
 def show_fits(names: Sequence[str], fits: Sequence[Fit]) -> None:
-    console, rows = _console(), []
+    console, rows = _Console(), []
     for name, fit in zip(names, fits, strict=True):
         found = ["", ""] if fit.verdict == "none" else [str(fit.group), str(fit.representation)]
         distance = "" if fit.group is None else f"{fit.hausdorff:.3g}"
@@ -87,27 +86,27 @@ def show_fits(names: Sequence[str], fits: Sequence[Fit]) -> None:
     console.print()
     for name, fit in zip(names, fits, strict=True):
         if fit.verdict != "orbit" or fit.ambiguous:
-            console.print(Text(plain(f"{name}: {fit.reason.removeprefix(name).lstrip(',: ')}")))
+            console.say(f"{name}: {fit.reason.removeprefix(name).lstrip(',: ')}")
     verdicts = Counter(fit.verdict for fit in fits).most_common()
     totals = ", ".join(f"{count} {verdict}" for verdict, count in verdicts)
-    console.print(Text(f"{len(fits)} clouds: {totals}", "bold"))
+    console.say(f"{len(fits)} clouds: {totals}", "bold")
 
 
 def show_report(report: AuditReport) -> None:
-    console = _console()
+    console = _Console()
     header, *rows = text.table(report)
     shape = "×".join(map(str, report.input_shape))
-    title = f"Audit of {report.model}: {report.inputs} inputs of {shape}"
-    console.print(Text(plain(title), "bold"), end="\n\n")
+    console.say(f"Audit of {report.model}: {report.inputs} inputs of {shape}", "bold")
+    console.print()
     styles = [
         "bold red" if layer.at_fault else "yellow" if layer.cause else "" for layer in report.layers
     ]
     shown = _print_table(console, header, rows, styles)
     console.print()
-    console.print(Text(" ".join(_LEGEND[title] for title in shown if title in _LEGEND), "dim"))
+    console.say(" ".join(_LEGEND[title] for title in shown if title in _LEGEND), "dim")
     if report.skipped:
         reasons = (f"{label(name)} ({reason})" for name, reason in report.skipped.items())
-        console.print(Text(plain(f"Skipped: {listed(reasons)}."), "dim"))
+        console.say(f"Skipped: {listed(reasons)}.", "dim")
     console.print()
     for place, paragraph in enumerate(report.finding.splitlines()):
-        console.print(Text(plain(paragraph), "" if place else "bold"))
+        console.say(paragraph, "" if place else "bold")

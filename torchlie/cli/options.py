@@ -3,16 +3,17 @@
 import math
 import os
 from collections.abc import Iterable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import click
 
 from torchlie._extras import require
+from torchlie._files import PICTURES
 from torchlie.cli.readers.source import BadInput
 
 PATH = click.Path(path_type=Path, readable=False)
-PICTURES = (".png", ".pdf", ".svg")
 
 json_option = click.option(
     "--json", "as_json", is_flag=True, help="Print strict JSON, and nothing else, on stdout."
@@ -20,14 +21,16 @@ json_option = click.option(
 
 
 def output_option(description: str) -> Any:
-    return click.option(
-        "-o", "--output", "outputs", multiple=True, type=PATH, metavar="FILE", help=description
-    )
+    flags = ("-o", "--output", "outputs")
+    return click.option(*flags, multiple=True, type=PATH, metavar="FILE", help=description)
 
 
 def comma_separated(_context: Any, _option: Any, values: Iterable[str]) -> tuple[str, ...]:
     """For options that may be repeated, or given as a list."""
     return tuple(word.strip() for value in values for word in value.split(",") if word.strip())
+
+
+list_option = partial(click.option, multiple=True, callback=comma_separated, metavar="LIST")
 
 
 def numbers(_context: Any, _option: Any, value: str | None) -> tuple[float, ...]:

@@ -126,14 +126,9 @@ class OrbitDetection(PeriodicCallback):
         if trainer.is_global_zero and (status != self._status if self._fitting else status):
             # The logger of the Trainer's own package, which is set up to show such lines.
             package = next(b for b in type(trainer).__mro__[::-1] if b.__name__ == "Trainer")
-            logging.getLogger(package.__module__).info(
-                "%s: `%s` at epoch %d, step %d. %s",
-                self.name,
-                self.layer or "(model)",
-                trainer.current_epoch,
-                trainer.global_step,
-                str(fit).partition("\n")[0],
-            )
+            when = f"epoch {trainer.current_epoch}, step {trainer.global_step}"
+            line = f"{self.name}: `{self.layer or '(model)'}` at {when}. {fit}"
+            logging.getLogger(package.__module__).info(line.partition("\n")[0])
         if self._fitting:
             self._status = status
 

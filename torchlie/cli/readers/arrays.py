@@ -8,6 +8,7 @@ from functools import partial
 from typing import IO, Any
 
 import numpy as np
+from numpy.lib import format as npy
 
 from torchlie.cli.readers import source as limits
 from torchlie.cli.readers.formats import NPY, NPZ, Entry
@@ -23,11 +24,9 @@ def entries(source: Source, kind: str) -> list[Entry]:
     """The arrays in a file of this format."""
     with source.reading(kind):
         if kind == NPY:
+            read = partial(np.load, source.path, mmap_mode="c", allow_pickle=False)
             with source.path.open("rb") as file:
-                shape, dtype = _header(file)
-                left = source.path.stat().st_size - file.tell()
-            load = partial(np.load, source.path, mmap_mode="c", allow_pickle=False)
-            return [_numpy_entry(source, "", shape, dtype, left, load)]
+                return [_numpy_entry(source, "", file, source.path.stat().st_size, read)]
         if kind == NPZ:
             return list(_npz_entries(source))
 
@@ -64,7 +63,7 @@ def choose(
     return fitting
 
 
-def load(source: Source, kind: str, entry: Entry) -> np.ndarray:
+def load(source: Source, kind: str, entry: Entry, wanted: str) -> np.ndarray:
     """The entry's values, once its size has been checked."""
     source.check_shape(entry.shape, entry.place)
     with source.reading(kind):
@@ -72,46 +71,37 @@ def load(source: Source, kind: str, entry: Entry) -> np.ndarray:
     if values.dtype.kind not in "fiub":
         hint = " Store real and imaginary parts apart." if values.dtype.kind == "c" else ""
         raise source.error(f"expected real numbers, got {values.dtype}.{hint}", entry.place)
+    if not values.size:
+        raise source.error(f"expected {wanted}, got the empty shape {values.shape}.")
     return values
 
 
-def _header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
-    formats = np.lib.format
-    first = formats.read_magic(file) == (1, 0)
-    shape, _, dtype = (formats.read_array_header_1_0 if first else formats.read_array_header_2_0)(
-        file
-    )
-    return shape, dtype
-
-
-def _numpy_entry(
-    source: Source, name: str, shape: tuple[int, ...], dtype: np.dtype, stored: int, read: Any
-) -> Entry:
-    size = math.prod(shape) * dtype.itemsize
-    place = f"array {quoted(name)}" if name else ""
+def _numpy_entry(source: Source, name: str, file: IO[bytes], length: int, read: Any) -> Entry:
+    """From the header alone, of a .npy file that is `length` bytes long."""
+    first = npy.read_magic(file) == (1, 0)
+    shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(file)
+    size, stored = math.prod(shape) * dtype.itemsize, length - file.tell()
 
     def checked() -> np.ndarray:
         if dtype.hasobject:
-            raise source.error(_OBJECTS, place)
-        source.check_bytes(size, limits.MAX_ARRAY_BYTES, place or "the array")
+            raise source.error(_OBJECTS, entry.place)
+        source.check_bytes(size, limits.MAX_ARRAY_BYTES, entry.place or "the array")
         if stored < size:
             cause = f"cut short: shape {shape} needs {size:,} bytes, and {stored:,} are there."
-            raise source.error(cause, place)
+            raise source.error(cause, entry.place)
         return read()
 
-    return Entry(name, shape, checked, pickled=dtype.hasobject)
+    entry = Entry(name, shape, checked, pickled=dtype.hasobject)
+    return entry
 
 
 def _npz_entries(source: Source) -> Iterator[Entry]:
     def read(member: zipfile.ZipInfo) -> np.ndarray:
         with zipfile.ZipFile(source.path) as archive, archive.open(member) as file:
-            return np.lib.format.read_array(file, allow_pickle=False)
+            return npy.read_array(file, allow_pickle=False)
 
     with zipfile.ZipFile(source.path) as archive:
         for member in archive.infolist():
-            if member.filename.endswith(NPY):
+            if (name := member.filename.removesuffix(NPY)) != member.filename:
                 with archive.open(member) as file:
-                    shape, dtype = _header(file)
-                    stored = member.file_size - file.tell()
-                name = member.filename.removesuffix(NPY)
-                yield _numpy_entry(source, name, shape, dtype, stored, partial(read, member))
+                    yield _numpy_entry(source, name, file, member.file_size, partial(read, member))

@@ -1,7 +1,6 @@
 """Which columns are coordinates, and which only count or label the points."""
 
 import re
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -23,6 +22,17 @@ _MOST_LABELS = 4
 
 
 @dataclass(frozen=True)
+class TableOptions:
+    """What the user said about the table; None leaves it to be found out."""
+
+    separator: str | None = None
+    decimal: str | None = None
+    header: bool | None = None
+    columns: tuple[str, ...] = ()
+    drop: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
 class Columns:
     """A table's columns, numbered from 1 wherever a user sees them."""
 
@@ -34,11 +44,14 @@ class Columns:
         name = self.names[column] if self.names else ""
         return f"column {column + 1}" + (f" ({quoted(name)})" if name else "")
 
-    def select(self, wanted: Sequence[str]) -> list[int]:
-        """The columns meant by names, numbers and ranges such as "2-5"."""
-        return list(dict.fromkeys(column for word in wanted for column in self._find(word)))
+    def asked_for(self, options: TableOptions) -> list[int]:
+        """Those of --columns, or else all, less those of --drop."""
+        dropped = {column for word in options.drop for column in self._find(word)}
+        wanted = dict.fromkeys(column for word in options.columns for column in self._find(word))
+        return [column for column in wanted or range(self.count) if column not in dropped]
 
     def _find(self, word: str) -> Sequence[int]:
+        """The columns meant by a name, a number or a range such as "2-5"."""
         names = self.names or []
         for same in (word.__eq__, lambda name: name.casefold() == word.casefold()):
             found = [column for column, name in enumerate(names) if same(name)]
@@ -51,15 +64,11 @@ class Columns:
         named = f", named {listed(map(quoted, names))}" if names else ""
         raise self.source.error(f"no column {quoted(word)}: there are 1 to {self.count}{named}.")
 
-    def note_left_out(self, reasons: dict[int, str]) -> None:
-        for reason, titles in self._by_reason(reasons).items():
-            self.source.note(f"left out {titles}: {reason}.")
-
-    def _by_reason(self, reasons: dict[int, str]) -> dict[str, str]:
-        grouped = defaultdict(list)
-        for column in sorted(reasons):
-            grouped[reasons[column]].append(self.title(column))
-        return {reason: listed(titles) for reason, titles in grouped.items()}
+    def note(self, verb: str, reasons: dict[int, str], advice: str = "") -> None:
+        """One note for all the columns that share a reason."""
+        for reason in dict.fromkeys(reasons[column] for column in sorted(reasons)):
+            titles = (self.title(column) for column in sorted(reasons) if reasons[column] == reason)
+            self.source.note(f"{verb} {listed(titles)}: {reason}.{advice}")
 
     def named_as_labels(self) -> list[int]:
         names = enumerate(self.names or [])
@@ -102,9 +111,8 @@ class Columns:
                 doubtful[column] = "named as a label, a time or an angle"
             elif whole[place] and column == 0 and _all_differ(series):
                 doubtful[column] = "whole numbers that all differ, like an index"
-        self.note_left_out(left_out)
-        for reason, titles in self._by_reason(doubtful).items():
-            self.source.note(f"kept {titles}: {reason}. If it is no coordinate, pass --drop.")
+        self.note("left out", left_out)
+        self.note("kept", doubtful, " If it is no coordinate, pass --drop.")
         return [place for place, column in enumerate(columns) if column not in left_out]
 
 

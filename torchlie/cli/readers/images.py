@@ -101,9 +101,7 @@ def _read_array(source: Source, options: ImageOptions) -> np.ndarray:
     entry, *others = arrays.choose(source, arrays.entries(source, kind), keys, (3, 4), _WANTED)
     if others:
         raise source.error(f"--key matches {len(others) + 1} arrays; expected one.")
-    values = arrays.load(source, kind, entry)
-    if not values.size:
-        raise source.error(f"expected {_WANTED}, got the empty shape {values.shape}.")
+    values = arrays.load(source, kind, entry, _WANTED)
     rows = pictures.spread(len(values), options.count)
     if len(rows) < len(values):
         source.note(f"took {len(rows)} of {len(values):,} images, evenly spread; see --count.")

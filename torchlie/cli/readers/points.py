@@ -6,11 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchlie.cli.readers import arrays
-from torchlie.cli.readers.columns import FEWEST_POINTS, Columns
+from torchlie.cli.readers.columns import FEWEST_POINTS, Columns, TableOptions
 from torchlie.cli.readers.formats import Entry, array_format
 from torchlie.cli.readers.source import Source
 from torchlie.cli.readers.tables.body import read_table
-from torchlie.cli.readers.tables.layout import TableOptions
 
 _WANTED = "points (N, n) or clouds (B, N, n)"
 
@@ -36,7 +35,7 @@ def read_clouds(source: Source, options: TableOptions, keys: tuple[str, ...] = (
     source.check_shape((sum(math.prod(entry.shape) for entry in chosen),))
     clouds = []
     for entry in chosen:
-        values = _coordinates(source, arrays.load(source, kind, entry), options)
+        values = _coordinates(source, arrays.load(source, kind, entry, _WANTED), options)
         title = f"{name}[{entry.name}]" if len(chosen) > 1 else name
         if values.ndim == 2:
             clouds.append(_checked(title, values))
@@ -49,16 +48,13 @@ def _checked(name: str, points: np.ndarray, stacked: bool = False) -> Cloud:
     problem, (count, width) = "", points.shape
     if not (finite := np.isfinite(points)).all():
         row, column = map(int, np.unravel_index(finite.argmin(), finite.shape))
-        value = points[row, column]
-        problem = f"{name}, at [{row}, {column}]: expected a finite number, got {value}."
+        problem = f", at [{row}, {column}]: expected a finite number, got {points[row, column]}."
     elif width < 2:
-        problem = f"{name}: expected 2 or more coordinates for each point, got {width}."
+        problem = f": expected 2 or more coordinates for each point, got {width}."
     elif count < FEWEST_POINTS:
         hint = " Is it transposed?" if width >= FEWEST_POINTS else ""
-        problem = (
-            f"{name}: too few points: expected {FEWEST_POINTS} or more rows, got {count}.{hint}"
-        )
-    return Cloud(name, points, problem, stacked)
+        problem = f": too few points: expected {FEWEST_POINTS} or more rows, got {count}.{hint}"
+    return Cloud(name, points, problem and name + problem, stacked)
 
 
 def _is_listed_cloud(entry: Entry) -> bool:
@@ -67,12 +63,8 @@ def _is_listed_cloud(entry: Entry) -> bool:
 
 
 def _coordinates(source: Source, values: np.ndarray, options: TableOptions) -> np.ndarray:
-    if not values.size:
-        raise source.error(f"expected {_WANTED}, got the empty shape {values.shape}.")
     columns = Columns(source, values.shape[-1])
-    dropped = columns.select(options.drop)
-    wanted = columns.select(options.columns) or range(columns.count)
-    kept = [column for column in wanted if column not in dropped]
+    kept = columns.asked_for(options)
     if not options.columns and values.dtype != bool:
         first = (values if values.ndim == 2 else values[0])[:, kept]
         if np.isfinite(first).all():

@@ -91,13 +91,8 @@ def _load_around_objects(source: Source, refusal: BadInput) -> Any:
     """Checkpoints keep hyperparameters such as a Namespace or a Path beside the weights."""
     try:
         names = sorted(torch.serialization.get_unsafe_globals_in_checkpoint(source.path))
-        stand_ins: list[Any] = [
-            (
-                type("StandIn", (_InertMapping if name.lower().endswith("dict") else _Inert,), {}),
-                name,
-            )
-            for name in names
-        ]
+        bases = {name: _InertMapping if name.lower().endswith("dict") else _Inert for name in names}
+        stand_ins: list[Any] = [(type("StandIn", (bases[name],), {}), name) for name in names]
         with torch.serialization.safe_globals(stand_ins):
             content = _load(source, TORCH, limits.MAX_WEIGHT_BYTES)
     except Exception:

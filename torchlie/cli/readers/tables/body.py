@@ -7,9 +7,9 @@ from itertools import dropwhile
 
 import numpy as np
 
-from torchlie.cli.readers.columns import Columns
+from torchlie.cli.readers.columns import Columns, TableOptions
 from torchlie.cli.readers.source import BadInput, Source, counted, quoted
-from torchlie.cli.readers.tables.layout import TableLayout, TableOptions, find_layout
+from torchlie.cli.readers.tables.layout import TableLayout, find_layout
 from torchlie.cli.readers.tables.numerals import EMPTY, WORDS, is_missing, is_number, is_word
 from torchlie.cli.readers.tables.text import Record, Text
 
@@ -30,9 +30,9 @@ def read_table(source: Source, options: TableOptions) -> np.ndarray:
 
 
 def _choose(columns: Columns, layout: TableLayout, options: TableOptions) -> list[int]:
-    dropped = columns.select(options.drop)
+    asked = columns.asked_for(options)
     if options.columns:
-        return [column for column in columns.select(options.columns) if column not in dropped]
+        return asked
 
     def has_fractions(column: int) -> bool:
         cells = (row.cells[column] for row in layout.sample if column < len(row.cells))
@@ -45,20 +45,17 @@ def _choose(columns: Columns, layout: TableLayout, options: TableOptions) -> lis
     for column, kind in enumerate(layout.kinds):
         if kind in (WORDS, EMPTY):
             reasons[column] = "text" if kind == WORDS else "empty"
-    chosen = [column for column in range(columns.count) if column not in (*reasons, *dropped)]
-    columns.note_left_out({c: reason for c, reason in reasons.items() if c not in dropped})
-    return chosen
+    columns.note("left out", {column: reasons[column] for column in asked if column in reasons})
+    return [column for column in asked if column not in reasons]
 
 
 class _Body:
     """The rows of data, read one by one, so that only their numbers are kept."""
 
-    def __init__(
-        self, text: Text, layout: TableLayout, columns: Columns, chosen: list[int]
-    ) -> None:
-        self.text, self.layout, self.columns, self.chosen = text, layout, columns, chosen
+    def __init__(self, text: Text, layout: TableLayout, columns: Columns, kept: list[int]) -> None:
+        self.text, self.layout, self.columns, self.chosen = text, layout, columns, kept
         filled = [column for column, kind in enumerate(layout.kinds) if kind != EMPTY]
-        self.fewest = max(*filled, *chosen) + 1
+        self.fewest = max(*filled, *kept) + 1
 
     def read(self) -> np.ndarray:
         values, first = array("d"), self.layout.sample[0].line
@@ -93,7 +90,7 @@ class _Body:
         if count < self.fewest or (count > width and any(row.cells[width:])):
             hint = " Is it cut short?" if count < width else ""
             cause = f"expected {width} cells as in the other rows, got {count}.{hint}"
-            raise self.text.source.error(cause, f"line {row.line}")
+            raise self.text.error(cause, row.line)
         numbers = self.layout.notation.read_plain([row.cells[column] for column in self.chosen])
         if numbers is not None and math.isfinite(sum(numbers)):
             return numbers
@@ -113,7 +110,7 @@ class _Body:
             cause = f"{quoted(cell)} is not written like the others, which have a decimal {mark}."
         else:
             cause = f"{quoted(cell)} is not a number. Mend it, or pass --drop {column + 1}."
-        raise self.text.source.error(cause, f"line {row.line}, {self.columns.title(column)}")
+        raise self.text.error(cause, row.line, self.columns.title(column))
 
     def _is_summary(self, row: Record) -> bool:
         """Whether it is called "Total" or the like, and that is not just one of the labels."""
@@ -134,9 +131,8 @@ class _Body:
         return len(cells) == 1 or (prose and 2 * numbers < len(cells))
 
     def _note_footer(self, first: Record, count: int) -> None:
-        start = quoted(" ".join(filter(None, first.cells)))
         lines = counted(count, "line")
-        self.text.source.note(f"skipped {lines} below the data, from line {first.line} ({start}).")
+        self.text.source.note(f"skipped {lines} below the data, from line {first.line} ({first}).")
 
     def _check_last_cell(self, last: Record) -> None:
         """A number that was cut is still a number, but shorter than the ones above it."""
@@ -148,11 +144,9 @@ class _Body:
 
         usual = set(map(decimals, above))
         if column in self.chosen and len(usual) == 1 and decimals(last) < min(usual):
-            raise self.text.source.error(
-                f"the file seems cut short: it ends in {quoted(last.cells[column])}, which has "
-                "fewer digits than the rest. If it is whole, end the line.",
-                f"line {last.line}, {self.columns.title(column)}",
-            )
+            cause = f"the file seems cut short: it ends in {quoted(last.cells[column])}, which has "
+            cause += "fewer digits than the rest. If it is whole, end the line."
+            raise self.text.error(cause, last.line, self.columns.title(column))
 
 
 def _without_total(source: Source, values: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ from collections import Counter
 from dataclasses import dataclass
 from itertools import pairwise
 
+from torchlie.cli.readers.columns import TableOptions
 from torchlie.cli.readers.source import BadInput, counted, quoted
 from torchlie.cli.readers.tables.numerals import (
     COMMA,
@@ -13,7 +14,7 @@ from torchlie.cli.readers.tables.numerals import (
     POINT,
     WORDS,
     Notation,
-    decimal_marks,
+    decimal_mark,
     is_dressed,
     is_missing,
     is_number,
@@ -27,17 +28,6 @@ _SEPARATORS = ("\t", ";", "|", ",", " ")
 _SAMPLE_ROWS, _SAMPLE_CELLS, _FEWEST_ROWS = 400, 20_000, 20
 # With this share of numbers a column is numeric, and its other cells are errors.
 _NUMERIC_SHARE = 0.2
-
-
-@dataclass(frozen=True)
-class TableOptions:
-    """What the user said about the table; None leaves it to be found out."""
-
-    separator: str | None = None
-    decimal: str | None = None
-    header: bool | None = None
-    columns: tuple[str, ...] = ()
-    drop: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -68,11 +58,8 @@ def find_layout(text: Text, options: TableOptions) -> TableLayout:
         names = _find_names(text, above, rows[start:], separator, kinds)
     _note_skipped(text, rows[:start], names)
     sample = [row for row in rows[start:] if len(row.cells) == width] or rows[start:]
-    if options.decimal:
-        return TableLayout(separator, Notation(options.decimal), kinds, names, rows[start:])
-    if separator == ",":
-        _refuse_split_decimals(text, sample, numeric)
-    notation = _notation(text, separator, sample, numeric)
+    mark = options.decimal
+    notation = Notation(mark) if mark else _notation(text, separator, sample, numeric)
     return TableLayout(separator, notation, kinds, names, rows[start:])
 
 
@@ -115,14 +102,10 @@ def _separate(text: Text, given: str | None) -> tuple[str, list[Record]]:
     rows = samples.get(given or "\t", [])
     if failure or not rows:
         raise failure or text.source.error("found only comments and blank lines.")
-    last = rows[-1]
     if not any(letter.isdigit() for row in rows for cell in row.cells for letter in cell):
         raise text.source.error("found text and no numbers.")
-    raise text.source.error(
-        f"expected rows of two or more numbers, got {quoted(' '.join(last.cells))}. "
-        "If that is such a row, pass --separator.",
-        f"line {last.line}",
-    )
+    cause = f"expected rows of two or more numbers, got {rows[-1]}"
+    raise text.error(f"{cause}. If that is such a row, pass --separator.", rows[-1].line)
 
 
 def _kind(cells: tuple[str, ...]) -> str:
@@ -140,16 +123,18 @@ def _refuse_split_decimals(text: Text, rows: list[Record], numeric: list[int]) -
     for row in rows:
         for before, after in pairwise(row.cells):
             if is_whole(before) and after.isdigit() and (before == "-0" or re.match(r"0\d", after)):
-                raise text.source.error(
+                raise text.error(
                     f"{quoted(f'{before},{after}')} may be one number or two. Save the table with "
                     "semicolons between cells, or pass --decimal point if all are whole numbers.",
-                    f"line {row.line}",
+                    row.line,
                 )
 
 
 def _notation(text: Text, separator: str, rows: list[Record], numeric: list[int]) -> Notation:
+    if separator == ",":
+        _refuse_split_decimals(text, rows, numeric)
     cells = [(row.line, cell) for row in rows for cell in row.under(numeric)]
-    marks = Counter(decimal_marks(cell for _, cell in cells))
+    marks = Counter(filter(None, (decimal_mark(cell) for _, cell in cells)))
     if marks:
         decimal = marks.most_common(1)[0][0]
         plain, full = Notation(decimal, grouped=False), Notation(decimal)
@@ -165,11 +150,8 @@ def _notation(text: Text, separator: str, rows: list[Record], numeric: list[int]
     doubtful = "." if separator == ";" and any(is_whole(cell) for _, cell in cells) else ","
     for line, cell in cells:
         if ("," in cell or doubtful in cell) and is_number(cell):
-            raise text.source.error(
-                f"{quoted(cell)} may be {POINT.read(cell):g} or {COMMA.read(cell):g}. "
-                "Pass --decimal point or --decimal comma.",
-                f"line {line}",
-            )
+            doubt = f"{quoted(cell)} may be {POINT.read(cell):g} or {COMMA.read(cell):g}"
+            raise text.error(f"{doubt}. Pass --decimal point or --decimal comma.", line)
     return Notation(".", grouped=any(" " in cell or "\xa0" in cell for _, cell in cells))
 
 
@@ -256,5 +238,5 @@ def _note_skipped(text: Text, above: list[Record], names: list[str] | None) -> N
         if any(map(is_number, row.cells)):
             text.source.note(f"took line {row.line} as column names. If it is not: --no-header.")
     if skipped := [row for row in above if not is_header(row)]:
-        start = quoted(" ".join(filter(None, skipped[0].cells)))
-        text.source.note(f"skipped {counted(len(skipped), 'line')} above the data ({start}).")
+        lines = counted(len(skipped), "line")
+        text.source.note(f"skipped {lines} above the data ({skipped[0]}).")

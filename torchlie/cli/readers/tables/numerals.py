@@ -1,7 +1,7 @@
 """Numbers as they are written in different countries."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -77,7 +77,7 @@ def is_dressed(cell: str) -> bool:
     return _DRESSED.fullmatch(cell) is not None
 
 
-def decimal_marks(cells: Iterable[str]) -> list[str]:
-    """The mark of each cell that can be read in one way only."""
-    readable = ((POINT.read(cell) is not None, COMMA.read(cell) is not None) for cell in cells)
-    return ["." if point else "," for point, comma in readable if point != comma]
+def decimal_mark(cell: str) -> str:
+    """Empty unless the cell can be read in one way only."""
+    point, comma = POINT.read(cell) is not None, COMMA.read(cell) is not None
+    return "" if point == comma else "." if point else ","

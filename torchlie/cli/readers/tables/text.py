@@ -4,12 +4,12 @@ import codecs
 import csv
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torchlie.cli.readers import source as limits
-from torchlie.cli.readers.source import Source
+from torchlie.cli.readers.source import BadInput, Source, quoted
 
 # UTF-32 comes first, since its little-endian mark starts with that of UTF-16.
 _MARKS = (
@@ -43,6 +43,9 @@ class Record(NamedTuple):
     def under(self, columns: list[int]) -> list[str]:
         return [self.cells[column] if column < len(self.cells) else "" for column in columns]
 
+    def __str__(self) -> str:
+        return quoted(" ".join(filter(None, self.cells)))
+
 
 @dataclass(frozen=True)
 class Text:
@@ -66,6 +69,9 @@ class Text:
         data = source.path.read_bytes()
         return cls(source, data, encoding or _narrow_encoding(source, data))
 
+    def error(self, cause: str, line: int, column: str = "") -> BadInput:
+        return self.source.error(cause, f"line {line}{column and ', '}{column}")
+
     @property
     def ends_with_newline(self) -> bool:
         return self.data[-4:].rstrip(b"\0").endswith((b"\n", b"\r"))
@@ -85,12 +91,7 @@ class Text:
 
     def rows(self, separator: str) -> Iterator[Record]:
         """The rows that hold something. The separator " " stands for any run of blanks."""
-        reader = csv.reader(
-            (_content(line, separator) for line in self._lines()),
-            delimiter=separator,
-            skipinitialspace=True,
-        )
-        line = 1
+        reader, line = _reader(self._lines(), separator), 1
         try:
             for cells in reader:
                 cells = [cell.strip() for cell in cells]
@@ -99,16 +100,20 @@ class Text:
                 line = reader.line_num + 1
         except csv.Error as error:
             cause = f"a cell does not end ({error}). Is a quote left open?"
-            raise self.source.error(cause, f"line {line}") from error
+            raise self.error(cause, line) from error
 
 
 def split(line: str, separator: str) -> list[str]:
     """The cells of one line."""
-    reader = csv.reader([_content(line, separator)], delimiter=separator, skipinitialspace=True)
     try:
-        return [cell.strip() for cell in next(reader)]
+        return [cell.strip() for cell in next(_reader([line], separator))]
     except csv.Error:
         return []
+
+
+def _reader(lines: Iterable[str], separator: str) -> Any:
+    contents = (_content(line, separator) for line in lines)
+    return csv.reader(contents, delimiter=separator, skipinitialspace=True)
 
 
 def _content(line: str, separator: str) -> str:
