@@ -22,7 +22,7 @@ from torch import Tensor, nn
 from tqdm import tqdm
 
 import torchlie
-from torchlie.auditing import fields
+from torchlie.auditing.declared import e2cnn as fields
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from examples import networks

@@ -11,8 +11,8 @@ from torchlie._extras import require
 
 ROOT = Path(__file__).parents[1]
 LEVELS = {
-    "groups": 0, "liepca": 0, "detection": 1, "nn": 2, "auditing": 3, "analysis": 3,
-    "report": 4, "cli": 5, "lightning": 5,
+    "transforms": 0, "models": 0, "groups": 0, "liepca": 0, "detection": 1, "report": 1,
+    "auditing": 2, "nn": 3, "analysis": 4, "cli": 5, "lightning": 5,
 }  # fmt: skip
 
 
@@ -31,7 +31,7 @@ def test_imports_point_down():
                     target = node.module.split(".")[1]
                     if target != package and LEVELS.get(target, -1) >= level:
                         upward.add((path.relative_to(ROOT).as_posix(), target))
-    assert upward == {("torchlie/nn/__init__.py", "auditing")}
+    assert not upward
 
 
 def test_heavy_packages_stay_unloaded():

@@ -7,15 +7,15 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from torchlie.auditing.api import assert_equivariant as assert_equivariant
+    from torchlie.auditing.api import audit as audit
     from torchlie.detection import Fit as Fit
     from torchlie.detection import detect as detect
     from torchlie.detection import detect_batch as detect_batch
-    from torchlie.report import AuditReport as AuditReport
-    from torchlie.report import Fault as Fault
-    from torchlie.report import LayerReport as LayerReport
-    from torchlie.report import assert_equivariant as assert_equivariant
-    from torchlie.report import audit as audit
-    from torchlie.report import record_activations as record_activations
+    from torchlie.models.recorder import record_activations as record_activations
+    from torchlie.report.findings import Fault as Fault
+    from torchlie.report.findings import LayerReport as LayerReport
+    from torchlie.report.report import AuditReport as AuditReport
 
 __version__ = "0.1.0"
 
@@ -23,12 +23,12 @@ _HOMES = {
     "Fit": "detection",
     "detect": "detection",
     "detect_batch": "detection",
-    "AuditReport": "report",
-    "Fault": "report",
-    "LayerReport": "report",
-    "assert_equivariant": "report",
-    "audit": "report",
-    "record_activations": "report",
+    "AuditReport": "report.report",
+    "Fault": "report.findings",
+    "LayerReport": "report.findings",
+    "assert_equivariant": "auditing.api",
+    "audit": "auditing.api",
+    "record_activations": "models.recorder",
 }
 _SUBMODULES = ("analysis", "lightning", "nn")
 

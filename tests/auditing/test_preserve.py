@@ -11,7 +11,7 @@ from torch import nn
 from torch.utils.data import DataLoader
 
 import torchlie
-from examples.networks import SteerableCNN
+from examples.networks import SteerableCNN, enn
 from tests.auditing.models import blamed, chain, lift, pictures, quick_audit, strided
 
 
@@ -92,7 +92,7 @@ def test_it_works_in_any_mode_and_the_model_still_trains(mode, library):
         assert blamed(quick_audit(model, pictures(17))) == []
     images = pictures()
     if library == "e2cnn":
-        model(torchlie.auditing.fields.wrap(images, model.conv1.in_type)).tensor.sum().backward()
+        model(enn.GeometricTensor(images, model.conv1.in_type)).tensor.sum().backward()
     else:
         model(images).sum().backward()
     assert all(parameter.grad.abs().sum() > 0 for parameter in model.parameters())

@@ -9,23 +9,23 @@ from typing import Any
 from torch import nn
 from tqdm import tqdm
 
-from torchlie.auditing import fields
-from torchlie.auditing.actions import ActionLike, FunctionAction, ImageAction, as_action
-from torchlie.auditing.assessment import Assessment, assess
-from torchlie.auditing.distributed import Processes
-from torchlie.auditing.elements import Element, Group
-from torchlie.auditing.inputs import Batch, batches, default_batch_size
-from torchlie.auditing.measurement import Measurement
-from torchlie.auditing.modules import Layers, unwrap
-from torchlie.auditing.orbits import ORBIT_INPUTS, Orbit, fit_orbits
-from torchlie.auditing.preserve import full_precision, leave_no_trace
-from torchlie.auditing.results import Findings
-from torchlie.auditing.runner import Runner
-from torchlie.auditing.sites import INPUT
-from torchlie.auditing.structure import map_tensors
+from torchlie._processes import Processes
+from torchlie.auditing.circle.orbit_score import ORBIT_INPUTS, OrbitScore, fit_orbits
+from torchlie.auditing.declared import e2cnn as fields
+from torchlie.auditing.judge.assessment import Assessment, assess
+from torchlie.auditing.measure.measurement import Measurement
+from torchlie.auditing.spaces.base import ActionLike, CustomSpace, GridSpace, as_action
+from torchlie.auditing.spaces.trials import plan_trials, read_angles
 from torchlie.auditing.summary import summarise
-from torchlie.auditing.tracing import trace
-from torchlie.auditing.trials import plan_trials, read_angles
+from torchlie.auditing.trace.sites import INPUT
+from torchlie.auditing.trace.tracer import trace
+from torchlie.models.batches import InputBatch, batches, default_batch_size
+from torchlie.models.calling import Runner
+from torchlie.models.modules import Layers, unwrap
+from torchlie.models.preserve import full_precision, leave_no_trace
+from torchlie.models.pytrees import map_tensors
+from torchlie.report.findings import Findings
+from torchlie.transforms.planar import Element, PlanarGroup
 
 # Seconds before a progress bar appears by itself.
 _QUIET_TIME = 2
@@ -33,7 +33,7 @@ _ORBIT_BATCH = 16
 
 
 @dataclass(frozen=True)
-class Options:
+class AuditOptions:
     """The options of `torchlie.audit`, which describes them."""
 
     group: str | None = None
@@ -51,15 +51,15 @@ class Options:
 class _Share:
     """This process's batches, the index of its first input, and the first batches of all."""
 
-    batches: Iterator[Batch]
+    batches: Iterator[InputBatch]
     start: int
-    leading: list[Batch]
+    leading: list[InputBatch]
 
 
-def run_audit(model: nn.Module, inputs: Any, options: Options) -> Findings:
+def run_audit(model: nn.Module, inputs: Any, options: AuditOptions) -> Findings:
     """Measure every layer of `model` on `inputs`."""
     model = unwrap(model)
-    wanted = None if options.group is None else Group.parse(options.group)
+    wanted = None if options.group is None else PlanarGroup.parse(options.group)
     processes = Processes(options.distributed)
     with leave_no_trace(model):
         share = _take_share(inputs, options, processes)
@@ -79,12 +79,12 @@ def run_audit(model: nn.Module, inputs: Any, options: Options) -> Findings:
 
 
 def _orbits(
-    measurement: Measurement, assessment: Assessment, share: _Share, options: Options
-) -> dict[int, Orbit]:
+    measurement: Measurement, assessment: Assessment, share: _Share, options: AuditOptions
+) -> dict[int, OrbitScore]:
     network, runner, action = measurement.network, measurement.runner, measurement.action
     # Vectors of a finite group turn in steps only, and so may a user's function.
-    in_steps = not Group(0).is_generated_by(assessment.trials)
-    if (in_steps and isinstance(action, FunctionAction)) or not action.is_defined(Element(1)):
+    in_steps = not PlanarGroup(0).is_generated_by(assessment.trials)
+    if (in_steps and isinstance(action, CustomSpace)) or not action.is_defined(Element(1)):
         return {}
     shown = sorted({output.site for output in network.outputs})
     sites = [network.sites[index] for index in shown if not assessment.scores[index].problem]
@@ -99,7 +99,7 @@ def _orbits(
     return fit_orbits(network, sites, runner, action, singles, len(share.leading[0]))
 
 
-def _take_share(inputs: Any, options: Options, processes: Processes) -> _Share:
+def _take_share(inputs: Any, options: AuditOptions, processes: Processes) -> _Share:
     with processes.failing_together():
         count = 0
         if processes.several:
@@ -123,21 +123,23 @@ def _take_share(inputs: Any, options: Options, processes: Processes) -> _Share:
     return _Share(chain(own, stream), start, leading)
 
 
-def _portable(batch: Batch, keep_item: bool) -> Batch:
+def _portable(batch: InputBatch, keep_item: bool) -> InputBatch:
     """A batch that can be pickled, which field types cannot, and without the storage it is in."""
     keep_item = keep_item and batch.field_type is None
     item = map_tensors(batch.item, lambda _, t: t.to("cpu", copy=True)) if keep_item else None
     return replace(batch, inputs=batch.inputs.to("cpu", copy=True), field_type=None, item=item)
 
 
-def _prepare(model: nn.Module, first: Batch, wanted: Group | None, options: Options) -> Measurement:
+def _prepare(
+    model: nn.Module, first: InputBatch, wanted: PlanarGroup | None, options: AuditOptions
+) -> Measurement:
     runner = Runner(model, options.forward, first)
     with full_precision(first.inputs.device):
         action = as_action(options.action, runner.working_copy(first))
     network = trace(runner, first, action, options.layers)
-    if isinstance(action, ImageAction):
+    if isinstance(action, GridSpace):
         # Only now is it known whether the model reads its input channels as vectors.
-        action = ImageAction(network.sites[INPUT].field_type)
+        action = GridSpace(network.sites[INPUT].field_type)
     groups = [
         wanted,
         *(fields.declared_group(s.field_type or s.earlier_type) for s in network.sites),

@@ -7,18 +7,28 @@ from itertools import groupby
 import torch
 from torch import Tensor
 
-from torchlie.auditing import fields
-from torchlie.auditing.actions import centred_axis
-from torchlie.auditing.assessment import Assessment
-from torchlie.auditing.causes import explain
-from torchlie.auditing.elements import Element
-from torchlie.auditing.measurement import Measurement
-from torchlie.auditing.orbits import Orbit
-from torchlie.auditing.probes import CELLS
-from torchlie.auditing.results import UNDETERMINED, Fault, Findings, LayerReport, label
-from torchlie.auditing.scores import Scores
-from torchlie.auditing.sites import INPUT, Output, Site
-from torchlie.auditing.verdicts import BROKEN, CANCELLED, HOLDS, UNKNOWN, Verdict
+from torchlie.auditing.circle.orbit_score import OrbitScore
+from torchlie.auditing.declared import e2cnn as fields
+from torchlie.auditing.judge.assessment import Assessment
+from torchlie.auditing.judge.causes import explain
+from torchlie.auditing.judge.verdicts import Verdict
+from torchlie.auditing.measure.measurement import Measurement
+from torchlie.auditing.measure.probes import CELLS
+from torchlie.auditing.measure.scores import Scores
+from torchlie.auditing.spaces.base import centred_axis
+from torchlie.auditing.trace.sites import INPUT, Output, Site
+from torchlie.report.findings import (
+    BROKEN,
+    CANCELLED,
+    HOLDS,
+    UNDETERMINED,
+    UNKNOWN,
+    Fault,
+    Findings,
+    LayerReport,
+    label,
+)
+from torchlie.transforms.planar import Element
 
 # Off the grid, a flat layer is unchanged if the identity does about as well as the best ρ, which
 # has the advantage of being fitted.
@@ -28,11 +38,11 @@ _HIGH_FLOOR = 0.25
 
 
 def summarise(
-    measurement: Measurement, assessment: Assessment, orbits: Mapping[int, Orbit]
+    measurement: Measurement, assessment: Assessment, orbits: Mapping[int, OrbitScore]
 ) -> Findings:
     """The audit's findings."""
     network, summary = measurement.network, _Summary(measurement, assessment)
-    reports = [summary.layer(out, orbits.get(out.site, Orbit())) for out in network.outputs]
+    reports = [summary.layer(out, orbits.get(out.site, OrbitScore())) for out in network.outputs]
     pairs = list(zip(network.outputs, reports, strict=True))
     rotations = {e.angle: trial for e, trial in assessment.trials.items() if not e.mirror}
     return Findings(
@@ -147,7 +157,7 @@ class _Summary:
             (False, rotation.cause, rotation.remedy) if rotation and is_origin else (False, "", "")
         )
 
-    def layer(self, output: Output, orbit: Orbit) -> LayerReport:
+    def layer(self, output: Output, orbit: OrbitScore) -> LayerReport:
         scores, verdict = self.assessment.scores[output.site], self.assessment.verdicts[output.site]
         declared = fields.declared_group(self.network.sites[output.site].field_type)
         errors, group = _errors(scores, verdict.status), verdict.group

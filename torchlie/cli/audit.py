@@ -22,7 +22,7 @@ from torchlie.cli.status import DONE, NOT_MET
 if TYPE_CHECKING:
     from torch import nn
 
-    from torchlie.report import AuditReport
+    from torchlie.report.report import AuditReport
 
 
 def _size(_context: Any, _option: Any, value: str | None) -> tuple[int, int] | None:
@@ -164,10 +164,10 @@ def _check_normalisation(preparation: dict[str, Any]) -> None:
 
 
 def _expected_group(require: str | None, group: str | None) -> str | None:
-    from torchlie.auditing.elements import Group
+    from torchlie.transforms.planar import PlanarGroup
 
     try:
-        named = {str(Group.parse(name)) for name in (require, group) if name is not None}
+        named = {str(PlanarGroup.parse(name)) for name in (require, group) if name is not None}
     except ValueError as error:
         raise BadInput(str(error)) from error
     if len(named) > 1:

@@ -8,11 +8,12 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from torchlie.auditing.results import label
 from torchlie.cli.readers.source import listed
 from torchlie.cli.terminal import plain
 from torchlie.detection import Fit
-from torchlie.report import AuditReport, text
+from torchlie.report import text
+from torchlie.report.findings import label
+from torchlie.report.report import AuditReport
 
 _VERDICT_STYLES = {"orbit": "green", "approximate": "yellow", "none": "red"}
 # A log has no width: its lines are kept whole, so that they can be searched.

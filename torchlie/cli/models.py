@@ -14,8 +14,8 @@ from typing import Any
 
 from torch import nn
 
-from torchlie.auditing.fields import input_type
 from torchlie.cli.readers.source import BadInput, listed
+from torchlie.models.geometric import input_type
 
 _PACKAGE = Path(__file__).parents[1]
 _LIBRARIES = (str(_PACKAGE), sysconfig.get_path("stdlib"), sysconfig.get_path("purelib"), "<")

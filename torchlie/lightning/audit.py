@@ -7,20 +7,23 @@ from typing import Any
 
 from torch import nn
 
-from torchlie.auditing import fields
-from torchlie.auditing.actions import ActionLike
-from torchlie.auditing.assessment import MIN_INPUTS
-from torchlie.auditing.distributed import Processes
-from torchlie.auditing.elements import Element, Group
-from torchlie.auditing.inputs import Batch
-from torchlie.auditing.loss import lasting
-from torchlie.auditing.modules import Layers, named_layers, select
-from torchlie.auditing.trials import read_angles
+from torchlie._processes import Processes
+from torchlie.auditing.api import audit
+from torchlie.auditing.declared import e2cnn as fields
+from torchlie.auditing.judge.assessment import MIN_INPUTS
+from torchlie.auditing.spaces.base import ActionLike
+from torchlie.auditing.spaces.trials import read_angles
 from torchlie.detection.options import whole_number
 from torchlie.lightning import output
 from torchlie.lightning.metrics import report_metrics
 from torchlie.lightning.periodic import PeriodicCallback
-from torchlie.report import AuditReport, audit, queries
+from torchlie.models.batches import InputBatch
+from torchlie.models.geometric import input_type
+from torchlie.models.modules import Layers, named_layers, select
+from torchlie.nn.equivariance_loss import lasting
+from torchlie.report import queries
+from torchlie.report.report import AuditReport
+from torchlie.transforms.planar import Element, PlanarGroup
 
 # Equal steps around the circle: about half the forward passes of the audit's own default.
 _ANGLES = 8
@@ -98,7 +101,9 @@ class EquivarianceAudit(PeriodicCallback):
         super()._begin(trainer, module)
         select(named_layers(module), self._layers)  # a misspelt name should not cost an epoch
 
-    def _measure(self, module: nn.Module, share: Batch, processes: Processes) -> dict[str, float]:
+    def _measure(
+        self, module: nn.Module, share: InputBatch, processes: Processes
+    ) -> dict[str, float]:
         orbits = self._orbits and (not self._fitting or self._count % self._details_period == 0)
         # One audit after the orbit scores, so that no epoch pays for both.
         self._draw_now = self._fitting and (self._count - 1) % self._details_period == 0
@@ -147,10 +152,10 @@ class EquivarianceAudit(PeriodicCallback):
 
 
 def _check_group(group: str | None, angles: list[float] | None) -> None:
-    parsed = None if group is None else Group.parse(group)
+    parsed = None if group is None else PlanarGroup.parse(group)
     if parsed is None or angles is None or parsed.order == 1:
         return
-    if not Group(parsed.order).is_generated_by(map(Element, angles)):
+    if not PlanarGroup(parsed.order).is_generated_by(map(Element, angles)):
         raise ValueError(
             f"Expected `angles` that are enough to judge {parsed}, got {angles}. Leave them out."
         )
@@ -158,7 +163,7 @@ def _check_group(group: str | None, angles: list[float] | None) -> None:
 
 def _default_angles(module: nn.Module, group: str | None) -> int | None:
     """The few that are enough for the expected or declared group, or else the audit's own."""
-    expected = Group.parse(group) if group else fields.declared_group(fields.input_type(module))
+    expected = PlanarGroup.parse(group) if group else fields.declared_group(input_type(module))
     return _ANGLES if expected is None or _ANGLES % (expected.order or math.inf) == 0 else None
 
 

@@ -3,12 +3,11 @@
 import math
 from collections.abc import Iterable
 
-from torchlie.auditing.blame import CANCELLED
-from torchlie.auditing.elements import Element
-from torchlie.auditing.results import LayerReport
-from torchlie.auditing.scores import NOT_FINITE
-from torchlie.auditing.verdicts import BROKEN
-from torchlie.report import AuditReport, queries
+from torchlie.auditing.measure.scores import NOT_FINITE
+from torchlie.report import queries
+from torchlie.report.findings import BROKEN, CANCELLED, LayerReport
+from torchlie.report.report import AuditReport
+from torchlie.transforms.planar import Element
 
 
 def report_metrics(report: AuditReport, orbits: bool) -> dict[str, float]:

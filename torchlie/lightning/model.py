@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import nn
 
-from torchlie.auditing.preserve import preserved_modes
+from torchlie.models.preserve import preserved_modes
 
 # Their forward passes are collective, and would hang when ranks have unequal shares.
 _SHARDED = ("FSDPStrategy", "XLAFSDPStrategy", "DeepSpeedStrategy", "ModelParallelStrategy")

@@ -7,18 +7,18 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchlie.auditing.distributed import Processes
-from torchlie.auditing.inputs import Batch
-from torchlie.auditing.modules import named_layers, select
-from torchlie.auditing.preserve import leave_no_trace
-from torchlie.auditing.recorder import record_activations
-from torchlie.auditing.runner import Runner
-from torchlie.auditing.sites import module_of, standardise
-from torchlie.auditing.structure import find_tensors
+from torchlie._processes import Processes
+from torchlie.auditing.trace.sites import module_of, standardise
 from torchlie.detection import Fit, detect_batch
 from torchlie.detection.options import whole_number
 from torchlie.lightning import output
 from torchlie.lightning.periodic import PeriodicCallback
+from torchlie.models.batches import InputBatch
+from torchlie.models.calling import Runner
+from torchlie.models.modules import named_layers, select
+from torchlie.models.preserve import leave_no_trace
+from torchlie.models.pytrees import find_tensors
+from torchlie.models.recorder import record_activations
 
 _VERDICTS = ("none", "approximate", "orbit")
 
@@ -82,7 +82,9 @@ class OrbitDetection(PeriodicCallback):
             raise ValueError(f"Expected {self.layer!r} to name one layer, got {names}.")
         return names[0] + self.layer.removeprefix(module_of(self.layer))
 
-    def _measure(self, module: nn.Module, share: Batch, processes: Processes) -> dict[str, float]:
+    def _measure(
+        self, module: nn.Module, share: InputBatch, processes: Processes
+    ) -> dict[str, float]:
         with processes.failing_together(), leave_no_trace(module):
             starts = range(0, len(share), self._batch_size)
             chunks = [share.take(slice(start, start + self._batch_size)) for start in starts]
@@ -98,7 +100,7 @@ class OrbitDetection(PeriodicCallback):
             "hausdorff_reverse": fit.hausdorff_reverse,
         }
 
-    def _embed(self, module: nn.Module, batch: Batch) -> Tensor:
+    def _embed(self, module: nn.Module, batch: InputBatch) -> Tensor:
         """(inputs, features), on the CPU."""
         call, runner = self._call(module), Runner(module, self._forward, batch)
         if not batch.inputs.is_floating_point():  # token ids, say

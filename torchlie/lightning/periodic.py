@@ -8,16 +8,16 @@ from typing import Any, ClassVar
 import torch.distributed as dist
 from torch import nn
 
-from torchlie.auditing.distributed import Processes
-from torchlie.auditing.inputs import Batch
-from torchlie.auditing.preserve import preserved_randomness
-from torchlie.auditing.runner import arity
+from torchlie._processes import Processes
 from torchlie.detection.options import whole_number
 from torchlie.lightning import output
 from torchlie.lightning.compat import Callback
 from torchlie.lightning.model import buffers_of_rank_zero, check_strategy, default_forward
 from torchlie.lightning.probe import share_of
 from torchlie.lightning.sources import ProbeSource
+from torchlie.models.batches import InputBatch
+from torchlie.models.calling import arity
+from torchlie.models.preserve import preserved_randomness
 
 STATE_VERSION = 1
 
@@ -61,7 +61,9 @@ class PeriodicCallback(Callback, ABC):
     # What a subclass fills in.
 
     @abstractmethod
-    def _measure(self, module: nn.Module, share: Batch, processes: Processes) -> dict[str, float]:
+    def _measure(
+        self, module: nn.Module, share: InputBatch, processes: Processes
+    ) -> dict[str, float]:
         """Metrics without the name, from this rank's share. Every rank calls it."""
 
     @abstractmethod

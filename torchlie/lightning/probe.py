@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset
 
-from torchlie.auditing.distributed import Processes
-from torchlie.auditing.inputs import Batch, as_batch
-from torchlie.auditing.structure import find_tensors, map_tensors
+from torchlie._processes import Processes
+from torchlie.models.batches import InputBatch, as_batch
+from torchlie.models.pytrees import find_tensors, map_tensors
 
 
 class Collector:
@@ -26,7 +26,7 @@ class Collector:
 
     def __init__(self, size: int | None, whole: bool) -> None:
         self.size, self.whole = size, whole
-        self._rows: dict[bytes, Batch] = {}
+        self._rows: dict[bytes, InputBatch] = {}
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -41,7 +41,7 @@ class Collector:
             return
         batch = as_batch(item)
         if not self.whole:
-            batch = Batch(batch.inputs, None, batch.inputs)
+            batch = InputBatch(batch.inputs, None, batch.inputs)
         with torch.inference_mode(False):
             for index in range(len(batch)):
                 if self.full:
@@ -50,13 +50,13 @@ class Collector:
                 copy = map_tensors(row.item, lambda _, t: t.detach().to("cpu", copy=True))
                 self._keep(as_batch(copy))
 
-    def _keep(self, row: Batch) -> None:
+    def _keep(self, row: InputBatch) -> None:
         first = next(iter(self._rows.values()), row)
         if not self.full and row.inputs.shape == first.inputs.shape:
             content = row.inputs.flatten().contiguous().view(torch.uint8).numpy().tobytes()
             self._rows.setdefault(sha1(content, usedforsecurity=False).digest(), row)
 
-    def probe(self, processes: Processes) -> Batch | None:
+    def probe(self, processes: Processes) -> InputBatch | None:
         """One batch from what all ranks kept, the same on each; None if they kept nothing.
 
         A DistributedSampler deals the inputs out in turn, and repeats some to even the shares.
@@ -69,7 +69,7 @@ class Collector:
         return _concatenate(list(merged._rows.values())) if len(merged) else None
 
 
-def _concatenate(rows: list[Batch]) -> Batch:
+def _concatenate(rows: list[InputBatch]) -> InputBatch:
     parts = [{found.path: found.tensor for found in find_tensors(row.item)} for row in rows]
 
     def join(path: str, first: Tensor) -> Tensor:
@@ -87,7 +87,7 @@ def _concatenate(rows: list[Batch]) -> Batch:
         return replace(as_batch(item), field_type=None)
 
 
-def share_of(probe: Batch, rank: int, ranks: int) -> Batch:
+def share_of(probe: InputBatch, rank: int, ranks: int) -> InputBatch:
     """One rank's rows. In rank order, the shares make up the probe."""
     return probe.take(slice(rank * len(probe) // ranks, (rank + 1) * len(probe) // ranks))
 

@@ -6,10 +6,10 @@ from typing import Any
 
 from torch import Tensor
 
-from torchlie.auditing.distributed import Processes
-from torchlie.auditing.inputs import Batch, as_batch, batches
-from torchlie.auditing.structure import find_tensors
+from torchlie._processes import Processes
 from torchlie.lightning.probe import Collector, borrowed, can_borrow
+from torchlie.models.batches import InputBatch, as_batch, batches
+from torchlie.models.pytrees import find_tensors
 
 # A larger probe would swell every checkpoint, and is collected again after resuming instead.
 _MAX_STORED_BYTES = 2**24
@@ -23,7 +23,7 @@ class ProbeSource:
 
     def __init__(self, size: int | None, whole: bool) -> None:
         self.size, self.whole = size, whole
-        self.probe: Batch | None = None
+        self.probe: InputBatch | None = None
         self._training = self._collector()
         self._evaluation = self._collector()
         self._saw_all = False
@@ -52,7 +52,7 @@ class ProbeSource:
         if self.probe is None:
             (self._training if training else self._evaluation).add(item)
 
-    def settle(self, trainer: Any, processes: Processes) -> Batch | None:
+    def settle(self, trainer: Any, processes: Processes) -> InputBatch | None:
         """The probe; None only if no batch has been seen yet. Every rank must call this."""
         if self.probe is None:
             with processes.failing_together():

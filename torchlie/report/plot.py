@@ -6,8 +6,7 @@ import numpy as np
 
 from torchlie._extras import require
 from torchlie._figures import new_figure
-from torchlie.auditing.results import Findings
-from torchlie.auditing.verdicts import HOLDS
+from torchlie.report.findings import HOLDS, Findings
 
 _INCHES_PER_LAYER = 0.22
 

@@ -2,10 +2,16 @@
 
 from dataclasses import replace
 
-from torchlie.auditing.elements import Element, Group
-from torchlie.auditing.results import UNDETERMINED, Fault, Findings, LayerReport
-from torchlie.auditing.scores import CONSTANT
-from torchlie.auditing.verdicts import BROKEN, UNKNOWN
+from torchlie.report.findings import (
+    BROKEN,
+    CONSTANT,
+    UNDETERMINED,
+    UNKNOWN,
+    Fault,
+    Findings,
+    LayerReport,
+)
+from torchlie.transforms.planar import Element, PlanarGroup
 
 
 def statuses(layer: LayerReport) -> dict[Element, str]:
@@ -21,7 +27,7 @@ def error_at(measured: LayerReport | Fault, element: Element) -> float:
 
 def elements_of(findings: Findings, group: str) -> list[Element]:
     """The tested elements of `group`, which must be enough to stand for all of it."""
-    parsed = Group.parse(group)
+    parsed = PlanarGroup.parse(group)
     members = parsed.members(statuses(findings.layers[0]), findings.mirror_axis)
     if not parsed.is_generated_by(members):
         tested = ", ".join(f"{angle:g}" for angle in findings.angles)
@@ -40,7 +46,7 @@ def wanted(findings: Findings, layer: LayerReport, group: str | None) -> list[El
     if layer.expected == "none":
         return []
     if layer.expected is not None:
-        return Group.parse(layer.expected).members(statuses(layer), findings.mirror_axis)
+        return PlanarGroup.parse(layer.expected).members(statuses(layer), findings.mirror_axis)
     return [Element(angle) for angle in findings.exact_angles or findings.angles]
 
 

@@ -12,9 +12,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from torchlie._files import write_atomically
-from torchlie.auditing.modules import spellings
-from torchlie.auditing.results import Fault, Findings, LayerReport
-from torchlie.report import queries, serialise, text
+from torchlie.models.modules import spellings
+from torchlie.report import queries, storage, text
+from torchlie.report.findings import Fault, Findings, LayerReport
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -83,12 +83,12 @@ class AuditReport(Findings):
 
     def to_dict(self) -> dict[str, Any]:
         """Strict JSON, with the attribute names as keys and None for NaN."""
-        return {**serialise.to_dict(self), "finding": self.finding}
+        return {**storage.to_dict(self), "finding": self.finding}
 
     @classmethod
     def from_dict(cls, data: dict[str, Any]) -> "AuditReport":
         """The report that `to_dict` was called on."""
-        return cls(**vars(serialise.from_dict(data)))
+        return cls(**vars(storage.from_dict(data)))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "AuditReport":

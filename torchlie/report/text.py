@@ -4,10 +4,18 @@ import math
 import textwrap
 from collections.abc import Iterable, Sequence
 
-from torchlie.auditing.elements import Element
-from torchlie.auditing.results import UNDETERMINED, Fault, Findings, LayerReport, label
-from torchlie.auditing.verdicts import BROKEN, CANCELLED, UNKNOWN
 from torchlie.report import queries
+from torchlie.report.findings import (
+    BROKEN,
+    CANCELLED,
+    UNDETERMINED,
+    UNKNOWN,
+    Fault,
+    Findings,
+    LayerReport,
+    label,
+)
+from torchlie.transforms.planar import Element
 
 _WIDTH = 100
 # Faults, names and skipped layers that are spelled out before "and n more".

@@ -7,8 +7,8 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
 from torchlie import __version__
-from torchlie.auditing.results import Findings, label
 from torchlie.report import text
+from torchlie.report.findings import Findings, label
 from torchlie.report.html import figures
 from torchlie.report.html.view import Page, printable
 

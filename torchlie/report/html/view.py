@@ -5,10 +5,9 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-from torchlie.auditing.elements import Element
-from torchlie.auditing.results import Fault, Findings, LayerReport
-from torchlie.auditing.verdicts import BROKEN, UNKNOWN
 from torchlie.report import queries, text
+from torchlie.report.findings import BROKEN, UNKNOWN, Fault, Findings, LayerReport
+from torchlie.transforms.planar import Element
 
 # A longer map scrolls by itself, so that it does not push the layers out of sight.
 _LONG = 30

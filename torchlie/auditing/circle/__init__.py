@@ -1,0 +1,1 @@
+"""What a layer does as its input turns through a full circle."""

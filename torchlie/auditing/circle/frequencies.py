@@ -1,0 +1,75 @@
+"""Which frequencies a layer's channels carry as the input turns."""
+
+from collections import Counter
+
+import torch
+from torch import Tensor
+
+from torchlie.auditing.measure.comparison import Comparison
+from torchlie.transforms.planar import order_of
+
+# Directions weaker than this share of the strongest, in variance, hold only interpolation error.
+_WEAKEST_DIRECTION = 1e-6
+# A direction with this share of the variance is well above interpolation error.
+_STRONG_DIRECTION = 2e-3
+# A channel with this share of its energy in one harmonic has that frequency.
+_PURE_CHANNEL = 0.7
+# Rows that are used; a few for each channel are enough.
+_ROWS = 256
+_MAX_CHANNELS = 1024
+# With fewer angles, the frequencies of SO(2) would fold onto one another.
+_FEWEST_STEPS = 12
+
+
+def frequencies(comparison: Comparison, order: int) -> dict[int, int]:
+    """The irreps of C_order (0: of SO(2)) that the channels hold, with their multiplicities.
+
+    Empty if the angles tested do not go round the circle in equal steps, or the layer is too wide.
+    """
+    curves = _curves(comparison, order)
+    if curves is None:
+        return {}
+    sizes = curves.square().mean((0, 1)).sqrt()
+    spectrum = torch.fft.rfft(curves[..., sizes > 0] / sizes[sizes > 0], dim=0)
+    # Real and imaginary parts as rows. Harmonics k and -k are one irrep, and count together.
+    parts = torch.cat([spectrum.real, spectrum.imag], 1)
+    parts[1 : (len(curves) + 1) // 2] *= 2**0.5
+
+    found, strengths = _by_direction(parts)
+    energies = parts.square().sum(1)
+    purity, own = (energies / energies.sum(0)).max(0)
+    # Fields that depend linearly on one another, as a first layer's do, span too few directions.
+    # When each channel has one frequency, counting channels finds them all.
+    explained = set(found[strengths > _STRONG_DIRECTION].tolist()) <= set(own.tolist())
+    if order == 0 and explained and purity.min() > _PURE_CHANNEL:
+        found = own
+    counts = sorted(Counter(found.tolist()).items())
+    return {k: n if 2 * k % len(curves) == 0 else (n + 1) // 2 for k, n in counts}
+
+
+def _by_direction(parts: Tensor) -> tuple[Tensor, Tensor]:
+    """The frequency of each direction in channel space, and its share of the variance.
+
+    With S_k the covariance of harmonic k and S their sum, an irrep of frequency k is a subspace on
+    which S_k = S. So the eigenvectors of Σ k S_k, relative to S, separate the irreps.
+    """
+    values, vectors = torch.linalg.eigh(parts.flatten(0, 1).T @ parts.flatten(0, 1))
+    kept = values > _WEAKEST_DIRECTION * values[-1]
+    white = parts @ (vectors[:, kept] / values[kept].sqrt())
+    weighted = (white * torch.arange(len(parts)).sqrt()[:, None, None]).flatten(0, 1)
+    _, directions = torch.linalg.eigh(weighted.T @ weighted)
+    strengths = 1 / (values.sum() / values[kept] @ directions.square())
+    return (white @ directions).square().sum(1).argmax(0), strengths
+
+
+def _curves(comparison: Comparison, order: int) -> Tensor | None:
+    """(angles, rows, channels): the layer's rows at equal steps around the circle."""
+    turns = [t for t in comparison.table.finite if t.kind == "turn" and not t.element.mirror]
+    orders = {trial: order_of([trial.element.angle]) for trial in sorted(turns)}
+    channels = comparison.base.shape[-1]
+    for steps in [order] if order else sorted(set(orders.values()), reverse=True):
+        regular = [trial for trial, own in orders.items() if steps % own == 0]
+        if len(regular) == steps >= (order or _FEWEST_STEPS) and channels <= _MAX_CHANNELS:
+            rows = [comparison.table.rows[t][:, comparison.region].flatten(0, 1) for t in regular]
+            return torch.stack([one[: max(_ROWS, 2 * channels)] for one in rows])
+    return None

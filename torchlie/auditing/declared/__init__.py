@@ -1,0 +1,1 @@
+"""Types that say how a tensor's channels follow a transformation."""

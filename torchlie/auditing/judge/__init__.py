@@ -1,0 +1,1 @@
+"""Step 3: from errors to verdicts, blame and causes."""

@@ -1,0 +1,99 @@
+"""Telling the sites that break a symmetry from those that inherit the damage."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from torchlie.auditing.judge.isolation import second_faults
+from torchlie.auditing.judge.verdicts import Verdict
+from torchlie.auditing.measure.measurement import Measurement
+from torchlie.auditing.measure.scores import Scores
+from torchlie.auditing.trace.sites import INPUT, Network, module_of
+from torchlie.models.batches import InputBatch
+from torchlie.report.findings import BROKEN, CANCELLED, HOLDS, UNKNOWN
+from torchlie.transforms.planar import Element, PlanarGroup
+
+
+@dataclass(frozen=True)
+class Blame:
+    """For one site: the elements that ought to hold, and the ones that it breaks itself."""
+
+    expected: list[Element]
+    own: list[Element]
+
+
+def expected_elements(
+    verdict: Verdict, wanted: PlanarGroup | None, axis: float, exact: Sequence[Element]
+) -> list[Element]:
+    """Those of the user's group, else of the declared one, else the exact rotations."""
+    if wanted is not None:
+        return wanted.members(verdict.status, axis)
+    if verdict.claimed is not None:
+        return verdict.claimed.members(verdict.status, verdict.axis)
+    rotations = [element for element in verdict.status if not element.mirror]
+    return [element for element in rotations if element in exact] or rotations
+
+
+def excuse_shared_branches(network: Network, verdicts: Sequence[Verdict]) -> None:
+    """Mark as cancelled the breaks in a module that its parent runs on several turned copies.
+
+    One ordinary convolution applied to four rotations of the input is a sound lifting layer.
+    """
+    results: dict[str, list[int]] = {}
+    for output in network.outputs:
+        results.setdefault(output.call, []).append(output.site)
+    paths = [(*site.within, site.call) for site in network.sites]
+    calls = {
+        (outer, call) for path in paths for i, outer in enumerate(path) for call in path[i + 1 :]
+    }
+    repeats = Counter((outer, module_of(call)) for outer, call in calls)
+    for path, verdict in zip(paths, verdicts, strict=True):
+        for depth, outer in enumerate(path):
+            if outer in results and any(
+                repeats[outer, module_of(c)] > 1 for c in path[depth + 1 :]
+            ):
+                for element in verdict.having(BROKEN):
+                    if all(verdicts[site].status[element] == HOLDS for site in results[outer]):
+                        verdict.status[element] = CANCELLED
+
+
+def assign_blame(
+    measurement: Measurement,
+    batch: InputBatch,
+    scores: Sequence[Scores],
+    verdicts: Sequence[Verdict],
+    expected: Sequence[list[Element]],
+) -> list[Blame]:
+    """The blame of every site."""
+    sites = measurement.network.sites
+    mirrored = any(v.group is not None and v.group.mirrors for v in verdicts[INPUT + 1 :])
+    blames: list[Blame] = []
+    damage: list[set[Element]] = []
+    suspects: dict[int, list[Element]] = {}
+    for site, own_scores, verdict, wanted in zip(sites, scores, verdicts, expected, strict=True):
+        inherited = set().union(*(damage[source] for source in site.sources))
+        broken = verdict.having(BROKEN)
+        # An exact break spoils the angles off the grid too, even where it is too small to show.
+        spoiled = any(element in own_scores.exact for element in broken if element in wanted)
+        hidden = [
+            element
+            for element in verdict.having(UNKNOWN)
+            if not own_scores.is_constant and (spoiled or element in inherited)
+        ]
+        damage.append({*broken, *hidden, *verdict.having(CANCELLED)})
+        blames.append(Blame(wanted, [element for element in broken if element not in inherited]))
+        doubtful = [
+            element
+            for element in broken
+            if element in inherited
+            and element in own_scores.exact
+            and (
+                element in wanted or (verdict.claimed is None and (mirrored or not element.mirror))
+            )
+        ]
+        if doubtful and measurement.action.direction:
+            suspects[site.index] = doubtful
+
+    for index, elements in second_faults(measurement, batch, scores, verdicts, suspects).items():
+        blames[index].own.extend(elements)
+    return blames

@@ -1,0 +1,132 @@
+"""Verdicts for rotations that need interpolation, and so never have an error of zero.
+
+They are given group by group, against the layer's floor: its error under a small shift.
+"""
+
+from collections.abc import Sequence
+
+from torchlie.auditing.judge.status import REGAINED, Verdict
+from torchlie.auditing.measure.scores import Scores
+from torchlie.auditing.trace.sites import INPUT, Site
+from torchlie.report.findings import BROKEN, HOLDS, UNKNOWN
+from torchlie.transforms.planar import Element, PlanarGroup, cyclic_orders, order_of
+
+# All of these were set on the seeds 100 to 102 of scripts/benchmark_audit_zoo.py, which reports on
+# others. An error passes within the first number of floors, and fails beyond the second.
+_NEAR_FLOOR, _FAR_FROM_FLOOR = 1.4, 2.0
+# Added to both: the floor is itself an estimate.
+_SLACK = 0.01
+# Filters on a grid are only roughly turned copies of one another, which a shift does not show. That
+# much more is allowed where something else speaks for a group: a declaration, or a dip.
+_FILTER_ALLOWANCE = 0.05
+# Floors added where the border, which follows no rotation, cannot be left out of the error.
+_BORDER_ALLOWANCE = 1.0
+# An error at most this many times that of the layer before has only accumulated.
+_GRADUAL = 1.5
+# Errors at a group's angles make a dip when they are below this share of those between them.
+_DIP = 0.72
+# No error above this passes, however high the floor; nor above the second, when no layer before
+# it speaks for the group.
+_LARGEST_ERROR, _LARGEST_UNSUPPORTED_ERROR = 0.6, 0.15
+
+
+def judge_off_grid(
+    site: Site, verdict: Verdict, scores: Scores, sources: Sequence[Verdict]
+) -> dict[Element, str]:
+    """The status of each rotation off the grid, given `verdict` on the exact elements."""
+    judge = _Judge(site, verdict, scores, sources)
+    groups = [PlanarGroup(order) for order in (0, *cyclic_orders(judge.off_grid))]
+    passing = [group for group in groups if judge.passes(group)]
+    # A dip shows that the angles between are worse than the grid makes them.
+    dips = [group for group in passing if judge.dips(group)]
+    ceiling = max(dips, key=lambda group: group.order, default=PlanarGroup(0))
+    passing = [one for one in passing if ceiling.contains(one) or judge.claimed.contains(one)]
+    held = {element for group in passing for element in group.members(judge.off_grid)}
+    return {
+        element: HOLDS if element in held else BROKEN if judge.fails(element, ceiling) else UNKNOWN
+        for element in judge.off_grid
+    }
+
+
+class _Judge:
+    def __init__(
+        self, site: Site, verdict: Verdict, scores: Scores, sources: Sequence[Verdict]
+    ) -> None:
+        self.site, self.scores, self.errors = site, scores, scores.smooth
+        self.claimed = verdict.claimed or PlanarGroup(1)
+        self.sources = [source for source in sources if source.group is not None]
+        self.off_grid = [element for element in self.errors if element not in scores.exact]
+        self.broken = [element for element in verdict.having(BROKEN) if not element.mirror]
+
+    def _far(self, *, supported: bool) -> float:
+        limit = _FAR_FROM_FLOOR * self.scores.floor + _SLACK
+        if not supported:
+            return limit
+        has_border = not (self.scores.has_interior and self.scores.layout.moves)
+        return limit + _FILTER_ALLOWANCE + has_border * _BORDER_ALLOWANCE * self.scores.floor
+
+    def fails(self, element: Element, ceiling: PlanarGroup) -> bool:
+        """Whether a rotation that is in no passing group is shown to be broken."""
+        # If a rotation held, so would its multiples.
+        if PlanarGroup(order_of([element.angle])).members(self.broken):
+            return True
+        claimed = self.claimed.has_rotation(element.angle)
+        between_dips = not ceiling.has_rotation(element.angle) and not claimed
+        too_large = self.errors[element] > self._far(supported=claimed)
+        return self.scores.has_interior and (too_large or between_dips)
+
+    def dips(self, group: PlanarGroup, depth: float = _DIP) -> bool:
+        """Whether the error falls at the group's angles off the grid, and rises between them."""
+        members = [self.errors[element] for element in group.members(self.off_grid)]
+        # The middle two fifths of the way from one of its angles to the next.
+        between = [
+            error
+            for element, error in self.errors.items()
+            if abs(element.angle * group.order / 360 % 1 - 0.5) < 0.2
+        ]
+        if not members or not between:
+            return False
+        return max(members) <= depth * min(between) and min(between) > self.scores.floor
+
+    def passes(self, group: PlanarGroup) -> bool:
+        """Whether all of the group's rotations hold."""
+        members = group.members(self.off_grid)
+        if not members or group.members(self.broken):
+            return False
+        worst = max(self.errors[element] for element in members)
+        claimed = self.claimed.contains(group)
+        # Pooling shrinks errors and raises floors, but it does not bring a lost symmetry back.
+        acceptable = (HOLDS, UNKNOWN) if claimed else (HOLDS,)
+        if any(source.status[e] not in acceptable for source in self.sources for e in members):
+            # A nearly dead layer can have no error by chance; its floor then gives it away.
+            credible = self.scores.floor <= _LARGEST_ERROR
+            return credible and worst <= min(self.scores.rounding, REGAINED)
+
+        # An error as large as at a quarter turn that breaks here is no pass, however small.
+        breaking = [
+            self.errors[element]
+            for element in (self.claimed.members(self.broken) if claimed else self.broken)
+            if element in self.errors and all(s.status[element] != BROKEN for s in self.sources)
+        ]
+        if breaking and worst > _DIP * min(breaking):
+            return False
+        return worst <= min(self._limit(group, members), _LARGEST_ERROR)
+
+    def _limit(self, group: PlanarGroup, members: Sequence[Element]) -> float:
+        if group.order == self.claimed.order or self.dips(group):
+            return self._far(supported=True)
+        # The grid's own error peaks at 45°, which must not make C12 of a network that is SO(2).
+        known = any(source.group and source.group.order == group.order for source in self.sources)
+        if group.order and not (known or self.dips(group, depth=1)):
+            return 0
+
+        near, moves = _NEAR_FLOOR * self.scores.floor + _SLACK, self.scores.layout.moves
+        # The floor assumes that the layer follows shifts, which a dense layer on a map does not.
+        flattens = not moves and any(source.moves for source in self.sources)
+        dense = flattens and any(op.name == "linear" for op in self.site.operations)
+        if dense or INPUT in self.site.sources:
+            return min(near, _LARGEST_UNSUPPORTED_ERROR)
+        if not moves:
+            return self._far(supported=True)
+        before = max((s.errors.get(e, 0) for s in self.sources for e in members), default=0)
+        return max(near, min(_GRADUAL * before, self._far(supported=False)))

@@ -1,0 +1,1 @@
+"""Step 2: forward passes on transformed inputs, and each layer's errors."""

@@ -1,0 +1,120 @@
+"""Comparing a layer's rows before and after a transformation."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchlie.auditing.measure.sketch import Table
+from torchlie.auditing.spaces.trials import Trial
+
+# Rows outside the region of a fit keep this weight, to settle directions that only they have.
+_OUTSIDE_WEIGHT = 1e-3
+
+
+def _narrow(rows: Tensor) -> Tensor:
+    """Rows with the same Gram matrix, in no more columns than there are rows.
+
+    An orthogonal ρ takes one set of rows to another exactly when their Gram matrices agree.
+    """
+    return rows if rows.shape[1] <= len(rows) else torch.linalg.qr(rows.T, mode="r").R.T
+
+
+@dataclass(frozen=True)
+class Residual:
+    """Squared errors (1 + slots, probes) in one trial, relative to the layer's variance."""
+
+    squares: Tensor
+    areas: Tensor
+
+    def error(self, where: Tensor | None = None) -> float:
+        """The relative error over the probes in the mask `where`, or over all."""
+        if where is None:
+            return math.sqrt(self.squares.sum() / self.areas.sum())
+        return math.sqrt(self.squares[:, where].sum() / self.areas[where].sum())
+
+    @property
+    def by_probe(self) -> Tensor:
+        return (self.squares.sum(0) / self.areas).sqrt()
+
+    @property
+    def is_offset(self) -> bool:
+        """Whether the error is the same for every input, as that of a bias is."""
+        return bool(self.squares[1:].sum() < 0.01 * self.squares[0].sum())
+
+
+class Comparison:
+    """The trials of a table against its base trial. `region` is the probes that count.
+
+    Errors keep the means in, so that a bias shows, and are divided by the centred norm, so that an
+    offset cannot hide them.
+    """
+
+    def __init__(self, table: Table, base: Trial, region: Tensor | None = None) -> None:
+        self.table, self.probes = table, table.probes
+        self.base = table.rows[base]
+        everywhere = torch.ones(self.probes.count, dtype=torch.bool)
+        self.region = everywhere if region is None else region
+
+    @cached_property
+    def _energies(self) -> tuple[float, float, float]:
+        """In all, about each channel's mean, and about each position's mean."""
+        rows, gains = self.base[:, self.region], self.probes.gains[self.region]
+        between_positions = rows[0] - gains[:, None] * (gains @ rows[0]) / (gains @ gains)
+        between_inputs = float(rows[1:].square().sum())
+        centred = between_inputs + float(between_positions.square().sum())
+        return between_inputs + float(rows[0].square().sum()), centred, between_inputs
+
+    @property
+    def offset(self) -> float:
+        """The layer's norm over its centred norm. Rounding errors grow by this factor."""
+        total, centred, _ = self._energies
+        return math.sqrt(total / centred) if centred else math.inf
+
+    @property
+    def variation(self) -> float:
+        """The share of the layer's norm that depends on the input."""
+        total, _, between_inputs = self._energies
+        return math.sqrt(between_inputs / total) if total else 0.0
+
+    def has(self, trial: Trial) -> bool:
+        """Whether the trial ran, with finite values."""
+        return trial in self.table.finite
+
+    @cached_property
+    def variance(self) -> float:
+        """The centred energy for each unit of area."""
+        return self._energies[1] / float(self.probes.areas[self.region].sum())
+
+    def _residual(self, squares: Tensor) -> Residual:
+        return Residual(squares.view(self.base.shape[:2]) / self.variance, self.probes.areas)
+
+    def under(self, trial: Trial, representation: Tensor | None = None) -> Residual:
+        """The residual under a given ρ, by default the identity."""
+        expected = self.base if representation is None else self.base @ representation.T
+        return self._residual((self.table.rows[trial] - expected).square_().sum(-1))
+
+    @cached_property
+    def _fit(self) -> tuple[Tensor, Tensor, float]:
+        slots, _, channels = self.base.shape
+        before = _narrow(self.base.flatten(0, 1))
+        weights = torch.where(self.region, 1.0, _OUTSIDE_WEIGHT).double().repeat(slots)
+        # A fit absorbs a share of any error: its parameters over the numbers that it is fitted to.
+        rows = slots * int(self.region.sum())
+        return before, before.T * weights, 1 - (min(rows, channels) - 1) / (2 * rows)
+
+    def fitted(self, trial: Trial) -> Residual:
+        """The residual under the orthogonal ρ that fits best (Procrustes)."""
+        before, weighted, unabsorbed = self._fit
+        after = _narrow(self.table.rows[trial].flatten(0, 1))
+        left, _, right = torch.linalg.svd(weighted @ after)
+        return self._residual((before @ (left @ right)).sub_(after).square_().sum(-1) / unabsorbed)
+
+    def permutation(self, trial: Trial) -> Tensor | None:
+        """The matrix that gives each channel after the trial its nearest channel from before."""
+        before, after = self.base.flatten(0, 1), self.table.rows[trial].flatten(0, 1)
+        # Equal channels, such as dead ones, may share a match, so this need not be one-to-one.
+        nearest = torch.cdist(after.T, before.T).argmin(1)
+        return torch.eye(before.shape[1], dtype=before.dtype)[nearest]

@@ -1,0 +1,214 @@
+"""The numbers for one site: its errors, and the noise that they must be judged against."""
+
+import math
+from dataclasses import dataclass, field
+
+import torch
+
+from torchlie.auditing.circle.frequencies import frequencies
+from torchlie.auditing.declared import e2cnn as fields
+from torchlie.auditing.measure.comparison import Comparison, Residual
+from torchlie.auditing.measure.measurement import Measurement
+from torchlie.auditing.measure.precision import rounding_error
+from torchlie.auditing.measure.probes import BumpProbes, Probes
+from torchlie.auditing.measure.sketch import Table
+from torchlie.auditing.spaces.layouts import Layout
+from torchlie.auditing.spaces.trials import BASE, JITTER, REPEAT, SMOOTH_BASE, Trial
+from torchlie.auditing.trace.sites import Site
+from torchlie.report.findings import CONSTANT
+from torchlie.transforms.planar import IDENTITY, Element, tidy
+
+# Rounding may leave this many times the change that a jitter of the inputs makes.
+_JITTER_MARGIN = 3
+# However coarse the precision, an error above this is never called exact.
+LARGEST_EXACT_ERROR = 0.15
+
+NOT_FINITE = "it holds NaN or infinity"
+IRREGULAR = "it is not computed in the same way on every forward pass"
+RANDOM = "it is not deterministic"
+
+
+@dataclass
+class Scores:
+    """Relative errors of one site under one layout.
+
+    Attributes:
+        problem: Why nothing can be said about it; empty if something can.
+        exact: The error for each element that is applied exactly.
+        smooth: For each rotation, the error in the interior on the smoothed inputs.
+        interior, border: The error in those two parts of a map.
+        refitted: Where the declared representation fails, the error of the best one.
+        misshapen: Elements under which its shape does not follow the input's.
+        rounding: The largest exact error that is put down to rounding.
+        randomness: The error between two passes on the same inputs.
+        floor: The error that the grid alone causes off the grid, if that was measured.
+        unchanged: The error if ρ is taken to be the identity.
+        channels: What the exact elements that hold do to its channels: "fixed", "permuted" or
+            "mixed"; empty if none holds.
+        residuals: For each element, where the error lies, and the probes that say so.
+    """
+
+    layout: Layout
+    problem: str = ""
+    exact: dict[Element, float] = field(default_factory=dict)
+    smooth: dict[Element, float] = field(default_factory=dict)
+    interior: dict[Element, float] = field(default_factory=dict)
+    border: dict[Element, float] = field(default_factory=dict)
+    refitted: dict[Element, float] = field(default_factory=dict)
+    misshapen: frozenset[Element] = frozenset()
+    rounding: float = math.nan
+    randomness: float = 0.0
+    floor: float = math.nan
+    has_interior: bool = True
+    unchanged: dict[Element, float] = field(default_factory=dict)
+    channels: str = ""
+    residuals: dict[Element, tuple[Residual, Probes]] = field(default_factory=dict)
+
+    def is_rounding(self, error: float) -> bool:
+        """Whether an error this small counts as none."""
+        return error <= min(self.rounding, LARGEST_EXACT_ERROR)
+
+    @property
+    def is_constant(self) -> bool:
+        return self.problem == CONSTANT
+
+    @property
+    def held(self) -> list[Element]:
+        """The exact elements that hold."""
+        return [element for element, error in self.exact.items() if self.is_rounding(error)]
+
+
+def score_site(measurement: Measurement, site: Site, spacing: float) -> "Scorer":
+    """The finished scorer of the layout that suits the site best.
+
+    `spacing` is the epsilon of the coarsest precision on the way to the site.
+    """
+    scorers = (Scorer(measurement, site, tables) for tables in measurement.take_tables(site.index))
+    best = max((scorer.score_exact(spacing) for scorer in scorers), key=Scorer.merit)
+    if not best.scores.problem:
+        best.score_the_rest()
+    return best
+
+
+class Scorer:
+    """Fills in `scores`. It holds the site's tables, which are large: do not keep it."""
+
+    def __init__(self, measurement: Measurement, site: Site, tables: list[Table]) -> None:
+        self.action, self.site, self.tables = measurement.action, site, tables
+        self.scores = Scores(tables[0].probes.layout)
+        self.smooth: Comparison | None = None
+
+    def frequencies(self, order: int) -> dict[int, int]:
+        """The irreps of C_order, or for 0 of SO(2), that the site holds."""
+        return frequencies(self.smooth or self.exact, order)
+
+    def merit(self) -> tuple[bool, int]:
+        return not self.scores.problem, len(self.scores.held)
+
+    def _declared(self, element: Element) -> torch.Tensor | None:
+        return fields.representation(self.site.field_type, self.action.on_maps(element))
+
+    def _compare(self, comparison: Comparison) -> dict[Element, Residual]:
+        """Every turn: under the declared ρ where there is one, else under a fitted one."""
+        residuals: dict[Element, Residual] = {}
+        held = self.scores.held
+        period = 90 if Element(90) in held else 180 if Element(180) in held else 360
+        for trial in comparison.table.rows:
+            element = trial.element
+            if trial.kind != "turn" or element == IDENTITY or not comparison.has(trial):
+                continue
+            if (declared := self._declared(element)) is not None:
+                residuals[element] = comparison.under(trial, declared)
+            elif (
+                element.angle > period
+                and (same := Element(tidy(element.angle, period))) in residuals
+            ):
+                # A turn that holds exactly only changes ρ, so the costly fit would give the same.
+                residuals[element] = residuals[same]
+            else:
+                residuals[element] = comparison.fitted(trial)
+        return residuals
+
+    def score_exact(self, spacing: float) -> "Scorer":
+        scores, table = self.scores, self.tables[0]
+        controls = (BASE, REPEAT, JITTER)
+        if any(trial not in table.rows or trial in table.misshapen for trial in controls):
+            scores.problem = IRREGULAR
+            return self
+        self.exact = comparison = Comparison(table, BASE)
+        if not all(comparison.has(trial) for trial in table.rows):
+            scores.problem = NOT_FINITE
+            return self
+        # Differences between inputs no larger than the last digit are not information.
+        if comparison.variation <= max(spacing / 4, 4 * torch.finfo(torch.float32).eps):
+            scores.problem = CONSTANT
+            return self
+
+        scores.rounding = rounding_error(spacing) * comparison.offset
+        scores.randomness = comparison.under(REPEAT).error()
+        if scores.randomness > min(scores.rounding, LARGEST_EXACT_ERROR):
+            scores.problem = RANDOM
+            return self
+        scores.rounding = max(scores.rounding, _JITTER_MARGIN * comparison.under(JITTER).error())
+        scores.misshapen = frozenset(trial.element for trial in table.misshapen)
+        for element, residual in self._compare(comparison).items():
+            scores.exact[element] = residual.error()
+            scores.residuals[element] = (residual, table.probes)
+            scores.unchanged[element] = comparison.under(Trial(element)).error()
+        return self
+
+    def score_the_rest(self) -> None:
+        scores, comparison = self.scores, self.exact
+        held = scores.held
+        rotations = [element for element in held if not element.mirror]
+        if moving := [e for e in rotations or held if not scores.is_rounding(scores.unchanged[e])]:
+            trial = Trial(moving[0])
+            error = comparison.under(trial, comparison.permutation(trial)).error()
+            scores.channels = "permuted" if scores.is_rounding(error) else "mixed"
+        elif held:
+            scores.channels = "fixed"
+        for element in scores.exact:
+            if element not in held and self._declared(element) is not None:
+                scores.refitted[element] = comparison.fitted(Trial(element)).error()
+        if scores.layout.moves:
+            self._split_exact_errors(held)
+        if len(self.tables) > 1 and SMOOTH_BASE in self.tables[1].rows:
+            self.smooth = self._score_smooth(self.tables[1])
+
+    def _split_exact_errors(self, held: list[Element]) -> None:
+        scores, inside = self.scores, self.exact.probes.interior
+        if not inside.any() or inside.all():
+            return
+        interior = Comparison(self.exact.table, BASE, inside)
+        for element in (element for element in scores.exact if not element.mirror):
+            residual, scale = scores.residuals[element][0], 1.0
+            if element not in held and self._declared(element) is None and interior.variance:
+                # A broken border would bend a ρ that is fitted to the whole map.
+                residual = interior.fitted(Trial(element))
+                scale = math.sqrt(interior.variance / self.exact.variance)
+            scores.interior[element] = scale * residual.error(inside)
+            scores.border[element] = scale * residual.error(~inside)
+
+    def _score_smooth(self, table: Table) -> Comparison | None:
+        scores, probes = self.scores, table.probes
+        bumps = isinstance(probes, BumpProbes)
+        comparison = Comparison(table, SMOOTH_BASE, probes.interior if bumps else None)
+        inside = comparison.region
+        if table.misshapen or not comparison.has(SMOOTH_BASE) or not comparison.variance:
+            return None
+        scores.has_interior = not isinstance(probes, BumpProbes) or probes.has_interior
+        floors = [trial for trial in table.rows if trial.kind == "floor" and comparison.has(trial)]
+        scores.floor = max((comparison.under(t).error(inside) for t in floors), default=math.nan)
+        for element, residual in self._compare(comparison).items():
+            scores.smooth[element] = residual.error(inside)
+            if element in scores.exact:
+                continue
+            trial = Trial(element, smooth=True)
+            scores.residuals[element] = (residual, probes)
+            if not scores.layout.moves:
+                scores.unchanged[element] = comparison.under(trial).error()
+            if bumps:
+                scores.border[element] = residual.error(~inside)
+                if scores.has_interior:
+                    scores.interior[element] = scores.smooth[element]
+        return comparison

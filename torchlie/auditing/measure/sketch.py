@@ -1,0 +1,117 @@
+"""What is kept of the activations: sums of fixed size, however many inputs there are.
+
+Equivariance is a linear relation between f(g·x) and f(x), so it holds as well between any weighted
+sums of them over positions (probes) and over inputs (slots). The weights depend only on an input's
+index among all inputs, so the sums do not depend on batching, and add up across processes.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchlie.auditing.measure.probes import Probes
+from torchlie.auditing.spaces.layouts import Layout
+from torchlie.auditing.spaces.trials import Trial
+from torchlie.auditing.trace.sites import Site
+
+# Rows wanted for each trial: several for each channel, so that a fitted representation cannot
+# explain an error away, and enough in any case for an estimate within about a tenth.
+_ROWS_PER_CHANNEL, _FEWEST_WANTED, _MOST_WANTED = 4, 256, 768
+_MAX_SLOTS = 64
+# Rows kept even when memory is short.
+_MIN_ROWS = 16
+
+
+def slot_count(layout: Layout, probes: Probes, trials: int, budget: int) -> int:
+    """How many slots to keep, within about `budget` numbers."""
+    affordable = budget // (trials * probes.count * layout.channels) - 1
+    wanted = min(max(_ROWS_PER_CHANNEL * layout.channels, _FEWEST_WANTED), _MOST_WANTED)
+    return max(1, _MIN_ROWS // probes.count, min(affordable, wanted // probes.count, _MAX_SLOTS))
+
+
+def _sign(index: int) -> float:
+    mixed = (index + 1) * 0x9E3779B97F4A7C15 % 2**64
+    return 1.0 if (mixed ^ mixed >> 31) * 0xBF58476D1CE4E5B9 % 2**64 >> 63 else -1.0
+
+
+def mixing_matrix(indices: range, slots: int) -> Tensor:
+    """(1 + slots, inputs): the sum of all inputs, then each one in its slot with a random sign."""
+    matrix = torch.zeros(1 + slots, len(indices), dtype=torch.float64)
+    matrix[0] = 1
+    rows = [1 + index % slots for index in indices]
+    matrix[rows, range(len(indices))] = matrix.new_tensor([_sign(index) for index in indices])
+    return matrix
+
+
+class Sketch:
+    """The sums for one site, one layout and one family of trials.
+
+    Attributes:
+        sums: (trials, 1 + slots, channels, probes).
+        seen: For each trial, the inputs added.
+        misshapen: For each trial, the inputs whose activation did not have the shape it should.
+    """
+
+    def __init__(self, probes: Probes, trials: Sequence[Trial], slots: int, site: Site) -> None:
+        self.layout = probes.layout
+        self.probes = probes
+        self.slots = slots
+        self.index = {trial: index for index, trial in enumerate(trials)}
+        wide = site.dtype in (torch.float64, torch.complex128)
+        self.sums = torch.zeros(
+            (len(trials), 1 + slots, self.layout.channels, probes.count),
+            dtype=torch.float64 if wide else torch.float32,
+            device=site.device,
+        )
+        self.seen = [0] * len(trials)
+        self.misshapen = [0] * len(trials)
+
+    def add(self, trial: Trial, activation: Tensor, mixing: Tensor, probes: Tensor) -> None:
+        """Add a batch (B, ...), given its `mixing_matrix` and the probes turned for `trial`."""
+        index = self.index[trial]
+        self.seen[index] += len(activation)
+        if activation.shape[1:] != self.layout.shape_after(trial.swaps_axes):
+            self.misshapen[index] += len(activation)
+            return
+        sums = self.sums[index]
+        activation = activation.to(sums.dtype)
+        if len(mixing) < len(activation):  # whichever order is cheaper
+            mixed = (mixing @ activation.reshape(len(activation), -1)).view(
+                -1, *activation.shape[1:]
+            )
+            sums += self.layout.arrange(mixed) @ probes.T
+        else:
+            read = self.layout.arrange(activation) @ probes.T
+            sums.flatten(1).addmm_(mixing, read.flatten(1))
+
+    def table(self, count: int, signs: Tensor) -> "Table":
+        """The sums over `count` inputs as rows. `signs` holds the sum of each slot's signs."""
+        used = 1 + min(self.slots, count)
+        sums = self.sums[:, :used].cpu().transpose(-1, -2)
+        rows = sums.to(torch.float64, memory_format=torch.contiguous_format, copy=True)
+        rows[:, 1:].addcmul_(rows[:, :1], signs[1:used, None, None], value=-1 / count)
+        rows[:, 0] /= count**0.5
+        whole = {trial: rows[i] for trial, i in self.index.items() if self.seen[i] == count}
+        finite = rows.sum((1, 2, 3)).isfinite().tolist()
+        return Table(
+            self.probes,
+            whole,
+            frozenset(trial for trial in whole if finite[self.index[trial]]),
+            frozenset(trial for trial, i in self.index.items() if self.misshapen[i]),
+        )
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows (1 + slots, probes, channels) for each trial in which the site saw every input.
+
+    The first slot is the mean over inputs, and the others are differences from it, scaled so that
+    the rows' second moments estimate those of the activations.
+    """
+
+    probes: Probes
+    rows: dict[Trial, Tensor]
+    finite: frozenset[Trial]
+    misshapen: frozenset[Trial]

@@ -1,0 +1,59 @@
+"""How far in from a map's edge the network can tell that the edge is there."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchlie.auditing.spaces.layouts import Layout
+from torchlie.auditing.trace.operations import Pair, follow
+from torchlie.auditing.trace.sites import Network, Site, Tap
+from torchlie.models.batches import InputBatch
+from torchlie.models.calling import Runner
+
+# The border ends where its effect has fallen to this share of its largest.
+_NOTICEABLE = 0.1
+
+
+def border_reach(
+    network: Network, runner: Runner, batch: InputBatch
+) -> dict[tuple[int, Layout], int]:
+    """Pixels spoiled by padding, for each site and layout that has a grid.
+
+    On a uniform image a convolutional network gives uniform maps, but for its border.
+    """
+    reach: dict[tuple[int, Layout], int] = {}
+
+    def visit(site: Site, tensor: Tensor) -> None:
+        first = site.standardise(tensor)[:1].cpu()
+        for layout in site.layouts:
+            if layout.moves and layout.grid is not None and first.shape[1:] == layout.shape:
+                maps = layout.arrange(first)[0, :, layout.extra :].unflatten(-1, layout.grid)
+                reach[site.index, layout] = _reach(maps)
+
+    inputs = runner.working_copy(batch)
+    uniform = torch.full_like(inputs, float(inputs[0].abs().max()) or 1.0)
+    Tap(network).run(lambda placed: runner(placed, batch), runner.place(uniform), visit)
+    return reach
+
+
+def _reach(maps: Tensor) -> int:
+    rounding = max(1e-4, 4 * torch.finfo(maps.dtype).eps)
+    height, width = maps.shape[1:]
+    # Along the middle row and column: bumps lie in a disc, which the corners do not touch.
+    middle = maps[:, height // 2, width // 2, None].float()
+    lines = (maps[:, height // 2, :].float(), maps[:, :, width // 2].float())
+    changes = [(line - middle).norm(dim=0) for line in lines]
+    largest = max(float(change.max()) for change in changes)
+    if not math.isfinite(largest) or largest <= rounding * float(middle.norm()):
+        return 0
+    spoiled = [(change > _NOTICEABLE * largest).nonzero()[:, 0] for change in changes]
+    depths = [torch.minimum(at, len(c) - 1 - at) for at, c in zip(spoiled, changes, strict=True)]
+    return int(torch.cat(depths).max()) + 1
+
+
+def total_stride(site: Site, grid: Pair, image: Pair) -> float:
+    """Image pixels for each pixel of the site's map."""
+    if follow(site.windows, image[0], 0) == grid[0]:
+        return math.prod(window.stride[0] for window in site.windows)
+    return image[0] / grid[0]

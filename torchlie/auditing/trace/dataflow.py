@@ -1,0 +1,104 @@
+"""Following tensors through one forward pass, to learn which layer feeds which."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils.weak import WeakTensorKeyDictionary
+
+from torchlie.auditing.trace.operations import Operation, Window, read_operation
+from torchlie.models.pytrees import find_tensors
+
+# These keep every value and its place in row-major order.
+_RESHAPES = frozenset(
+    ["view", "reshape", "flatten", "squeeze", "contiguous", "clone", "detach", "to", "float"]
+)
+
+
+@dataclass(frozen=True)
+class Flow:
+    """Where a tensor comes from.
+
+    Attributes:
+        sources: The nearest measured sites upstream.
+        operations: What was done to it since.
+        windows: Every sliding window since the model's input, along one path.
+        copy_of: The site that it still equals, but for merged axes.
+    """
+
+    sources: frozenset[int]
+    operations: tuple[Operation, ...] = ()
+    windows: tuple[Window, ...] = ()
+    copy_of: int | None = None
+
+
+def merge(flows: Iterable[Flow]) -> Flow:
+    """The flow of a tensor computed from these."""
+    flows = list(flows)
+    return Flow(
+        frozenset().union(*(flow.sources for flow in flows)),
+        tuple(dict.fromkeys(operation for flow in flows for operation in flow.operations)),
+        max((flow.windows for flow in flows), key=len, default=()),
+    )
+
+
+def _version(tensor: Tensor) -> int:
+    return 0 if tensor.is_inference() else tensor._version
+
+
+class Dataflow(TorchFunctionMode):
+    """While it is active, every tensor computed from a marked one has a `Flow`."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._flows = WeakTensorKeyDictionary()
+
+    def mark(self, tensor: Tensor, flow: Flow) -> None:
+        """Set the flow of `tensor`."""
+        self._flows[tensor] = (flow, _version(tensor))
+
+    def flow(self, tensor: Tensor) -> Flow | None:
+        """The flow of `tensor`; None if it was not computed from a marked tensor."""
+        flow, version = self._flows.get(tensor, (None, None))
+        if flow is None or version == _version(tensor):
+            return flow
+        # It was written to through another view of its memory.
+        base = self._flows.get(tensor._base) if tensor._base is not None else None
+        return merge([flow, base[0]] if base else [flow])
+
+    def __torch_function__(
+        self, func: Any, types: Any, args: tuple = (), kwargs: dict | None = None
+    ) -> Any:
+        kwargs = kwargs or {}
+        given = [found.tensor for found in find_tensors((args, kwargs))]
+        flows = [flow for tensor in given if (flow := self.flow(tensor)) is not None]
+        versions = [_version(tensor) for tensor in given]
+        result = func(*args, **kwargs)
+        written = [t for t, old in zip(given, versions, strict=True) if _version(t) != old]
+        fresh = [f.tensor for f in find_tensors(result) if all(f.tensor is not t for t in given)]
+        if not flows or not (written or fresh):
+            return result
+
+        name = getattr(func, "__name__", "")
+        flow = merge(flows)
+        if operation := read_operation(name, args, kwargs):
+            operations = (*flow.operations, replace(operation, earlier=flow.windows))
+            windows = (*flow.windows, operation.window) if operation.window else flow.windows
+            flow = Flow(flow.sources, operations, windows)
+        for tensor in fresh:
+            same = name in _RESHAPES and len(flows) == 1 and _only_merges(given[0], tensor)
+            self.mark(tensor, flows[0] if same else flow)
+        for tensor in written:
+            self.mark(tensor, flow)
+            if tensor._base is not None:
+                before = self.flow(tensor._base)
+                self.mark(tensor._base, merge([flow, before] if before else [flow]))
+        return result
+
+
+def _only_merges(before: Tensor, after: Tensor) -> bool:
+    """Whether `after` is `before` as it was, or flattened to one vector for each input."""
+    flat = after.ndim == 2 and after.shape[:1] == before.shape[:1]
+    return after.dtype == before.dtype and (after.shape == before.shape or flat)

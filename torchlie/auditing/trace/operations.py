@@ -1,0 +1,237 @@
+"""What the arguments of a torch operation say about its symmetry."""
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchlie.transforms.planar import GRID_MIRRORS, Element, turn_grid
+
+# Kernels whose taps' Gram matrix changes by more than this are not equivariant; less could be
+# the rounding of half precision.
+_KERNEL_ASYMMETRY = 0.02
+_MAX_TAPS = 32**2
+_GRID_ELEMENTS = (Element(90), Element(180), Element(270), *GRID_MIRRORS)
+
+Pair = tuple[int, int]
+
+
+@dataclass(frozen=True)
+class Window:
+    """A sliding window over maps of `size`. Pairs are (height, width); `padding` is both sides'."""
+
+    size: Pair
+    extent: Pair
+    stride: Pair
+    padding: Pair
+    round_up: bool = False
+
+    def output_size(self, size: int, axis: int) -> int:
+        """The size that it makes of `size` along one axis."""
+        steps = (size + self.padding[axis] - self.extent[axis]) / self.stride[axis]
+        return (math.ceil(steps) if self.round_up else math.floor(steps)) + 1
+
+    def fits(self, size: int, axis: int) -> bool:
+        """Whether the last window ends where the padded map ends, as the first one starts."""
+        room = size + self.padding[axis] - self.extent[axis]
+        return room >= 0 and room % self.stride[axis] == 0
+
+    @property
+    def misfits(self) -> bool:
+        """Whether it samples its input off centre."""
+        return not all(self.fits(self.size[axis], axis) for axis in (0, 1))
+
+
+@dataclass(frozen=True)
+class Operation:
+    """One operation that bears on equivariance.
+
+    Attributes:
+        name: Such as "conv2d".
+        window: How it changes the size of maps, where that is known.
+        flaw: "padding", "crop", "upsampling" or "oblong"; empty when it has none.
+        detail: The flaw's figures, for a message.
+        kernel_breaks: The elements that its kernel cannot keep.
+        earlier: The windows between the model's input and this operation.
+    """
+
+    name: str
+    window: Window | None = None
+    flaw: str = ""
+    detail: str = ""
+    kernel_breaks: frozenset[Element] = frozenset()
+    earlier: tuple[Window, ...] = ()
+
+    def speaks_against(self, element: Element) -> bool:
+        """Whether its arguments alone suggest that it breaks the element."""
+        misfit = self.window is not None and self.window.misfits
+        return misfit or bool(self.flaw) or element in self.kernel_breaks
+
+
+def follow(windows: Sequence[Window], size: int, axis: int) -> int:
+    """The size along one axis after these windows."""
+    for window in windows:
+        size = window.output_size(size, axis)
+    return size
+
+
+def _pair(value: Any) -> Pair:
+    values = list(value) if isinstance(value, Sequence) else [value]
+    return int(values[0]), int(values[-1])
+
+
+def _window(
+    maps: Tensor, kernel: Any, stride: Any, padding: Any, dilation: Any, up: bool = False
+) -> Window:
+    (kh, kw), (dh, dw), (ph, pw) = _pair(kernel), _pair(dilation), _pair(padding)
+    extent = (dh * (kh - 1) + 1, dw * (kw - 1) + 1)
+    return Window(_pair(maps.shape[-2:]), extent, _pair(stride), (2 * ph, 2 * pw), up)
+
+
+def _kernel_breaks(weight: Tensor) -> frozenset[Element]:
+    """The elements that no orthogonal actions on its channels could make the kernel keep."""
+    height, width = weight.shape[-2:]
+    if height * width > _MAX_TAPS:
+        return frozenset()
+    taps = weight.detach().reshape(-1, height * width).float()
+    gram, places = (taps.T @ taps).cpu(), torch.arange(height * width).view(height, width)
+
+    def breaks(element: Element) -> bool:
+        order = turn_grid(places, element).flatten()
+        return bool((gram[order][:, order] - gram).norm() > _KERNEL_ASYMMETRY * gram.norm())
+
+    return frozenset(
+        e for e in _GRID_ELEMENTS if (height == width or not e.swaps_axes) and breaks(e)
+    )
+
+
+def _convolution(
+    input: Tensor,
+    weight: Tensor,
+    bias: Any = None,
+    stride: Any = 1,
+    padding: Any = 0,
+    dilation: Any = 1,
+    groups: int = 1,
+) -> Operation:
+    kernel = weight.shape[-2:]
+    window = _window(input, kernel, stride, 0 if isinstance(padding, str) else padding, dilation)
+    if padding == "same":
+        total = (window.extent[0] - 1, window.extent[1] - 1)
+        window = Window(window.size, window.extent, window.stride, total)
+        if total[0] % 2 or total[1] % 2:
+            return Operation("conv2d", window, "padding", '"same" with an even kernel')
+    if kernel[0] != kernel[1] or window.stride[0] != window.stride[1]:
+        detail = f"kernel {_pair(kernel)} and stride {window.stride}"
+        return Operation("conv2d", window, "oblong", detail, _kernel_breaks(weight))
+    return Operation("conv2d", window, kernel_breaks=_kernel_breaks(weight))
+
+
+def _max_pool(
+    input: Tensor,
+    kernel_size: Any,
+    stride: Any = None,
+    padding: Any = 0,
+    dilation: Any = 1,
+    ceil_mode: bool = False,
+    *_: Any,
+    **__: Any,
+) -> Operation:
+    window = _window(input, kernel_size, stride or kernel_size, padding, dilation, ceil_mode)
+    return Operation("max_pool2d", window)
+
+
+def _average_pool(
+    input: Tensor,
+    kernel_size: Any,
+    stride: Any = None,
+    padding: Any = 0,
+    ceil_mode: bool = False,
+    *_: Any,
+    **__: Any,
+) -> Operation:
+    window = _window(input, kernel_size, stride or kernel_size, padding, 1, ceil_mode)
+    return Operation("avg_pool2d", window)
+
+
+def _pad(input: Tensor, pad: Sequence[int], *_: Any, **__: Any) -> Operation | None:
+    if input.ndim < 4:
+        return None
+    left, right, top, bottom = (int(amount) for amount in [*pad, 0, 0][:4])
+    window = Window(_pair(input.shape[-2:]), (1, 1), (1, 1), (top + bottom, left + right))
+    flaw = "" if left == right == top == bottom else "padding"
+    return Operation("pad", window, flaw, f"left {left}, right {right}, top {top}, bottom {bottom}")
+
+
+def _slice(input: Tensor, index: Any) -> Operation | None:
+    if input.ndim < 4 or not isinstance(index, tuple):
+        return None
+    reaches_the_end = len(index) == input.ndim or any(part is Ellipsis for part in index[:-2])
+    if not (reaches_the_end and all(isinstance(part, slice) for part in index[-2:])):
+        return None
+    size = _pair(input.shape[-2:])
+    rows, columns = (range(*index[axis - 2].indices(size[axis])) for axis in (0, 1))
+    if not rows or not columns:
+        return None
+    stride = (rows.step, columns.step)
+    if all(part.start in (None, 0) and part.stop is None for part in index[-2:]):
+        return Operation("slicing", Window(size, (1, 1), stride, (0, 0)))
+    if rows[0] + rows[-1] == size[0] - 1 and columns[0] + columns[-1] == size[1] - 1:
+        return Operation("slicing", Window(size, (1, 1), stride, (-2 * rows[0], -2 * columns[0])))
+    kept = f"rows {rows[0]} to {rows[-1]} and columns {columns[0]} to {columns[-1]}"
+    return Operation("slicing", None, "crop", f"{kept} of a {size[0]}×{size[1]} map")
+
+
+def _transposed_convolution(
+    input: Tensor,
+    weight: Tensor,
+    bias: Any = None,
+    stride: Any = 1,
+    padding: Any = 0,
+    output_padding: Any = 0,
+    *_: Any,
+    **__: Any,
+) -> Operation:
+    if any(_pair(output_padding)):
+        return Operation("conv_transpose2d", None, "padding", f"output_padding={output_padding}")
+    return Operation("conv_transpose2d", kernel_breaks=_kernel_breaks(weight))
+
+
+def _interpolate(
+    input: Tensor,
+    size: Any = None,
+    scale_factor: Any = None,
+    mode: str = "nearest",
+    *_: Any,
+    **__: Any,
+) -> Operation:
+    old = input.shape[-1]
+    new = _pair(size)[1] if size is not None else old * torch.tensor(scale_factor).flatten()[-1]
+    flaw = "upsampling" if mode == "nearest" and new % old else ""
+    return Operation("interpolate", None, flaw, f"{old} to {int(new)}")
+
+
+_READERS: dict[str, Any] = {
+    "conv2d": _convolution,
+    "conv_transpose2d": _transposed_convolution,
+    "max_pool2d": _max_pool,
+    "max_pool2d_with_indices": _max_pool,
+    "avg_pool2d": _average_pool,
+    "pad": _pad,
+    "__getitem__": _slice,
+    "interpolate": _interpolate,
+}
+_NOTED = ("linear", "batch_norm", "layer_norm", "group_norm", "instance_norm", "prelu", "roll")
+
+
+def read_operation(name: str, args: tuple, kwargs: dict) -> Operation | None:
+    """What to remember of a call to the torch function `name`."""
+    if name in _READERS:
+        # Arguments in a form that is not foreseen cost a clue, not the audit.
+        with suppress(TypeError, ValueError, IndexError):
+            return _READERS[name](*args, **kwargs)
+    return Operation(name) if name in _NOTED else None

@@ -1,0 +1,1 @@
+"""Running anybody's module. Nothing here knows of symmetry."""

@@ -1,0 +1,66 @@
+"""Finding and replacing the tensors inside whatever a module takes or returns."""
+
+import copy
+import dataclasses
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from torchlie.models.geometric import is_geometric
+
+
+class Found(NamedTuple):
+    """A tensor, the way to it (such as "[0][logits]"), and its declared field type or None."""
+
+    path: str
+    tensor: Tensor
+    field_type: Any
+
+
+def _parts(value: Any) -> list[tuple[Any, Any]]:
+    if isinstance(value, Mapping):
+        return list(value.items())
+    if isinstance(value, tuple | list):
+        return list(zip(getattr(value, "_fields", range(len(value))), value, strict=True))
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        return [(f.name, getattr(value, f.name, None)) for f in dataclasses.fields(value)]
+    return []
+
+
+def find_tensors(value: Any, path: str = "") -> Iterator[Found]:
+    """Every tensor in nested tuples, lists, dicts, dataclasses and GeometricTensors."""
+    if isinstance(value, Tensor):
+        yield Found(path, value, None)
+    elif is_geometric(value):
+        yield Found(path, value.tensor, value.type)
+    else:
+        for key, part in _parts(value):
+            yield from find_tensors(part, f"{path}[{key}]")
+
+
+def map_tensors(value: Any, change: Callable[[str, Tensor], Tensor], path: str = "") -> Any:
+    """`value` with `change(path, tensor)` for each tensor. What does not change is not copied."""
+    if isinstance(value, Tensor):
+        return change(path, value)
+    if is_geometric(value):
+        tensor = change(path, value.tensor)
+        if tensor is not value.tensor:
+            value = copy.copy(value)
+            value.tensor = tensor
+        return value
+
+    before = _parts(value)
+    after = {key: map_tensors(part, change, f"{path}[{key}]") for key, part in before}
+    if all(after[key] is part for key, part in before):
+        return value
+    if isinstance(value, tuple | list):
+        kind: Any = type(value)
+        return kind(*after.values()) if hasattr(value, "_fields") else kind(after.values())
+    value = copy.copy(value)
+    for key, part in after.items():
+        if isinstance(value, Mapping):
+            value[key] = part  # type: ignore[index]
+        else:
+            object.__setattr__(value, key, part)  # also for frozen dataclasses
+    return value

@@ -1,0 +1,58 @@
+"""Findings to strict JSON values, and back."""
+
+import dataclasses
+import math
+import types
+from typing import Any, get_args, get_origin
+
+from torchlie.report.findings import Findings
+from torchlie.transforms.planar import tidy
+
+FORMAT_VERSION = 1
+
+
+def to_dict(findings: Findings) -> dict[str, Any]:
+    """JSON values. Keys that are angles or frequencies become strings, and NaN becomes None."""
+    return {"format_version": FORMAT_VERSION, **_encode(findings)}
+
+
+def _encode(value: Any) -> Any:
+    if dataclasses.is_dataclass(value):
+        return {one.name: _encode(getattr(value, one.name)) for one in dataclasses.fields(value)}
+    if isinstance(value, dict):
+        return {str(key): _encode(part) for key, part in value.items()}
+    if isinstance(value, list | tuple):
+        return [_encode(part) for part in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def from_dict(data: Any) -> Findings:
+    """The inverse of `to_dict`."""
+    version = data.get("format_version") if isinstance(data, dict) else None
+    if version != FORMAT_VERSION:
+        raise ValueError(
+            f"Expected an audit report of format_version {FORMAT_VERSION}, got {version!r}. "
+            "A later version needs a later torchlie."
+        )
+    try:
+        return _decode(data, Findings)
+    except (KeyError, TypeError, AttributeError) as error:
+        raise ValueError(f"Expected a whole audit report, but found {error!r}.") from error
+
+
+def _decode(value: Any, kind: Any) -> Any:
+    origin, parts = get_origin(kind), get_args(kind)
+    if isinstance(kind, type) and dataclasses.is_dataclass(kind):
+        return kind(**{f.name: _decode(value[f.name], f.type) for f in dataclasses.fields(kind)})
+    if origin is dict:
+        key: Any = tidy if parts[0] is float else parts[0]
+        return {key(name): _decode(part, parts[1]) for name, part in value.items()}
+    if origin in (list, tuple):
+        return origin(_decode(part, parts[0]) for part in value)
+    if origin is types.UnionType:
+        return None if value is None else _decode(value, parts[0])
+    if kind is float and value is None:
+        return math.nan
+    if not isinstance(value, int | float if kind is float else kind):
+        raise TypeError(f"{value!r} where a {kind.__name__} belongs")
+    return value

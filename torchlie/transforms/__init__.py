@@ -1,0 +1,1 @@
+"""The transformations that an audit tests: one file for each kind."""
