@@ -22,7 +22,7 @@ from torch import Tensor, nn
 from tqdm import tqdm
 
 import torchlie
-from torchlie.auditing.declared import e2cnn as fields
+from torchlie.auditing.spaces.grid import GridSpace
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from examples import networks
@@ -136,7 +136,7 @@ def main() -> None:
         reports = {"as built": torchlie.audit(model, images, orbits=False)}
         reports["hidden"] = reports["as built"]
         if isinstance(model, networks.SteerableCNN):
-            with mock.patch.object(fields, "is_planar", return_value=False):
+            with mock.patch.object(GridSpace, "declaration", return_value=None):
                 reports["hidden"] = torchlie.audit(model, images, orbits=False)
         grades = {mode: grade(case, report) for mode, report in reports.items()}
         for row in (tally[case.family], tally["all"]):

@@ -7,10 +7,13 @@ from typing import Any
 from torch import nn
 
 from torchlie.auditing.run import AuditOptions, run_audit
-from torchlie.auditing.spaces.base import ActionLike
+from torchlie.auditing.spaces import ActionLike
+from torchlie.auditing.trace.subject import Wiring
 from torchlie.models.modules import Layers
+from torchlie.report.findings import UNDETERMINED
 from torchlie.report.report import AuditReport
-from torchlie.transforms.planar import PlanarGroup
+from torchlie.transforms import parse_transforms
+from torchlie.transforms.planar import are_enough
 
 
 def audit(
@@ -48,10 +51,9 @@ def audit(
             which may be empty, and gets the report for all shares in rank order.
         progress: Whether to show a progress bar. By default, in a terminal when it takes a while.
     """
-    options = AuditOptions(
-        group, layers, angles, forward, action, batch_size, orbits, distributed, progress
-    )
-    return AuditReport(**vars(run_audit(model, images, options)))
+    wiring = Wiring(layers, forward, action)
+    options = AuditOptions(group, wiring, angles, batch_size, orbits, distributed, progress)
+    return run_audit(model, images, options)
 
 
 def assert_equivariant(model: nn.Module, images: Any, group: str, **options: Any) -> AuditReport:
@@ -61,13 +63,13 @@ def assert_equivariant(model: nn.Module, images: Any, group: str, **options: Any
     failure too. Takes the options of `audit`, and returns the report.
     """
     __tracebackhide__ = True  # pytest then shows the caller's line
-    parsed = PlanarGroup.parse(group)
+    parsed = parse_transforms(group)
     options.setdefault("orbits", False)
-    if 4 % (parsed.order or 3) == 0 and options.get("angles") is None:
-        options["angles"] = [180] if parsed.order < 4 else [90, 180, 270]
+    if options.get("angles") is None:
+        options["angles"] = next((steps for steps in (2, 4) if are_enough(steps, parsed)), None)
     report = audit(model, images, group, **options)
     if failure := report.why_not(group):
         raise AssertionError(failure)
-    if constant := [layer.label for layer in report.layers if layer.symmetry == "undetermined"]:
+    if constant := [layer.label for layer in report.layers if layer.symmetry == UNDETERMINED]:
         warnings.warn(f"Constant layers were not judged: {', '.join(constant)}.", stacklevel=2)
     return report

@@ -1,6 +1,6 @@
 """An audit from start to end."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import chain
@@ -11,21 +11,18 @@ from tqdm import tqdm
 
 from torchlie._processes import Processes
 from torchlie.auditing.circle.orbit_score import ORBIT_INPUTS, OrbitScore, fit_orbits
-from torchlie.auditing.declared import e2cnn as fields
 from torchlie.auditing.judge.assessment import Assessment, assess
 from torchlie.auditing.measure.measurement import Measurement
-from torchlie.auditing.spaces.base import ActionLike, CustomSpace, GridSpace, as_action
-from torchlie.auditing.spaces.trials import plan_trials, read_angles
+from torchlie.auditing.spaces.custom import CustomSpace
 from torchlie.auditing.summary import summarise
-from torchlie.auditing.trace.sites import INPUT
-from torchlie.auditing.trace.tracer import trace
+from torchlie.auditing.trace.subject import Subject, Wiring
 from torchlie.models.batches import InputBatch, batches, default_batch_size
-from torchlie.models.calling import Runner
-from torchlie.models.modules import Layers, unwrap
-from torchlie.models.preserve import full_precision, leave_no_trace
+from torchlie.models.modules import unwrap
+from torchlie.models.preserve import leave_no_trace
 from torchlie.models.pytrees import map_tensors
-from torchlie.report.findings import Findings
-from torchlie.transforms.planar import Element, PlanarGroup
+from torchlie.report.report import AuditReport
+from torchlie.transforms import parse_transforms
+from torchlie.transforms.planar import Angles, PlanarGroup, Turn
 
 # Seconds before a progress bar appears by itself.
 _QUIET_TIME = 2
@@ -36,15 +33,13 @@ _ORBIT_BATCH = 16
 class AuditOptions:
     """The options of `torchlie.audit`, which describes them."""
 
-    group: str | None = None
-    layers: Layers = None
-    angles: int | Iterable[float] | None = None
-    forward: Callable[..., Any] | None = None
-    action: ActionLike = None
-    batch_size: int | None = None
-    orbits: bool = True
-    distributed: bool = False
-    progress: bool | None = None
+    group: str | None
+    wiring: Wiring
+    angles: Angles
+    batch_size: int | None
+    orbits: bool
+    distributed: bool
+    progress: bool | None
 
 
 @dataclass(frozen=True)
@@ -56,47 +51,52 @@ class _Share:
     leading: list[InputBatch]
 
 
-def run_audit(model: nn.Module, inputs: Any, options: AuditOptions) -> Findings:
+def run_audit(model: nn.Module, inputs: Any, options: AuditOptions) -> AuditReport:
     """Measure every layer of `model` on `inputs`."""
     model = unwrap(model)
-    wanted = None if options.group is None else PlanarGroup.parse(options.group)
+    wanted = None if options.group is None else parse_transforms(options.group)
+    ambient = (wanted or PlanarGroup(1)).ambient
     processes = Processes(options.distributed)
     with leave_no_trace(model):
         share = _take_share(inputs, options, processes)
         first = share.leading[0]
         with processes.failing_together():
-            measurement = _prepare(model, first, wanted, options)
+            subject = Subject(model, first, options.wiring)
+            groups = [one for one in {wanted, *(site.claimed for site in subject.sites)} if one]
+            measurement = Measurement(subject, ambient.elements(options.angles, groups), first)
             _measure(measurement, share, options.progress if processes.rank == 0 else False)
         if processes.several:
             measurement.add_across(processes.total)
             for refusals in processes.gather(measurement.refusals):
                 measurement.refusals.update(refusals)
 
-        assessment = assess(measurement, first, wanted)
+        assessment = assess(measurement, first, ambient, wanted)
         wants_orbits = options.orbits and not assessment.problem
         orbits = _orbits(measurement, assessment, share, options) if wants_orbits else {}
-        return summarise(measurement, assessment, orbits)
+        return summarise(measurement, assessment, ambient, orbits)
 
 
 def _orbits(
     measurement: Measurement, assessment: Assessment, share: _Share, options: AuditOptions
 ) -> dict[int, OrbitScore]:
-    network, runner, action = measurement.network, measurement.runner, measurement.action
+    subject = measurement.subject
     # Vectors of a finite group turn in steps only, and so may a user's function.
-    in_steps = not PlanarGroup(0).is_generated_by(assessment.trials)
-    if (in_steps and isinstance(action, CustomSpace)) or not action.is_defined(Element(1)):
+    in_steps = not PlanarGroup(0).is_generated_by(measurement.elements)
+    if (in_steps and isinstance(subject.space, CustomSpace)) or not subject.space.is_defined(
+        Turn(1)
+    ):
         return {}
-    shown = sorted({output.site for output in network.outputs})
-    sites = [network.sites[index] for index in shown if not assessment.scores[index].problem]
+    shown = sorted({output.site for output in subject.network.outputs})
+    sites = [subject.sites[i] for i in shown if not assessment.verdicts[i].scores.problem]
     rows = [(batch, row) for batch in share.leading for row in range(len(batch))]
     singles = [batch.take(slice(row, row + 1)) for batch, row in rows[:ORBIT_INPUTS]]
     # A fit to a poor curve magnifies rounding, which depends on the batch size: so fix that.
     size = min(_ORBIT_BATCH, options.batch_size or default_batch_size(singles[0].inputs.numel()))
     with suppress(RuntimeError, ValueError, AssertionError):
-        if options.forward is None:
-            return fit_orbits(network, sites, runner, action, singles, size)
+        if options.wiring.forward is None:
+            return fit_orbits(subject, sites, singles, size)
     # A second input that comes from elsewhere ties the model to the batch size it was given.
-    return fit_orbits(network, sites, runner, action, singles, len(share.leading[0]))
+    return fit_orbits(subject, sites, singles, len(share.leading[0]))
 
 
 def _take_share(inputs: Any, options: AuditOptions, processes: Processes) -> _Share:
@@ -113,7 +113,7 @@ def _take_share(inputs: Any, options: AuditOptions, processes: Processes) -> _Sh
                 break
     leading, start = own, 0
     if processes.several:
-        portable = [_portable(batch, keep_item=options.forward is not None) for batch in own]
+        portable = [_portable(batch, keep_item=options.wiring.forward is not None) for batch in own]
         counts, others = zip(*processes.gather((count, portable)), strict=True)
         leading, start = list(chain(*others)), sum(counts[: processes.rank])
         if len(shapes := {tuple(batch.inputs.shape[1:]) for batch in leading}) > 1:
@@ -128,27 +128,6 @@ def _portable(batch: InputBatch, keep_item: bool) -> InputBatch:
     keep_item = keep_item and batch.field_type is None
     item = map_tensors(batch.item, lambda _, t: t.to("cpu", copy=True)) if keep_item else None
     return replace(batch, inputs=batch.inputs.to("cpu", copy=True), field_type=None, item=item)
-
-
-def _prepare(
-    model: nn.Module, first: InputBatch, wanted: PlanarGroup | None, options: AuditOptions
-) -> Measurement:
-    runner = Runner(model, options.forward, first)
-    with full_precision(first.inputs.device):
-        action = as_action(options.action, runner.working_copy(first))
-    network = trace(runner, first, action, options.layers)
-    if isinstance(action, GridSpace):
-        # Only now is it known whether the model reads its input channels as vectors.
-        action = GridSpace(network.sites[INPUT].field_type)
-    groups = [
-        wanted,
-        *(fields.declared_group(s.field_type or s.earlier_type) for s in network.sites),
-    ]
-    angles = read_angles(options.angles, [group for group in groups if group is not None])
-    oblong = first.inputs.shape[-1] != first.inputs.shape[-2]
-    with full_precision(first.inputs.device):
-        trials = plan_trials(action, angles, oblong)
-    return Measurement(network, runner, action, trials, first)
 
 
 def _measure(measurement: Measurement, share: _Share, progress: bool | None) -> None:

@@ -1,6 +1,5 @@
 """Turning what is known of sites into reports on layers."""
 
-import math
 from collections.abc import Iterable, Mapping
 from itertools import groupby
 
@@ -8,27 +7,30 @@ import torch
 from torch import Tensor
 
 from torchlie.auditing.circle.orbit_score import OrbitScore
-from torchlie.auditing.declared import e2cnn as fields
 from torchlie.auditing.judge.assessment import Assessment
-from torchlie.auditing.judge.causes import explain
+from torchlie.auditing.judge.causes import Explanation, explain
 from torchlie.auditing.judge.verdicts import Verdict
 from torchlie.auditing.measure.measurement import Measurement
 from torchlie.auditing.measure.probes import CELLS
-from torchlie.auditing.measure.scores import Scores
-from torchlie.auditing.spaces.base import centred_axis
+from torchlie.auditing.spaces.resampling import centred_axis
 from torchlie.auditing.trace.sites import INPUT, Output, Site
 from torchlie.report.findings import (
     BROKEN,
     CANCELLED,
     HOLDS,
+    INHERITED,
+    INPUTS,
+    NEAR_ROUNDING,
+    PROBLEMS,
     UNDETERMINED,
     UNKNOWN,
     Fault,
-    Findings,
     LayerReport,
+    Outcome,
     label,
 )
-from torchlie.transforms.planar import Element
+from torchlie.report.report import AuditReport
+from torchlie.transforms.base import Element, TransformGroup
 
 # Off the grid, a flat layer is unchanged if the identity does about as well as the best ρ, which
 # has the advantage of being fitted.
@@ -38,19 +40,22 @@ _HIGH_FLOOR = 0.25
 
 
 def summarise(
-    measurement: Measurement, assessment: Assessment, orbits: Mapping[int, OrbitScore]
-) -> Findings:
+    measurement: Measurement,
+    assessment: Assessment,
+    ambient: TransformGroup,
+    orbits: Mapping[int, OrbitScore],
+) -> AuditReport:
     """The audit's findings."""
-    network, summary = measurement.network, _Summary(measurement, assessment)
+    network, summary = measurement.subject.network, _Summary(measurement, assessment)
     reports = [summary.layer(out, orbits.get(out.site, OrbitScore())) for out in network.outputs]
     pairs = list(zip(network.outputs, reports, strict=True))
-    rotations = {e.angle: trial for e, trial in assessment.trials.items() if not e.mirror}
-    return Findings(
-        model=type(measurement.runner.model).__name__,
+    return AuditReport(
+        model=type(measurement.subject.runner.model).__name__,
         inputs=measurement.count,
-        input_shape=network.sites[INPUT].layouts[0].shape,
-        angles=tuple(sorted(rotations)),
-        exact_angles=tuple(sorted(a for a, trial in rotations.items() if not trial.smooth)),
+        input_shape=measurement.subject.space.shape,
+        ambient=str(ambient),
+        elements=tuple(measurement.elements),
+        exact=tuple(measurement.exact),
         mirror_axis=assessment.axis,
         group=None if assessment.wanted is None else str(assessment.wanted),
         layers=[report for output, report in pairs if output.listed],
@@ -62,28 +67,16 @@ def summarise(
     )
 
 
-def _by_angle(values: Mapping[Element, object], mirror: bool = False) -> dict:
-    return {e.angle: values[e] for e in sorted(values) if e.mirror == mirror}
-
-
-def _errors(scores: Scores, elements: Iterable[Element]) -> dict[Element, float]:
-    measured = {**scores.smooth, **scores.exact}
-    return {element: measured.get(element, math.nan) for element in elements}
-
-
 def _rows(matrix: Tensor | None) -> tuple[tuple[float, ...], ...]:
     rows = [] if matrix is None else matrix.tolist()
     return tuple(tuple(float(f"{value:.4g}") for value in row) for row in rows)
 
 
-def _sentence(clause: str) -> str:
-    return f"{clause[0].upper()}{clause[1:]}."
-
-
 class _Summary:
     def __init__(self, measurement: Measurement, assessment: Assessment) -> None:
-        self.network, self.assessment = measurement.network, assessment
-        self.refusals = measurement.refusals
+        self.network, self.assessment = measurement.subject.network, assessment
+        self.refusals, self.elements = measurement.refusals, measurement.elements
+        self.scores = [verdict.scores for verdict in assessment.verdicts]
         self.names: dict[int, str] = {}
         for output in self.network.outputs:
             site = self.network.sites[output.site]
@@ -122,80 +115,71 @@ class _Summary:
 
     def _faults(self, site: Site) -> list[Fault]:
         """One fault for each kind of element that the site breaks, the expected ones first."""
-        scores, blame = self.assessment.scores[site.index], self.assessment.blames[site.index]
+        scores, blame = self.scores[site.index], self.assessment.blames[site.index]
 
         def kind(element: Element) -> tuple[bool, bool, bool]:
-            return element not in blame.expected, element not in scores.exact, element.mirror
+            return element not in blame.expected, element not in scores.exact, element.reflects
 
         faults = []
         for (unexpected, *_), group in groupby(sorted(blame.own, key=kind), key=kind):
-            errors = _errors(scores, group)
-            worst = max(errors, key=lambda element: errors[element])
-            faults.append(
-                Fault(
-                    *self._place(site),
-                    *explain(self.network, self.assessment.scores, site, worst),
-                    error=_by_angle(errors),
-                    mirror_error=_by_angle(errors, mirror=True),
-                    expected=not unexpected,
-                )
-            )
+            own = set(group)
+            errors = {element: scores.error(element) for element in self.elements if element in own}
+            why = explain(self.network, self.scores, site, max(errors, key=scores.error))
+            faults.append(Fault(*self._place(site), *why, errors, expected=not unexpected))
         return faults
 
-    def _explanation(self, output: Output) -> tuple[bool, str, str]:
-        """Whether the output is at fault, the cause, and the remedy."""
-        scores, own = self.assessment.scores[output.site], self.faults[output.site]
-        if scores.problem:
-            return False, _sentence(scores.problem), ""
-        is_origin = self.names.get(output.site) == output.name
-        if (origin := self.origins[output.site]) is not None:
-            if is_origin and own and origin is own[0]:
-                return True, origin.cause, origin.remedy
-            return False, f"It inherits the damage from {origin.location}.", ""
-        rotation = next((fault for fault in own if fault.error), None)
-        return (
-            (False, rotation.cause, rotation.remedy) if rotation and is_origin else (False, "", "")
-        )
+    def _explanation(self, output: Output) -> tuple[bool, Explanation]:
+        """Whether the output is at fault, and why it is broken or undetermined."""
+        problem, own = self.scores[output.site].problem, self.faults[output.site]
+        if problem:
+            clause = self.assessment.problem if problem == INPUTS else PROBLEMS[problem]
+            return False, Explanation(problem, f"{clause[0].upper()}{clause[1:]}.")
+        own = own if self.names.get(output.site) == output.name else []
+        if (origin := self.origins[output.site]) is not None and origin not in own[:1]:
+            return False, Explanation(INHERITED, f"It inherits the damage from {origin.location}.")
+        rotations = (fault for fault in own if not all(e.reflects for e in fault.breaks))
+        if fault := origin or next(rotations, None):
+            return origin is not None, Explanation(fault.kind, fault.cause, fault.remedy)
+        if self.assessment.verdicts[output.site].group is None:
+            text = "Its error is too large to pass, and too near its rounding error to fail."
+            return False, Explanation(NEAR_ROUNDING, text)
+        return False, Explanation("", "")
 
     def layer(self, output: Output, orbit: OrbitScore) -> LayerReport:
-        scores, verdict = self.assessment.scores[output.site], self.assessment.verdicts[output.site]
-        declared = fields.declared_group(self.network.sites[output.site].field_type)
-        errors, group = _errors(scores, verdict.status), verdict.group
+        site, verdict = self.network.sites[output.site], self.assessment.verdicts[output.site]
+        scores, group = verdict.scores, verdict.group
         expected = self.assessment.wanted or verdict.claimed
-        at_fault, cause, remedy = self._explanation(output)
-        if group is None and not cause:
-            cause = "Its error is too large to pass, and too near its rounding error to fail."
+        at_fault, why = self._explanation(output)
         return LayerReport(
             name=output.name,
             kind=output.kind,
             shape=output.shape,
             layout=scores.layout.name if output.shape == scores.layout.shape else "flat",
             symmetry=UNDETERMINED if group is None else str(group),
-            declared=None if declared is None else str(declared),
+            declared=None if site.built_for is None else str(site.built_for),
             expected=None if expected is None else str(expected),
-            error=_by_angle(errors),
-            status=_by_angle(verdict.status),
-            mirror_error=_by_angle(errors, mirror=True),
-            mirror_status=_by_angle(verdict.status, mirror=True),
-            interior_error=_by_angle(scores.interior),
-            border_error=_by_angle(scores.border),
+            outcomes={
+                e: Outcome(status, scores.error(e), scores.interior.get(e), scores.border.get(e))
+                for e, status in verdict.status.items()
+            },
             tolerance=scores.rounding,
             floor=scores.floor,
-            frequencies=self.assessment.frequencies[output.site],
-            invariant=_is_invariant(scores, verdict),
-            channels=scores.channels if group is not None and str(group) != "none" else "",
+            frequencies=scores.frequencies,
+            invariant=_is_invariant(verdict),
+            channels="" if group is None or group.is_trivial else scores.channels,
             orbit_score=orbit.score,
             at_fault=at_fault,
-            cause=cause,
-            remedy=remedy,
-            notes=tuple(self._notes(scores, verdict)),
-            error_map=_rows(_error_map(scores, self._broken_expected(output.site), verdict)),
+            reason=why.kind,
+            cause=why.text,
+            remedy=why.remedy,
+            notes=tuple(self._notes(verdict)),
+            error_map=_rows(_error_map(verdict, self._broken_expected(output.site))),
             curve=_rows(orbit.curve),
             orbit=_rows(orbit.fitted),
         )
 
-    def _notes(self, scores: Scores, verdict: Verdict) -> Iterable[str]:
-        if scores.problem:
+    def _notes(self, verdict: Verdict) -> Iterable[str]:
+        if (scores := verdict.scores).problem:
             return
         if not scores.has_interior:
             yield (
@@ -212,29 +196,28 @@ class _Summary:
             yield "It is one of several branches that are equivariant together, though not alone."
 
 
-def _is_invariant(scores: Scores, verdict: Verdict) -> bool:
-    group = verdict.group
-    if group is None or str(group) == "none" or scores.layout.moves:
+def _is_invariant(verdict: Verdict) -> bool:
+    scores, group = verdict.scores, verdict.group
+    if group is None or group.is_trivial or scores.layout.moves:
         return False
-    members = [e for e in group.members(verdict.having(HOLDS)) if not e.mirror]
-    mirrors = [element for element in verdict.having(HOLDS) if element.mirror and group.mirrors]
+    members = group.members(verdict.having(HOLDS))
     return all(
         scores.is_rounding(scores.unchanged[element])
         if element in scores.exact
         else scores.unchanged[element]
         <= _UNCHANGED_MARGIN * max(scores.smooth[element], scores.floor)
-        for element in members or mirrors
+        for element in [one for one in members if not one.reflects] or members
     )
 
 
-def _error_map(scores: Scores, expected: list[Element], verdict: Verdict) -> Tensor | None:
+def _error_map(verdict: Verdict, expected: list[Element]) -> Tensor | None:
     """The error of the nearest probe, on a coarse grid, at the worst element that is broken."""
-    broken = expected or [element for element in verdict.having(BROKEN) if not element.mirror]
+    scores = verdict.scores
+    broken = expected or [element for element in verdict.having(BROKEN) if not element.reflects]
     broken = [element for element in broken if element in scores.exact] or broken
     if not broken or not scores.layout.moves or scores.layout.grid is None:
         return None
-    errors = _errors(scores, broken)
-    residual, probes = scores.residuals[max(errors, key=lambda element: errors[element])]
+    residual, probes = scores.residuals[max(broken, key=scores.error)]
     down, across = (
         centred_axis(min(size, CELLS)) * size / min(size, CELLS) for size in scores.layout.grid
     )

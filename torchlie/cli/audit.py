@@ -164,10 +164,10 @@ def _check_normalisation(preparation: dict[str, Any]) -> None:
 
 
 def _expected_group(require: str | None, group: str | None) -> str | None:
-    from torchlie.transforms.planar import PlanarGroup
+    from torchlie.transforms import parse_transforms
 
     try:
-        named = {str(PlanarGroup.parse(name)) for name in (require, group) if name is not None}
+        named = {str(parse_transforms(name)) for name in (require, group) if name is not None}
     except ValueError as error:
         raise BadInput(str(error)) from error
     if len(named) > 1:

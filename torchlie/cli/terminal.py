@@ -10,13 +10,13 @@ from typing import Any
 
 import click
 
+from torchlie._text import printable
 from torchlie.cli.readers.source import Source
 
 
 def plain(text: str) -> str:
     """One line, with nothing in it that a terminal would obey."""
-    line = " ".join(part.strip() for part in text.splitlines())
-    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in line)
+    return printable(" ".join(part.strip() for part in text.splitlines()))
 
 
 def note(text: str) -> None:

@@ -9,21 +9,20 @@ from torch import nn
 
 from torchlie._processes import Processes
 from torchlie.auditing.api import audit
-from torchlie.auditing.declared import e2cnn as fields
+from torchlie.auditing.declared.e2cnn import read_fields
 from torchlie.auditing.judge.assessment import MIN_INPUTS
-from torchlie.auditing.spaces.base import ActionLike
-from torchlie.auditing.spaces.trials import read_angles
+from torchlie.auditing.spaces import ActionLike
 from torchlie.detection.options import whole_number
 from torchlie.lightning import output
 from torchlie.lightning.metrics import report_metrics
 from torchlie.lightning.periodic import PeriodicCallback
 from torchlie.models.batches import InputBatch
 from torchlie.models.geometric import input_type
-from torchlie.models.modules import Layers, named_layers, select
-from torchlie.nn.equivariance_loss import lasting
+from torchlie.models.modules import Layers, lasting, named_layers, select
 from torchlie.report import queries
 from torchlie.report.report import AuditReport
-from torchlie.transforms.planar import Element, PlanarGroup
+from torchlie.transforms import parse_transforms
+from torchlie.transforms.planar import are_enough, read_angles
 
 # Equal steps around the circle: about half the forward passes of the audit's own default.
 _ANGLES = 8
@@ -86,7 +85,13 @@ class EquivarianceAudit(PeriodicCallback):
         self.group = group
         self.on_break = on_break or ("ignore" if group is None else "warn")
         self._angles = None if angles is None else read_angles(angles)
-        _check_group(group, self._angles)
+        if group is not None:
+            parsed = parse_transforms(group)
+            if self._angles and not are_enough(self._angles, parsed):
+                raise ValueError(
+                    f"Expected `angles` that are enough to judge {parsed}, got {self._angles}. "
+                    "Leave them out."
+                )
         self._layers, self._action, self._orbits = lasting(layers), action, orbits
         self._batch_size = None if batch_size is None else whole_number("batch_size", batch_size, 1)
         self._details_period = whole_number("details_every_n_audits", details_every_n_audits, 1)
@@ -151,20 +156,11 @@ class EquivarianceAudit(PeriodicCallback):
             output.log_figure(trainer, f"{self.name}/report", self.report.plot, self._logged_step)
 
 
-def _check_group(group: str | None, angles: list[float] | None) -> None:
-    parsed = None if group is None else PlanarGroup.parse(group)
-    if parsed is None or angles is None or parsed.order == 1:
-        return
-    if not PlanarGroup(parsed.order).is_generated_by(map(Element, angles)):
-        raise ValueError(
-            f"Expected `angles` that are enough to judge {parsed}, got {angles}. Leave them out."
-        )
-
-
 def _default_angles(module: nn.Module, group: str | None) -> int | None:
     """The few that are enough for the expected or declared group, or else the audit's own."""
-    expected = PlanarGroup.parse(group) if group else fields.declared_group(input_type(module))
-    return _ANGLES if expected is None or _ANGLES % (expected.order or math.inf) == 0 else None
+    declared = read_fields(input_type(module))
+    expected = parse_transforms(group) if group else declared.group if declared else None
+    return _ANGLES if expected is None or are_enough(_ANGLES, expected) else None
 
 
 def _doubt(report: AuditReport) -> str:
@@ -172,6 +168,6 @@ def _doubt(report: AuditReport) -> str:
     if report.problem:
         return f"Cannot tell: {report.problem}. The errors are logged as NaN."
     for layer in queries.doubtful(report, None):
-        if all(map(math.isnan, layer.error.values())):
+        if math.isnan(queries.worst_error(layer, report.elements)):
             return f"Cannot tell for `{layer.label}`, whose errors are logged as NaN. {layer.cause}"
     return ""

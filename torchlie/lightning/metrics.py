@@ -1,52 +1,39 @@
 """An audit's report as the numbers to log."""
 
 import math
-from collections.abc import Iterable
 
-from torchlie.auditing.measure.scores import NOT_FINITE
 from torchlie.report import queries
-from torchlie.report.findings import BROKEN, CANCELLED, LayerReport
-from torchlie.report.report import AuditReport
-from torchlie.transforms.planar import Element
+from torchlie.report.findings import BROKEN, CANCELLED, NOT_FINITE, Findings
+from torchlie.transforms.base import Element
 
 
-def report_metrics(report: AuditReport, orbits: bool) -> dict[str, float]:
+def report_metrics(report: Findings, orbits: bool) -> dict[str, float]:
     """Every key of docs/training.md, without the callback's name."""
     layers = report.layers
 
-    def expected(layer: LayerReport) -> list[Element]:
-        return queries.wanted(report, layer, None)
-
     def overall(elements: list[Element] | None = None) -> float:
         # The layers that are left of a diverged model must not pass for the best one yet.
-        if any(NOT_FINITE.lower() in layer.cause.lower() for layer in layers):
+        if any(layer.reason == NOT_FINITE for layer in layers):
             return math.nan
         # A branch's error that the other branches make up for is no error of the model's.
-        return _worst(
-            queries.error_at(layer, element)
+        errors = (
+            outcome.error
             for layer in layers
-            for element in elements or expected(layer)
-            if queries.statuses(layer)[element] != CANCELLED
+            for outcome in map(
+                layer.outcomes.__getitem__, elements or queries.wanted(report, layer, None)
+            )
+            if outcome.status != CANCELLED and not math.isnan(outcome.error)
         )
+        return max(errors, default=math.nan)
 
-    rotations = [Element(angle) for angle in report.angles]
-    kinds = {
-        "quarter_turns": [element for element in rotations if element.on_grid],
-        "other_angles": [element for element in rotations if not element.on_grid],
-        "mirrors": sorted({e for layer in layers for e in expected(layer) if e.mirror}),
-    }
+    expected = {element for layer in layers for element in queries.wanted(report, layer, None)}
+    logged = [element for element in report.elements if element in expected or not element.reflects]
     broken = sum(bool(queries.having(report, layer, None, BROKEN)) for layer in layers)
     metrics = {"error": overall(), "broken_layers": float(broken)}
-    for kind, elements in kinds.items():
-        if elements:
-            metrics[f"error_{kind}"] = overall(elements)
-            for layer in layers:
-                errors = (queries.error_at(layer, element) for element in elements)
-                metrics[f"{kind}/{layer.label}"] = _worst(errors)
+    for kind in dict.fromkeys(element.kind for element in logged):
+        elements = [element for element in logged if element.kind == kind]
+        metrics[f"error_{kind}"] = overall(elements)
+        metrics |= {f"{kind}/{one.label}": queries.worst_error(one, elements) for one in layers}
     if orbits:
         metrics |= {f"orbit_score/{layer.label}": float(layer.orbit_score) for layer in layers}
     return metrics
-
-
-def _worst(errors: Iterable[float]) -> float:
-    return float(max((error for error in errors if not math.isnan(error)), default=math.nan))

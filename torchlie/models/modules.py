@@ -57,6 +57,11 @@ def named_layers(model: nn.Module) -> dict[str, nn.Module]:
     return found
 
 
+def lasting(layers: Layers) -> Layers:
+    """`layers` in a form that can be read more than once."""
+    return list(layers) if isinstance(layers, Iterator) else layers
+
+
 def select(modules: Mapping[str, nn.Module], layers: Layers) -> list[str]:
     """The names that `layers` picks: by name, by glob, by type, or as the module itself."""
     if layers is None:

@@ -3,12 +3,14 @@
 import random
 import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from itertools import chain
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+
+from torchlie._batch import without_autocast
 
 
 def _tensors(model: nn.Module) -> list[Tensor]:
@@ -16,13 +18,15 @@ def _tensors(model: nn.Module) -> list[Tensor]:
 
 
 @contextmanager
-def full_precision(*devices: torch.device) -> Iterator[None]:
-    """Switch autocast off on these devices."""
-    with ExitStack() as stack:
-        for kind in {device.type for device in devices}:
-            if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
-                stack.enter_context(torch.autocast(kind, enabled=False))
-        yield
+def without_gradients() -> Iterator[None]:
+    """No graph, no inference mode, and no autocast cache, which would starve a backward pass."""
+    caching = torch.is_autocast_cache_enabled()
+    torch.set_autocast_cache_enabled(False)
+    try:
+        with torch.inference_mode(False), torch.no_grad():
+            yield
+    finally:
+        torch.set_autocast_cache_enabled(caching)
 
 
 @contextmanager
@@ -119,16 +123,13 @@ def leave_no_trace(model: nn.Module) -> Iterator[None]:
                 f"Expected a model with weights, but {name!r} has no values yet. "
                 "Run one forward pass, or load its weights, first."
             )
-    with ExitStack() as stack:
-        stack.enter_context(torch.inference_mode(False))
-        stack.enter_context(torch.no_grad())
-        stack.enter_context(eager())
-        stack.enter_context(preserved_randomness(model))
-        stack.enter_context(preserved_values(model))
-        stack.enter_context(preserved_modes(model))
-        # Weights cast and cached without a graph would get no gradient in the caller's next step.
-        stack.callback(torch.set_autocast_cache_enabled, torch.is_autocast_cache_enabled())
-        torch.set_autocast_cache_enabled(False)
-        with full_precision(*(tensor.device for tensor in _tensors(model))):
+    with (
+        without_gradients(),
+        eager(),
+        preserved_randomness(model),
+        preserved_values(model),
+        preserved_modes(model),
+    ):
+        with without_autocast(next(iter(_tensors(model)), torch.empty(0)).device):
             model.eval()
         yield

@@ -1,20 +1,22 @@
 """Training a network toward equivariance."""
 
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchlie.auditing.spaces.base import ActionLike, Space
-from torchlie.auditing.spaces.trials import read_angles
+from torchlie.auditing.spaces import ActionLike
+from torchlie.auditing.spaces.base import Space
+from torchlie.auditing.trace.subject import Wiring
 from torchlie.models.batches import InputBatch, as_batch
-from torchlie.models.modules import Layers, unwrap
-from torchlie.models.preserve import eager, preserved_modes
-from torchlie.nn.equivariance_terms import Choices, Plan
-from torchlie.transforms.planar import Element, PlanarGroup, tidy
+from torchlie.models.modules import Layers, lasting, unwrap
+from torchlie.models.preserve import eager, preserved_modes, without_gradients
+from torchlie.nn.equivariance_terms import Terms
+from torchlie.transforms import parse_transforms
+from torchlie.transforms.base import Element
+from torchlie.transforms.planar import GRID_MIRRORS, Turn, read_angles
 
 # Inputs for the two passes that find the layers' layouts and borders.
 _SCOUTS = 2
@@ -49,10 +51,11 @@ class EquivarianceLoss(nn.Module):
         action: ActionLike = None,
     ) -> None:
         super().__init__()
-        self.group = PlanarGroup.parse(group)
-        self.angles = None if angles is None else [angle for angle in read_angles(angles) if angle]
-        # In a plain object, so that a module among them does not join this one's state dict.
-        self._choices = Choices(lasting(layers), lasting(invariant), forward, action)
+        self.group = parse_transforms(group)
+        self.angles = None if angles is None else read_angles(angles)
+        # In plain objects, so that a module among them does not join this one's state dict.
+        self._wiring = Wiring(lasting(layers), forward, action)
+        self._invariant = [lasting(invariant)]
 
     def forward(self, model: nn.Module, images: Any) -> Tensor:
         """The loss on one batch: a tensor (B, C, H, W), or a loader's tuple or dict."""
@@ -64,18 +67,18 @@ class EquivarianceLoss(nn.Module):
         model, batch = unwrap(model), _read_batch(images)
         with eager(), preserved_modes(model):
             learning_norms = _stop_randomness(model)
-            with _without_gradients():
-                plan = Plan(model, batch.take(slice(_SCOUTS)), self._choices)
+            with without_gradients():
+                terms = Terms(model, batch.take(slice(_SCOUTS)), self._wiring, *self._invariant)
             for norm in learning_norms:
                 _use_batch_statistics(norm)
-            return plan.errors(batch, self._elements(plan.action))
+            return terms.errors(batch, self._elements(terms.subject.space))
 
-    def _elements(self, action: Space) -> list[Element]:
-        elements = [_draw(self.group)] if self.angles is None else list(map(Element, self.angles))
+    def _elements(self, space: Space) -> list[Element]:
+        elements: list[Element] = [*map(Turn, self.angles or ())] or [self.group.draw()]
         # Checked whatever was drawn, so that the first step fails rather than a later one.
-        mirrors = [Element(90, mirror=True)] * (self.group.mirrors and self.angles is None)
+        mirrors = self.group.members(GRID_MIRRORS) if self.angles is None else []
         for element in mirrors + elements:
-            if not action.is_defined(element):
+            if not space.is_defined(element):
                 raise ValueError(
                     f"Expected a group that acts on these inputs, but {element} does not. A custom "
                     "`action` has no mirrors, and vector inputs follow only their declared group."
@@ -84,12 +87,7 @@ class EquivarianceLoss(nn.Module):
 
     def extra_repr(self) -> str:
         turns = f"group={self.group}" if self.angles is None else f"angles={self.angles}"
-        return f"layers={self._choices.layers!r}, {turns}"
-
-
-def lasting(layers: Layers) -> Layers:
-    """`layers` in a form that can be read more than once."""
-    return list(layers) if isinstance(layers, Iterator) else layers
+        return f"layers={self._wiring.layers!r}, {turns}"
 
 
 def _read_batch(images: Any) -> InputBatch:
@@ -101,21 +99,6 @@ def _read_batch(images: Any) -> InputBatch:
         )
     # `as_batch` detaches, and the images may come from a module that is being trained.
     return replace(batch, inputs=images) if isinstance(images, Tensor) else batch
-
-
-def _draw(group: PlanarGroup) -> Element:
-    """A random element other than the identity."""
-    if group.order == 0:
-        angle, flip, kind = torch.rand(3, device="cpu").tolist()
-        # Only elements on the grid reach fine detail and the border, so they get half the draws.
-        if kind < 0.5:
-            return _draw(PlanarGroup(4, group.mirrors))
-        mirror = group.mirrors and flip < 0.5
-        return Element(tidy(360 * angle, 180 if mirror else 360), mirror)
-    index = int(torch.randint(1, group.order * (1 + group.mirrors), (), device="cpu"))
-    if index < group.order:
-        return Element(tidy(360 * index / group.order))
-    return Element(tidy(90 + 180 * index / group.order, 180), mirror=True)
 
 
 def _stop_randomness(model: nn.Module) -> list[nn.Module]:
@@ -138,15 +121,3 @@ def _use_batch_statistics(norm: nn.Module) -> None:
     norm.training = True
     for name, buffer in list(norm.named_buffers(recurse=False)):
         setattr(norm, name, buffer.clone())
-
-
-@contextmanager
-def _without_gradients() -> Iterator[None]:
-    # Autocast would keep the weights that it cast without a graph, and starve the backward pass.
-    caching = torch.is_autocast_cache_enabled()
-    torch.set_autocast_cache_enabled(False)
-    try:
-        with torch.inference_mode(False), torch.no_grad():
-            yield
-    finally:
-        torch.set_autocast_cache_enabled(caching)

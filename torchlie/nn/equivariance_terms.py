@@ -1,55 +1,36 @@
 """The forward passes behind EquivarianceLoss, and each layer's term."""
 
 from collections import defaultdict
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchlie.auditing.declared import e2cnn as fields
+from torchlie._batch import without_autocast
 from torchlie.auditing.measure.precision import epsilon
 from torchlie.auditing.measure.probes import BumpProbes
-from torchlie.auditing.spaces.base import ActionLike, GridSpace, as_action
 from torchlie.auditing.spaces.layouts import Layout
 from torchlie.auditing.trace.border import border_reach
-from torchlie.auditing.trace.sites import INPUT, Network, Site, Tap, module_of
-from torchlie.auditing.trace.tracer import trace
+from torchlie.auditing.trace.sites import Network, Site, module_of
+from torchlie.auditing.trace.subject import Subject, Wiring
 from torchlie.models.batches import InputBatch
-from torchlie.models.calling import Runner
 from torchlie.models.modules import Layers, select
-from torchlie.models.preserve import full_precision
 from torchlie.nn.penalty import squared_error
-from torchlie.transforms.planar import IDENTITY, Element
+from torchlie.transforms.base import IDENTITY, Element
 
 # A shape's less likely reading is taken only if the squared error under it is this small.
 _EVIDENT = 1e-3
 
 
-@dataclass(frozen=True)
-class Choices:
-    """The options of `EquivarianceLoss` that say what to compare."""
-
-    layers: Layers
-    invariant: Layers
-    forward: Callable[..., Any] | None
-    action: ActionLike
-
-
-class Plan:
+class Terms:
     """What to compare in a model, found from a few inputs."""
 
-    def __init__(self, model: nn.Module, scouts: InputBatch, choices: Choices) -> None:
-        self.runner = Runner(model, choices.forward, scouts)
-        with full_precision(scouts.inputs.device):
-            self.action = as_action(choices.action, self.runner.working_copy(scouts))
-        self.network = network = trace(self.runner, scouts, self.action, choices.layers)
-        if isinstance(self.action, GridSpace):
-            self.action = GridSpace(network.sites[INPUT].field_type)
-        self.reach = border_reach(network, self.runner, scouts) if self.action.direction else {}
-        self.outputs = [output for output in network.outputs if output.listed]
-        self.fixed = self._invariant_sites(network, choices.invariant)
+    def __init__(
+        self, model: nn.Module, scouts: InputBatch, wiring: Wiring, invariant: Layers
+    ) -> None:
+        self.subject = subject = Subject(model, scouts, wiring)
+        self.reach = border_reach(subject, scouts)
+        self.outputs = [output for output in subject.network.outputs if output.listed]
+        self.fixed = self._invariant_sites(subject.network, invariant)
 
     @staticmethod
     def _invariant_sites(network: Network, invariant: Layers) -> set[int]:
@@ -61,20 +42,20 @@ class Plan:
 
     def errors(self, batch: InputBatch, elements: list[Element]) -> dict[str, Tensor]:
         """Each layer's squared error, averaged over `elements`."""
-        action, raw = self.action, self.runner.working_copy(batch)
+        space, raw = self.subject.space, self.subject.runner.working_copy(batch)
         views: dict[tuple[Element, bool], Tensor] = {}
-        with full_precision(raw.device):
-            exact = {element: action.is_exact(element) for element in elements}
-            bases = {kind: raw if kind else action.prepare(raw) for kind in set(exact.values())}
+        with without_autocast(raw.device):
+            exact = {element: space.is_exact(element) for element in elements}
+            bases = {kind: raw if kind else space.prepare(raw) for kind in set(exact.values())}
             for element, kind in exact.items():
                 views[IDENTITY, kind] = bases[kind]
-                views[element, kind] = action.apply(bases[kind], element)
+                views[element, kind] = space.apply(bases[kind], element)
         seen = dict(zip(views, self._activations(list(views.values()), batch), strict=True))
 
         errors = {}
         for output in self.outputs:
-            site = self.network.sites[output.site]
-            with full_precision(site.device):
+            site = self.subject.sites[output.site]
+            with without_autocast(site.device):
                 terms = [
                     self._error(output.name, site, e, kind, seen[IDENTITY, kind], seen[e, kind])
                     for e, kind in exact.items()
@@ -84,7 +65,7 @@ class Plan:
 
     def _activations(self, views: list[Tensor], batch: InputBatch) -> list[dict[int, Tensor]]:
         """Views of one shape go through together, so that batch norm treats them alike."""
-        sites = [self.network.sites[output.site] for output in self.outputs]
+        sites = [self.subject.sites[output.site] for output in self.outputs]
         by_shape = defaultdict(list)
         for index, view in enumerate(views):
             by_shape[view.shape].append(index)
@@ -100,8 +81,7 @@ class Plan:
                         seen[index][site.index] = wide[start : start + len(batch)]
 
             repeated = batch.take(torch.arange(len(batch)).repeat(len(together)))
-            placed = self.runner.place(torch.cat([views[index] for index in together]))
-            Tap(self.network, sites).run(lambda x: self.runner(x, repeated), placed, keep)
+            self.subject.run(torch.cat([views[index] for index in together]), repeated, keep, sites)
 
         for together in by_shape.values():
             run(together)
@@ -116,15 +96,14 @@ class Plan:
         before: dict[int, Tensor],
         after: dict[int, Tensor],
     ) -> Tensor:
-        on_maps = self.action.on_maps(element) if self.action.direction else IDENTITY
-        swapped = exact and on_maps.swaps_axes
+        induced = self.subject.space.induced(element)
         layouts = [
             layout
             for layout in site.layouts
             if site.index in before
             and site.index in after
             and before[site.index].shape[1:] == layout.shape
-            and after[site.index].shape[1:] == layout.shape_after(swapped)
+            and after[site.index].shape[1:] == layout.shape_after(induced if exact else IDENTITY)
         ]
         if not layouts:
             raise ValueError(
@@ -134,10 +113,10 @@ class Plan:
         if site.index in self.fixed:
             representation: Tensor | None = torch.ones((), device="cpu")
         else:
-            representation = fields.representation(site.field_type, on_maps)
+            representation = site.representation(induced)
         best, *others = (
             squared_error(
-                *self._aligned(site, layout, on_maps, exact, before[site.index], after[site.index]),
+                *self._aligned(site, layout, induced, exact, before[site.index], after[site.index]),
                 representation,
                 epsilon(site.dtype, site.device),
             )
@@ -155,7 +134,7 @@ class Plan:
         if not layout.moves:
             return before, after
         if exact:
-            return layout.turn(before, turn), after
+            return layout.move(before, turn), after
         probes = BumpProbes(layout, self.reach.get((site.index, layout), 0), stride=1)
 
         def read(maps: Tensor, element: Element) -> Tensor:

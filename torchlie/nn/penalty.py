@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchlie.auditing.measure.precision import rounding_error
+from torchlie.auditing.measure.procrustes import Procrustes
 
 # Centred features that are each other's opposite have this squared error, and none has more.
 WORST = 4.0
@@ -29,7 +30,7 @@ def squared_error(
 
     rows, turned = before.flatten(0, 1), after.flatten(0, 1)
     if representation is None:
-        residual = _fitted_residual(rows, turned)
+        residual = Procrustes(rows).squares(turned).sum()
     elif representation.ndim:
         residual = (turned - rows @ representation.to(rows).T).square().sum()
     else:
@@ -41,25 +42,6 @@ def squared_error(
 def _between_inputs(features: Tensor) -> Tensor:
     centred = features - features.mean(0)
     return centred.square().mean() * len(features) / (len(features) - 1)
-
-
-def _fitted_residual(before: Tensor, after: Tensor) -> Tensor:
-    """The least ‖before·ρ − after‖² over orthogonal ρ, for rows (count, channels).
-
-    At a minimum the derivative through ρ vanishes. So ρ is a constant here, and no gradient goes
-    through the SVD, which has none at the repeated singular values that a symmetry brings.
-    """
-    count, channels = before.shape
-    if channels > count:
-        before, after = _in_own_span(before), _in_own_span(after)
-    left, _, right = torch.linalg.svd((before.detach().T @ after.detach()).nan_to_num(0, 0, 0))
-    # A fit absorbs a share of any error: its parameters over the numbers that it is fitted to.
-    unabsorbed = 1 - (min(count, channels) - 1) / (2 * count)
-    return (before @ (left @ right) - after).square().sum() / unabsorbed
-
-
-def _in_own_span(rows: Tensor) -> Tensor:
-    return rows @ torch.linalg.qr(rows.detach().T).Q
 
 
 def _bounded_ratio(error: Tensor, variance: Tensor) -> Tensor:

@@ -2,9 +2,39 @@
 
 from dataclasses import dataclass, field
 
+from torchlie.transforms.base import Element
+from torchlie.transforms.planar import by_angle, rotations
+
 UNDETERMINED = "undetermined"
 HOLDS, BROKEN, UNKNOWN, CANCELLED = "holds", "broken", "unknown", "cancelled"
-CONSTANT = "it is constant: the same for every input, to within rounding"
+
+# Reason codes of a layer, beside the kinds of fault.
+INHERITED, INPUTS, NEAR_ROUNDING = "inherited", "inputs", "near rounding"
+NOT_FINITE, CONSTANT, IRREGULAR, RANDOM = "not finite", "constant", "irregular", "random"
+PROBLEMS = {
+    NOT_FINITE: "it holds NaN or infinity",
+    CONSTANT: "it is constant: the same for every input, to within rounding",
+    IRREGULAR: "it is not computed in the same way on every forward pass",
+    RANDOM: "it is not deterministic",
+}
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One layer under one element.
+
+    Attributes:
+        status: "holds", "broken", "unknown", or "cancelled" for a break that its parent's other
+            branches make up for.
+        error: The relative equivariance error; NaN where it could not be measured. Exact elements
+            cover the whole map, and the others its interior.
+        interior, border: The error in those parts of a map, if it has them.
+    """
+
+    status: str
+    error: float
+    interior: float | None = None
+    border: float | None = None
 
 
 @dataclass(frozen=True, repr=False)
@@ -21,12 +51,9 @@ class LayerReport:
         declared: The group of its e2cnn or escnn field type, or None.
         expected: The group that it is held to: the audit's `group`, else the one declared by it or
             by the layers before it. None stands for the exact rotations.
-        error: Relative equivariance error by angle; NaN where it could not be measured. Exact
-            angles cover the whole map, and the others its interior.
-        status: By angle, "holds", "broken", "unknown", or "cancelled" for a break that its
-            parent's other branches make up for.
-        mirror_error, mirror_status: The same by the mirror's axis; 90 flips left and right.
-        interior_error, border_error: The error by angle in those parts of a map, if it has them.
+        outcomes: The status and the errors under each element tested.
+        error, status, interior_error, border_error: The outcomes of rotations, by angle.
+        mirror_error, mirror_status: Those of mirrors, by their axis; 90 flips left and right.
         tolerance: The largest error at an exact angle that is put down to rounding.
         floor: The error that the pixel grid alone causes at other angles; NaN if none was tested.
         frequencies: The irreps of its rotation group, by frequency, with their multiplicities.
@@ -35,7 +62,8 @@ class LayerReport:
         orbit_score: The paper's score, the Hausdorff distance from one input's activations to a
             fitted SO(2) orbit. It does not enter the verdict. NaN where they do not move.
         at_fault: Whether it breaks the expected group itself.
-        cause, remedy: Why it is broken or undetermined, and what to do; else empty.
+        reason, cause, remedy: Why it is broken or undetermined, as a code and in words, and what
+            to do; else empty.
         notes: What limits the verdict.
         error_map: Rows of a coarse picture of where the error lies, at its worst angle.
         curve, orbit: One input's activations around the circle, in three principal components,
@@ -49,12 +77,7 @@ class LayerReport:
     symmetry: str
     declared: str | None
     expected: str | None
-    error: dict[float, float]
-    status: dict[float, str]
-    mirror_error: dict[float, float]
-    mirror_status: dict[float, str]
-    interior_error: dict[float, float]
-    border_error: dict[float, float]
+    outcomes: dict[Element, Outcome]
     tolerance: float
     floor: float
     frequencies: dict[int, int]
@@ -62,12 +85,30 @@ class LayerReport:
     channels: str
     orbit_score: float
     at_fault: bool
+    reason: str
     cause: str
     remedy: str
     notes: tuple[str, ...]
     error_map: tuple[tuple[float, ...], ...]
     curve: tuple[tuple[float, ...], ...]
     orbit: tuple[tuple[float, ...], ...]
+    error: dict[float, float] = field(init=False)
+    status: dict[float, str] = field(init=False)
+    mirror_error: dict[float, float] = field(init=False)
+    mirror_status: dict[float, str] = field(init=False)
+    interior_error: dict[float, float] = field(init=False)
+    border_error: dict[float, float] = field(init=False)
+
+    def __post_init__(self) -> None:
+        turns, mirrors = by_angle(self.outcomes), by_angle(self.outcomes, mirror=True)
+        vars(self).update(
+            error={angle: one.error for angle, one in turns.items()},
+            status={angle: one.status for angle, one in turns.items()},
+            mirror_error={axis: one.error for axis, one in mirrors.items()},
+            mirror_status={axis: one.status for axis, one in mirrors.items()},
+            interior_error={a: o.interior for a, o in turns.items() if o.interior is not None},
+            border_error={a: o.border for a, o in turns.items() if o.border is not None},
+        )
 
     @property
     def label(self) -> str:
@@ -93,7 +134,8 @@ class Fault:
         location: The place, in words.
         between: The layers before and after such code; empty when a layer is at fault.
         kind: One word for the cause, such as "stride", "padding", "kernel" or "dense".
-        error, mirror_error: The error there, for each angle and each mirror that it breaks.
+        breaks: The error there, for each element that it breaks.
+        error, mirror_error: The same for rotations by their angle, and mirrors by their axis.
         expected: Whether those belong to the group that the audit expected.
     """
 
@@ -103,9 +145,13 @@ class Fault:
     kind: str
     cause: str
     remedy: str
-    error: dict[float, float]
-    mirror_error: dict[float, float]
+    breaks: dict[Element, float]
     expected: bool
+    error: dict[float, float] = field(init=False)
+    mirror_error: dict[float, float] = field(init=False)
+
+    def __post_init__(self) -> None:
+        vars(self).update(error=by_angle(self.breaks), mirror_error=by_angle(self.breaks, True))
 
 
 @dataclass(frozen=True, repr=False)
@@ -115,7 +161,8 @@ class Findings:
     Attributes:
         model: The model's class.
         inputs: How many inputs were used; `input_shape` is that of one.
-        angles: The rotations tested. `exact_angles` are those that need no interpolation.
+        ambient: The group that the `elements` tested come from. `exact` ones need no interpolation.
+        angles, exact_angles: The rotations of the plane among them.
         mirror_axis: The mirror that "D4" and the like are taken to include.
         group: The group that faults are judged against; None when each layer's declared one is.
         layers: In execution order.
@@ -129,8 +176,9 @@ class Findings:
     model: str
     inputs: int
     input_shape: tuple[int, ...]
-    angles: tuple[float, ...]
-    exact_angles: tuple[float, ...]
+    ambient: str
+    elements: tuple[Element, ...]
+    exact: tuple[Element, ...]
     mirror_axis: float
     group: str | None
     layers: list[LayerReport]
@@ -139,3 +187,9 @@ class Findings:
     all_faults: tuple[Fault, ...] = ()
     skipped: dict[str, str] = field(default_factory=dict)
     problem: str = ""
+    angles: tuple[float, ...] = field(init=False)
+    exact_angles: tuple[float, ...] = field(init=False)
+
+    def __post_init__(self) -> None:
+        for name, elements in (("angles", self.elements), ("exact_angles", self.exact)):
+            vars(self)[name] = tuple(turn.angle for turn in rotations(elements))

@@ -1,59 +1,48 @@
 """Questions about one group, answered from an audit's findings."""
 
+import math
+from collections.abc import Iterable
 from dataclasses import replace
 
-from torchlie.report.findings import (
-    BROKEN,
-    CONSTANT,
-    UNDETERMINED,
-    UNKNOWN,
-    Fault,
-    Findings,
-    LayerReport,
-)
-from torchlie.transforms.planar import Element, PlanarGroup
+from torchlie.report.findings import BROKEN, CONSTANT, UNKNOWN, Fault, Findings, LayerReport
+from torchlie.transforms import parse_transforms
+from torchlie.transforms.base import Element, TransformGroup, expected_elements
 
 
-def statuses(layer: LayerReport) -> dict[Element, str]:
-    """The layer's status under every element tested."""
-    mirrors = {Element(axis, True): status for axis, status in layer.mirror_status.items()}
-    return {Element(angle): status for angle, status in layer.status.items()} | mirrors
-
-
-def error_at(measured: LayerReport | Fault, element: Element) -> float:
-    """The error under one element."""
-    return (measured.mirror_error if element.mirror else measured.error)[element.angle]
+def group_named(findings: Findings, name: str) -> TransformGroup:
+    """A group that the findings name, with the mirror that the audit chose for it."""
+    return parse_transforms(name, trivial=True).oriented(findings.mirror_axis)
 
 
 def elements_of(findings: Findings, group: str) -> list[Element]:
     """The tested elements of `group`, which must be enough to stand for all of it."""
-    parsed = PlanarGroup.parse(group)
-    members = parsed.members(statuses(findings.layers[0]), findings.mirror_axis)
-    if not parsed.is_generated_by(members):
-        tested = ", ".join(f"{angle:g}" for angle in findings.angles)
-        mirrors = "" if any(e.mirror for e in members) or not parsed.mirrors else " and no mirror"
+    parsed = parse_transforms(group).oriented(findings.mirror_axis)
+    if not parsed.is_generated_by(findings.elements):
+        tested = ", ".join(map(str, findings.elements))
         raise ValueError(
-            f"Cannot judge {parsed} from the angles that were tested ({tested}{mirrors}). "
+            f"Cannot judge {parsed} from what was tested ({tested}). "
             f"Audit again with group={str(parsed)!r}, and with the default angles and action."
         )
-    return members
+    return parsed.members(findings.elements)
 
 
 def wanted(findings: Findings, layer: LayerReport, group: str | None) -> list[Element]:
     """The elements that `layer` is to be judged on: those of `group`, or else the expected ones."""
     if group is not None:
         return elements_of(findings, group)
-    if layer.expected == "none":
-        return []
-    if layer.expected is not None:
-        return PlanarGroup.parse(layer.expected).members(statuses(layer), findings.mirror_axis)
-    return [Element(angle) for angle in findings.exact_angles or findings.angles]
+    expected = None if layer.expected is None else group_named(findings, layer.expected)
+    return expected_elements(expected, findings.elements, findings.exact)
 
 
 def having(findings: Findings, layer: LayerReport, group: str | None, status: str) -> list[Element]:
     """The elements that `layer` is judged on, and that have this status."""
-    found = statuses(layer)
-    return [element for element in wanted(findings, layer, group) if found[element] == status]
+    return [e for e in wanted(findings, layer, group) if layer.outcomes[e].status == status]
+
+
+def worst_error(layer: LayerReport, elements: Iterable[Element]) -> float:
+    """The largest error under these elements; NaN if none was measured."""
+    errors = (layer.outcomes[element].error for element in elements)
+    return max((error for error in errors if not math.isnan(error)), default=math.nan)
 
 
 def first_break(findings: Findings, group: str | None) -> LayerReport | None:
@@ -61,9 +50,9 @@ def first_break(findings: Findings, group: str | None) -> LayerReport | None:
     return next((one for one in findings.layers if having(findings, one, group, BROKEN)), None)
 
 
-def is_constant(layer: LayerReport) -> bool:
-    """Whether the layer does not depend on the input."""
-    return layer.symmetry == UNDETERMINED and CONSTANT in layer.cause.lower()
+def outputs(findings: Findings) -> list[LayerReport]:
+    """The model's own outputs, if they were audited."""
+    return [one for one in (*findings.layers, *findings.containers) if one.name in findings.outputs]
 
 
 def doubtful(findings: Findings, group: str | None) -> list[LayerReport]:
@@ -72,29 +61,20 @@ def doubtful(findings: Findings, group: str | None) -> list[LayerReport]:
     A constant layer does so only if the model's output is constant too: a residual branch that
     starts at zero says nothing against the rest.
     """
-    everything = [*findings.layers, *findings.containers]
-    outputs = [layer for layer in everything if layer.name in findings.outputs]
-    dead = all(map(is_constant, outputs or findings.layers[-1:]))
+    dead = all(one.reason == CONSTANT for one in outputs(findings) or findings.layers[-1:])
     return [
         layer
         for layer in findings.layers
-        if having(findings, layer, group, UNKNOWN) and (dead or not is_constant(layer))
+        if having(findings, layer, group, UNKNOWN) and (dead or layer.reason != CONSTANT)
     ]
 
 
 def faults(findings: Findings, group: str | None) -> list[Fault]:
     """One fault for each place that breaks the group, with the errors of its elements only."""
-    members = None if group is None else elements_of(findings, group)
+    members = findings.elements if group is None else elements_of(findings, group)
     found: dict[str, Fault] = {}
     for fault in findings.all_faults:
-        if members is not None:
-            fault = replace(
-                fault,
-                error={a: e for a, e in fault.error.items() if Element(a) in members},
-                mirror_error={
-                    a: e for a, e in fault.mirror_error.items() if Element(a, True) in members
-                },
-            )
-        if (fault.error or fault.mirror_error) and (members is not None or fault.expected):
-            found.setdefault(fault.location, fault)
+        breaks = {element: error for element, error in fault.breaks.items() if element in members}
+        if breaks and (group is not None or fault.expected):
+            found.setdefault(fault.location, replace(fault, breaks=breaks))
     return list(found.values())

@@ -7,19 +7,16 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from difflib import get_close_matches
 from importlib import import_module
-from io import BytesIO
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from torchlie._files import write_atomically
+from torchlie._files import PICTURES, write_atomically, write_figure
 from torchlie.models.modules import spellings
 from torchlie.report import queries, storage, text
 from torchlie.report.findings import Fault, Findings, LayerReport
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_PICTURES = (".png", ".pdf", ".svg")
 
 
 @dataclass(frozen=True, repr=False)
@@ -88,7 +85,7 @@ class AuditReport(Findings):
     @classmethod
     def from_dict(cls, data: dict[str, Any]) -> "AuditReport":
         """The report that `to_dict` was called on."""
-        return cls(**vars(storage.from_dict(data)))
+        return storage.from_dict(data, cls)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "AuditReport":
@@ -101,20 +98,17 @@ class AuditReport(Findings):
     def save(self, path: str | os.PathLike[str]) -> Path:
         """Write it as .html, .json, .txt, or its plot as .png, .pdf or .svg."""
         suffix = Path(path).suffix.lower()
-        content: str | bytes
         if suffix == ".json":
             content = json.dumps(self.to_dict(), allow_nan=False) + "\n"
         elif suffix in (".html", ".htm"):
             content = import_module("torchlie.report.html").render(self)
         elif suffix == ".txt":
             content = f"{self}\n"
-        elif suffix in _PICTURES:
-            picture = BytesIO()
-            self.plot().savefig(picture, format=suffix[1:], dpi=150)
-            content = picture.getvalue()
+        elif suffix in PICTURES:
+            return write_figure(path, self.plot())
         else:
             raise ValueError(
-                f"Expected a name ending in .html, .json, .txt, {', '.join(_PICTURES)}, "
+                f"Expected a name ending in .html, .json, .txt, {', '.join(PICTURES)}, "
                 f"got {os.fspath(path)!r}."
             )
         return write_atomically(path, content)

@@ -6,46 +6,53 @@ import types
 from typing import Any, get_args, get_origin
 
 from torchlie.report.findings import Findings
-from torchlie.transforms.planar import tidy
+from torchlie.report.migration import from_format_1
+from torchlie.transforms import read_element
+from torchlie.transforms.base import Element
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def to_dict(findings: Findings) -> dict[str, Any]:
-    """JSON values. Keys that are angles or frequencies become strings, and NaN becomes None."""
+    """JSON values. Elements become their keys, and NaN becomes None."""
     return {"format_version": FORMAT_VERSION, **_encode(findings)}
 
 
 def _encode(value: Any) -> Any:
+    if isinstance(value, Element):
+        return value.key
     if dataclasses.is_dataclass(value):
         return {one.name: _encode(getattr(value, one.name)) for one in dataclasses.fields(value)}
     if isinstance(value, dict):
-        return {str(key): _encode(part) for key, part in value.items()}
+        return {str(_encode(key)): _encode(part) for key, part in value.items()}
     if isinstance(value, list | tuple):
         return [_encode(part) for part in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def from_dict(data: Any) -> Findings:
-    """The inverse of `to_dict`."""
+def from_dict(data: Any, kind: type[Findings]) -> Any:
+    """The inverse of `to_dict`, for any format up to this one."""
     version = data.get("format_version") if isinstance(data, dict) else None
-    if version != FORMAT_VERSION:
+    if version not in (1, FORMAT_VERSION):
         raise ValueError(
-            f"Expected an audit report of format_version {FORMAT_VERSION}, got {version!r}. "
+            f"Expected an audit report of format_version 1 or {FORMAT_VERSION}, got {version!r}. "
             "A later version needs a later torchlie."
         )
     try:
-        return _decode(data, Findings)
+        return _decode(from_format_1(data) if version == 1 else data, kind)
     except (KeyError, TypeError, AttributeError) as error:
         raise ValueError(f"Expected a whole audit report, but found {error!r}.") from error
 
 
 def _decode(value: Any, kind: Any) -> Any:
     origin, parts = get_origin(kind), get_args(kind)
+    if kind is Element:
+        return read_element(value)
     if isinstance(kind, type) and dataclasses.is_dataclass(kind):
-        return kind(**{f.name: _decode(value[f.name], f.type) for f in dataclasses.fields(kind)})
+        given = (one for one in dataclasses.fields(kind) if one.init)
+        return kind(**{one.name: _decode(value[one.name], one.type) for one in given})
     if origin is dict:
-        key: Any = tidy if parts[0] is float else parts[0]
+        key: Any = read_element if parts[0] is Element else parts[0]
         return {key(name): _decode(part, parts[1]) for name, part in value.items()}
     if origin in (list, tuple):
         return origin(_decode(part, parts[0]) for part in value)

@@ -4,10 +4,14 @@ import math
 import textwrap
 from collections.abc import Iterable, Sequence
 
+from torchlie._text import printable
 from torchlie.report import queries
 from torchlie.report.findings import (
     BROKEN,
     CANCELLED,
+    CONSTANT,
+    NOT_FINITE,
+    RANDOM,
     UNDETERMINED,
     UNKNOWN,
     Fault,
@@ -15,16 +19,11 @@ from torchlie.report.findings import (
     LayerReport,
     label,
 )
-from torchlie.transforms.planar import Element
+from torchlie.transforms.planar import Turn
 
 _WIDTH = 100
 # Faults, names and skipped layers that are spelled out before "and n more".
 _SHOWN = 5
-
-
-def _plain(text: str) -> str:
-    """A user's text, with nothing in it that a terminal would obey."""
-    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in text)
 
 
 def number(value: float) -> str:
@@ -46,11 +45,10 @@ def _target(findings: Findings, layer: LayerReport | None, group: str | None) ->
 
 
 def _describe(fault: Fault) -> str:
-    elements = [*map(Element, fault.error), *(Element(axis, True) for axis in fault.mirror_error)]
     # The smallest angle that is nearly the worst, since rounding decides between 90° and 270°.
-    largest = max(queries.error_at(fault, element) for element in elements)
-    worst = next((e for e in elements if queries.error_at(fault, e) >= largest / 2), elements[0])
-    error = f"error {queries.error_at(fault, worst):.2g} at {worst}"
+    largest = max(fault.breaks.values())
+    worst = next(element for element, error in fault.breaks.items() if not error < largest / 2)
+    error = f"error {fault.breaks[worst]:.2g} at {worst}"
     return f"{fault.location} ({error}). {fault.cause} {fault.remedy}"
 
 
@@ -64,9 +62,7 @@ def breaks(findings: Findings, group: str | None) -> list[str]:
     lines = [opening, *(f"At fault: {_describe(fault)}" for fault in faults[:_SHOWN])]
     if rest := faults[_SHOWN:]:
         lines.append(f"Also at fault: {_some([label(fault.layer) for fault in rest])}.")
-    outputs = [
-        one for one in (*findings.layers, *findings.containers) if one.name in findings.outputs
-    ]
+    outputs = queries.outputs(findings)
     if outputs and not any(
         queries.having(findings, one, group, status)
         for one in outputs
@@ -89,11 +85,11 @@ def doubt(findings: Findings, group: str | None) -> str:
     if first.symmetry == UNDETERMINED:
         return f"{opening} {first.cause} {first.remedy}".strip()
     unknown = queries.having(findings, first, group, UNKNOWN)
-    element = max(unknown, key=lambda element: queries.error_at(first, element))
-    error = queries.error_at(first, element)
+    element = max(unknown, key=lambda element: first.outcomes[element].error)
+    error = first.outcomes[element].error
     if not math.isfinite(error):
         return " ".join([opening, f"It could not be measured at {element}.", *first.notes])
-    exact = element.mirror or element.angle in findings.exact_angles
+    exact = element in findings.exact
     noise = "rounding error" if exact else "interpolation floor"
     size = first.tolerance if exact else first.floor
     reason = (
@@ -106,7 +102,7 @@ def doubt(findings: Findings, group: str | None) -> str:
 def _passes(findings: Findings) -> list[str]:
     judged = [layer for layer in findings.layers if layer.symmetry != UNDETERMINED]
     targets = dict.fromkeys(_target(findings, layer, None) for layer in judged)
-    cancelled = any(CANCELLED in layer.status.values() for layer in judged)
+    cancelled = any(queries.having(findings, layer, None, CANCELLED) for layer in judged)
     which = "Every layer" if len(judged) == len(findings.layers) else "Every other layer"
     which += " that was audited" * bool(findings.skipped) + ", or set of branches," * cancelled
     last = judged[-1]
@@ -143,8 +139,8 @@ def _remark(findings: Findings, layer: LayerReport) -> str:
     if layer.at_fault:
         return "<- AT FAULT"
     if layer.symmetry == UNDETERMINED:
-        words = ("not deterministic", "NaN", "constant")
-        return next((word for word in words if word in layer.cause), "")
+        words = {RANDOM: "not deterministic", NOT_FINITE: "NaN", CONSTANT: "constant"}
+        return words.get(layer.reason, "")
     for status, remark in ((BROKEN, "inherits"), (UNKNOWN, "cannot tell"), (CANCELLED, "branch")):
         if queries.having(findings, layer, None, status):
             return remark
@@ -153,38 +149,35 @@ def _remark(findings: Findings, layer: LayerReport) -> str:
     return {"permuted": "channels shift", "mixed": "channels mix"}.get(layer.channels, "")
 
 
-def _shown_angles(findings: Findings) -> list[float]:
-    expected = {layer.expected for layer in findings.layers} - {None}
-    orders = [int(name[1:]) for name in expected if name and name[1:].isdigit()]
-    favourites = [*(round(360 / order, 6) for order in sorted(orders)), 90, 180, 45, 15]
-    chosen = dict.fromkeys(a for a in (*favourites, *findings.angles) if a in findings.angles)
-    return sorted(list(chosen)[:4])
+def _frequencies(findings: Findings, layer: LayerReport) -> str:
+    if not 0 < len(layer.frequencies) <= _SHOWN:
+        return "-"
+    continuous = Turn(1) in queries.group_named(findings, layer.symmetry)
+    return " ".join(f"{k}:{count}" for k, count in layer.frequencies.items()) if continuous else "-"
 
 
 def table(findings: Findings) -> list[list[str]]:
     """The header, then one row of cells for each layer."""
-    layers, angles = findings.layers, _shown_angles(findings)
-    columns = {
-        "layer": [_plain(layer.label) for layer in layers],
-        "type": [_plain(layer.kind) for layer in layers],
-        "symmetry": [layer.symmetry for layer in layers],
-        **{f"{a:.4g}°": [number(layer.error[a]) for layer in layers] for a in angles},
-        "mirror": [number(one.mirror_error.get(findings.mirror_axis, math.nan)) for one in layers],
+    layers = findings.layers
+    names = dict.fromkeys([*(one.expected for one in layers), *(one.symmetry for one in layers)])
+    groups = [queries.group_named(findings, n) for n in names if n and n != UNDETERMINED]
+    errors = queries.group_named(findings, findings.ambient).columns(findings.elements, groups)
+    optional = {
         "floor": [number(layer.floor) for layer in layers],
         "orbit": [number(layer.orbit_score) for layer in layers],
-        "frequencies": [
-            " ".join(f"{k}:{count}" for k, count in layer.frequencies.items())
-            if layer.symmetry in ("SO(2)", "O(2)") and len(layer.frequencies) <= _SHOWN
-            else "-"
-            for layer in layers
-        ],
+        "frequencies": [_frequencies(findings, layer) for layer in layers],
+    }
+    columns = {
+        "layer": [printable(layer.label) for layer in layers],
+        "type": [printable(layer.kind) for layer in layers],
+        "symmetry": [layer.symmetry for layer in layers],
+        **{
+            title: [number(queries.worst_error(one, some)) for one in layers]
+            for title, some in errors.items()
+        },
+        **{title: cells for title, cells in optional.items() if set(cells) != {"-"}},
         "": [_remark(findings, layer) for layer in layers],
     }
-    if not any((one.expected or "")[:1] in ("D", "O") or one.symmetry[0] in "DO" for one in layers):
-        del columns["mirror"]
-    for optional in ("mirror", "floor", "orbit", "frequencies"):
-        if set(columns.get(optional, ["-"])) == {"-"}:
-            columns.pop(optional, None)
     return [list(columns), *map(list, zip(*columns.values(), strict=True))]
 
 
@@ -220,7 +213,7 @@ def printout(findings: Findings) -> str:
 
     def fill(paragraphs: Iterable[str]) -> str:
         wrapper = textwrap.TextWrapper(_WIDTH, break_long_words=False, break_on_hyphens=False)
-        return "\n".join(wrapper.fill(_plain(paragraph)) for paragraph in paragraphs)
+        return "\n".join(wrapper.fill(printable(paragraph)) for paragraph in paragraphs)
 
-    blocks = [_plain(title), "\n".join(lines), fill([legend, *_skipped(findings)])]
+    blocks = [printable(title), "\n".join(lines), fill([legend, *_skipped(findings)])]
     return "\n\n".join([*blocks, fill(finding(findings))])

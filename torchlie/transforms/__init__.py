@@ -1,1 +1,28 @@
-"""The transformations that an audit tests: one file for each kind."""
+"""The transformations that an audit tests: one file for each kind, listed in `_KINDS`."""
+
+import re
+from functools import lru_cache
+
+from torchlie.transforms.base import Element, TransformGroup
+from torchlie.transforms.planar import PlanarGroup
+
+_KINDS: tuple[type[TransformGroup], ...] = (PlanarGroup,)
+_EXAMPLES = '"C4", "C8", "D1" (one mirror), "D4", "SO(2)" or "O(2)"'
+
+
+def parse_transforms(name: str, *, trivial: bool = False) -> TransformGroup:
+    """The group of that name. Reports name the `trivial` group, "none", but users may not."""
+    text = re.sub(r"[\s()_]", "", name).upper() if isinstance(name, str) else ""
+    for kind in _KINDS:
+        if (group := kind.parse(text)) is not None and (trivial or not group.is_trivial):
+            return group
+    raise ValueError(f"Expected a group such as {_EXAMPLES}, got {name!r}.")
+
+
+@lru_cache(maxsize=1024)
+def read_element(key: str) -> Element:
+    """The inverse of `Element.key`."""
+    for kind in _KINDS:
+        if (element := kind.read_element(key)) is not None:
+            return element
+    raise ValueError(f"Expected a known transformation, got {key!r}. Is torchlie up to date?")

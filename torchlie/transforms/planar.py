@@ -2,138 +2,220 @@
 
 import math
 import re
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import lru_cache
-from typing import NamedTuple
+from numbers import Real
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
+from torchlie.transforms.base import Element, TransformGroup
+
+Angles = int | Iterable[float] | None
+
 # Angles are kept to this many decimals, so that 3 * (360 / 7) and 1080 / 7 are one key.
-DECIMALS = 6
-# Rotations that generate a cyclic group at least this large stand for all of SO(2).
-CONTINUOUS_ORDER = 24
+_DECIMALS = 6
+# The default steps hold C2, C3, C4, C6, C8 and C12, and stand for all of SO(2).
+_DEFAULT_STEPS = 24
+# Angles added for an expected group that the default angles do not hold, such as C16 or C5.
+_MAX_EXTRA_ANGLES = 8
+_TABLE_ANGLES = 4
+LEFT_RIGHT = 90
 
 
 def tidy(angle: float, period: int = 360) -> float:
     """The canonical form of an angle in degrees: within one period, and an int when whole."""
-    value = round(float(angle) % period, DECIMALS) % period
+    value = round(float(angle) % period, _DECIMALS) % period
     return int(value) if value == int(value) else value
 
 
-class Element(NamedTuple):
+@dataclass(frozen=True)
+class Turn(Element):
     """A counter-clockwise rotation, or a mirror about the axis at `angle` (90: left-right)."""
 
     angle: float
     mirror: bool = False
 
     @property
-    def turn(self) -> float:
+    def key(self) -> str:
+        return f"{'mirror' if self.mirror else 'rotation'} {self.angle}"
+
+    @property
+    def kind(self) -> str:
+        return "mirrors" if self.mirror else "quarter_turns" if self.on_grid else "other_angles"
+
+    @property
+    def reflects(self) -> bool:
+        return self.mirror
+
+    @property
+    def _rotation(self) -> float:
         """The rotation in degrees that follows the up-down flip, if there is one."""
         return 2 * self.angle if self.mirror else self.angle
 
     @property
     def on_grid(self) -> bool:
         """Whether it maps pixels to pixels."""
-        return self.turn % 90 == 0
+        return self._rotation % 90 == 0
 
     @property
     def swaps_axes(self) -> bool:
         """Whether it exchanges height and width."""
-        return self.turn % 180 == 90
+        return self._rotation % 180 == 90
 
-    def matrix(self) -> Tensor:
-        """The 2 × 2 matrix, for x to the right and y up."""
-        cos, sin = math.cos(math.radians(self.turn)), math.sin(math.radians(self.turn))
+    def matrix(self, dim: int = 2) -> Tensor:
+        """For x to the right and y up."""
+        cos, sin = math.cos(math.radians(self._rotation)), math.sin(math.radians(self._rotation))
         if self.on_grid:
             cos, sin = round(cos), round(sin)
         sign = -1 if self.mirror else 1
         return torch.tensor([[cos, -sign * sin], [sin, sign * cos]], dtype=torch.float64)
 
+    def move(self, maps: Tensor) -> Tensor:
+        return (maps.flip(-2) if self.mirror else maps).rot90(int(self._rotation // 90), (-2, -1))
+
     def __str__(self) -> str:
         return f"the mirror about {self.angle:g}°" if self.mirror else f"{self.angle:g}°"
 
 
-IDENTITY = Element(0)
-GRID_MIRRORS = tuple(Element(axis, mirror=True) for axis in (90, 0, 45, 135))
+GRID_MIRRORS = tuple(Turn(axis, mirror=True) for axis in (0, 45, 90, 135))
+QUARTER_TURNS = tuple(map(Turn, (90, 180, 270)))
 
 
-def turn_grid(maps: Tensor, element: Element) -> Tensor:
-    """Apply an element that is on the grid to maps (..., H, W), exactly."""
-    if element.mirror:
-        maps = maps.flip(-2)
-    return torch.rot90(maps, int(element.turn // 90), dims=(-2, -1))
+def rotations(elements: Iterable[Element]) -> list[Turn]:
+    """Those that are rotations of the plane."""
+    return [element for element in elements if isinstance(element, Turn) and not element.mirror]
 
 
-def order_of(angles: Iterable[float]) -> int:
-    """The order of the cyclic group that these rotations generate."""
-    return math.lcm(*map(_order, angles))
-
-
-def cyclic_orders(rotations: Iterable[Element]) -> list[int]:
-    """The orders of the cyclic groups that each of these generates, the largest first."""
-    return sorted({_order(element.angle) for element in rotations}, reverse=True)
+def by_angle(values: Mapping[Element, Any], mirror: bool = False) -> dict[float, Any]:
+    """The values of rotations by their angle, or those of mirrors by their axis."""
+    return {e.angle: v for e, v in values.items() if isinstance(e, Turn) and e.mirror == mirror}
 
 
 @lru_cache(maxsize=1024)
-def _order(angle: float) -> int:
+def order_of(angle: float) -> int:
+    """The order of the cyclic group that this rotation generates."""
     return Fraction(angle / 360).limit_denominator(3600).denominator
 
 
+def cyclic_orders(elements: Iterable[Element]) -> list[int]:
+    """The orders of the rotations among these, the largest first."""
+    return sorted({order_of(turn.angle) for turn in rotations(elements)}, reverse=True)
+
+
+def read_angles(angles: int | Iterable[float]) -> list[float]:
+    """Degrees, or a number of equal steps, as a list without 0."""
+    if isinstance(angles, int):
+        values = [360 * step / angles for step in range(1, angles)]
+    else:
+        listed = angles.tolist() if hasattr(angles, "tolist") else angles
+        values = list(listed) if isinstance(listed, Iterable) else [math.nan]
+    finite = all(isinstance(value, Real) and math.isfinite(value) for value in values)
+    if not finite or not any(tidy(value) for value in values):
+        raise ValueError(
+            "Expected `angles` to be a count of at least 2, or finite angles in degrees that are "
+            f"not all 0, got {angles!r}."
+        )
+    return sorted({tidy(value) for value in values} - {0})
+
+
+def are_enough(angles: int | Iterable[float], group: TransformGroup) -> bool:
+    """Whether an audit at these angles tests the whole group."""
+    return group.is_generated_by([*map(Turn, read_angles(angles)), *GRID_MIRRORS])
+
+
 @dataclass(frozen=True)
-class PlanarGroup:
-    """C_n or D_n; `order` 0 stands for SO(2) or O(2)."""
+class PlanarGroup(TransformGroup):
+    """C_n, or D_n with a mirror about `axis`; `order` 0 stands for SO(2) or O(2)."""
 
     order: int
-    mirrors: bool = False
+    axis: float | None = None
+
+    @classmethod
+    def parse(cls, name: str) -> Self | None:
+        name = {"SO2": "C", "O2": "D", "NONE": "C1", "C": "", "D": ""}.get(name, name)
+        match = re.fullmatch(r"([CD])([1-9]\d{0,2})?", name)
+        return cls(int(match[2] or 0), LEFT_RIGHT if match[1] == "D" else None) if match else None
 
     @staticmethod
-    def parse(name: str) -> "PlanarGroup":
-        """Read "C4", "D8", "SO(2)" or "O(2)"."""
-        text = re.sub(r"[\s()_]", "", name).upper() if isinstance(name, str) else ""
-        if text in ("SO2", "O2"):
-            return PlanarGroup(0, mirrors=text == "O2")
-        if (match := re.fullmatch(r"([CD])([1-9]\d{0,2})", text)) and text != "C1":
-            return PlanarGroup(int(match[2]), mirrors=match[1] == "D")
-        raise ValueError(
-            'Expected a group such as "C4", "C8", "D1" (one mirror), "D4", "SO(2)" or "O(2)", '
-            f"got {name!r}."
+    def read_element(key: str) -> Element | None:
+        word, _, angle = key.partition(" ")
+        return (
+            Turn(tidy(float(angle)), word == "mirror") if word in ("rotation", "mirror") else None
         )
 
-    def has_rotation(self, angle: float) -> bool:
-        """Whether the rotation by `angle` degrees is in the group."""
+    def __contains__(self, element: Element) -> bool:
+        if not isinstance(element, Turn) or (element.mirror and self.axis is None):
+            return False
+        angle = 2 * (element.angle - (self.axis or 0)) if element.mirror else element.angle
         steps = angle * self.order / 360
-        return abs(steps - round(steps)) < 10 ** (2 - DECIMALS)
+        return abs(steps - round(steps)) < 10 ** (2 - _DECIMALS)
 
     def contains(self, other: "PlanarGroup") -> bool:
         """Whether it has every rotation of `other`."""
         return self.order == 0 or (other.order > 0 and self.order % other.order == 0)
 
-    def members(self, elements: Iterable[Element], axis: float = 90) -> list[Element]:
-        """Those of `elements` that are in the group, when one of its mirrors is about `axis`."""
-        return [
-            element
-            for element in elements
-            if (
-                self.mirrors and self.has_rotation(2 * (element.angle - axis))
-                if element.mirror
-                else self.has_rotation(element.angle)
-            )
-        ]
+    @property
+    def ambient(self) -> "PlanarGroup":
+        return PlanarGroup(0, LEFT_RIGHT)
+
+    def elements(self, angles: Angles, wanted: Sequence[TransformGroup]) -> list[Element]:
+        chosen = read_angles(_DEFAULT_STEPS if angles is None else angles)
+        orders = {group.order for group in wanted if isinstance(group, PlanarGroup)} - {0}
+        for order in sorted(orders, reverse=True) if angles is None else ():
+            if not are_enough(chosen, PlanarGroup(order)):
+                missing = [angle for angle in read_angles(order) if angle not in chosen]
+                chosen += missing[:: math.ceil(len(missing) / _MAX_EXTRA_ANGLES)]
+        return [*map(Turn, sorted(chosen)), *GRID_MIRRORS]
+
+    def subgroups(self, tested: Sequence[Element]) -> Iterator[TransformGroup]:
+        axes = () if self.axis is None else dict.fromkeys((self.axis, LEFT_RIGHT, 0, 45, 135))
+        for order in (0, *cyclic_orders(tested), 1):
+            for group in (PlanarGroup(order, axis) for axis in (*axes, None)):
+                if self.contains(group) and group.is_generated_by(self.members(tested)):
+                    yield group
 
     def is_generated_by(self, elements: Iterable[Element]) -> bool:
-        """Whether testing these elements tests the whole group."""
-        elements = list(elements)
-        if self.mirrors and not any(element.mirror for element in elements):
+        members = self.members(elements)
+        if self.axis is not None and not any(element.reflects for element in members):
             return False
-        order = order_of(e.angle for e in self.members(elements) if not e.mirror)
-        return order == self.order if self.order else order >= CONTINUOUS_ORDER
+        order = math.lcm(*cyclic_orders(members))
+        return order == self.order if self.order else order >= _DEFAULT_STEPS
+
+    def draw(self) -> Element:
+        if self.order == 0:
+            angle, flip, kind = torch.rand(3, device="cpu").tolist()
+            # Only elements on the grid reach fine detail and the border: they get half the draws.
+            if kind < 0.5:
+                return replace(self, order=4).draw()
+            mirror = self.axis is not None and flip < 0.5
+            return Turn(tidy(360 * angle, 180 if mirror else 360), mirror)
+        index = int(torch.randint(1, self.order * (1 + (self.axis is not None)), (), device="cpu"))
+        if self.axis is None or index < self.order:
+            return Turn(tidy(360 * index / self.order))
+        return Turn(tidy(self.axis + 180 * (index / self.order - 1), 180), mirror=True)
+
+    def oriented(self, mirror_axis: float) -> "PlanarGroup":
+        return self if self.axis is None else replace(self, axis=mirror_axis)
+
+    def columns(
+        self, tested: Sequence[Element], shown: Sequence[TransformGroup]
+    ) -> dict[str, list[Element]]:
+        groups = [group for group in shown if isinstance(group, PlanarGroup)]
+        steps = sorted((tidy(360 / one.order) for one in groups if one.order), reverse=True)
+        angles = [turn.angle for turn in rotations(tested)]
+        chosen = list(dict.fromkeys(a for a in (*steps, 90, 180, 45, 15, *angles) if a in angles))
+        found: dict[str, list[Element]] = {
+            f"{angle:.4g}°": [Turn(angle)] for angle in sorted(chosen[:_TABLE_ANGLES])
+        }
+        mirrors = (Turn(one.axis, mirror=True) for one in groups if one.axis is not None)
+        mirror = next((one for one in mirrors if one in tested), None)
+        return found if mirror is None else found | {"mirror": [mirror]}
 
     def __str__(self) -> str:
-        if self.order == 0:
-            return "O(2)" if self.mirrors else "SO(2)"
-        if self.mirrors:
-            return f"D{self.order}"
-        return f"C{self.order}" if self.order > 1 else "none"
+        if self.axis is not None:
+            return f"D{self.order}" if self.order else "O(2)"
+        return {0: "SO(2)", 1: "none"}.get(self.order, f"C{self.order}")

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchlie.auditing.measure.comparison import Comparison
-from torchlie.transforms.planar import order_of
+from torchlie.transforms.planar import Turn, order_of
 
 # Directions weaker than this share of the strongest, in variance, hold only interpolation error.
 _WEAKEST_DIRECTION = 1e-6
@@ -64,12 +64,17 @@ def _by_direction(parts: Tensor) -> tuple[Tensor, Tensor]:
 
 def _curves(comparison: Comparison, order: int) -> Tensor | None:
     """(angles, rows, channels): the layer's rows at equal steps around the circle."""
-    turns = [t for t in comparison.table.finite if t.kind == "turn" and not t.element.mirror]
-    orders = {trial: order_of([trial.element.angle]) for trial in sorted(turns)}
+    table = comparison.table
+    angles = {
+        trial: trial.element.angle if isinstance(trial.element, Turn) else 0
+        for trial in table.finite
+        if trial.kind == "turn" and not trial.element.reflects
+    }
+    orders = {trial: order_of(angles[trial]) for trial in sorted(angles, key=angles.__getitem__)}
     channels = comparison.base.shape[-1]
     for steps in [order] if order else sorted(set(orders.values()), reverse=True):
         regular = [trial for trial, own in orders.items() if steps % own == 0]
         if len(regular) == steps >= (order or _FEWEST_STEPS) and channels <= _MAX_CHANNELS:
-            rows = [comparison.table.rows[t][:, comparison.region].flatten(0, 1) for t in regular]
+            rows = [table.rows[t][:, comparison.region].flatten(0, 1) for t in regular]
             return torch.stack([one[: max(_ROWS, 2 * channels)] for one in rows])
     return None

@@ -9,13 +9,12 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from torchlie.auditing.spaces.base import Space
-from torchlie.auditing.spaces.trials import Trial, trial_inputs
-from torchlie.auditing.trace.sites import Network, Site, Tap
+from torchlie._batch import without_autocast
+from torchlie.auditing.spaces.trials import Trial
+from torchlie.auditing.trace.sites import Site
+from torchlie.auditing.trace.subject import Subject
 from torchlie.models.batches import InputBatch
-from torchlie.models.calling import Runner
-from torchlie.models.preserve import full_precision
-from torchlie.transforms.planar import Element, tidy
+from torchlie.transforms.planar import Turn, tidy
 
 ORBIT_INPUTS = 2
 _ANGLES = 64
@@ -47,12 +46,7 @@ def _sampled(size: int) -> Tensor:
 
 
 def _curves(
-    network: Network,
-    sites: Sequence[Site],
-    runner: Runner,
-    action: Space,
-    one: InputBatch,
-    size: int,
+    subject: Subject, sites: Sequence[Site], one: InputBatch, size: int
 ) -> dict[int, Tensor]:
     """For each site, sampled activations (angles, features) of the single input in `one`."""
     pieces: defaultdict[int, list[Tensor]] = defaultdict(list)
@@ -67,13 +61,13 @@ def _curves(
 
     # Batches keep the size that the model has been seen to take; the last may go past 360°.
     steps = range(size * math.ceil(_ANGLES / size))
-    trials = [Trial(Element(tidy(360 * step / _ANGLES)), smooth=True) for step in steps]
-    with full_precision(one.inputs.device):
-        prepared = action.prepare(runner.working_copy(one))
-        turned = torch.cat([trial_inputs(action, trial, prepared, 0) for trial in trials])
-    batch, tap = one.take(torch.zeros(size, dtype=torch.long)), Tap(network, sites)
+    trials = [Trial(Turn(tidy(360 * step / _ANGLES)), smooth=True) for step in steps]
+    with without_autocast(one.inputs.device):
+        prepared = subject.space.prepare(subject.runner.working_copy(one))
+        turned = torch.cat([subject.space.transform(prepared, trial) for trial in trials])
+    batch = one.take(torch.zeros(size, dtype=torch.long))
     for chunk in turned.split(size):
-        tap.run(lambda placed: runner(placed, batch), runner.place(chunk), visit)
+        subject.run(chunk, batch, visit, sites)
     whole = {index: some for index, some in pieces.items() if sum(map(len, some)) == len(steps)}
     return {index: torch.cat(some)[:_ANGLES] for index, some in whole.items()}
 
@@ -90,12 +84,7 @@ def _principal_components(curve: Tensor) -> Tensor | None:
 
 
 def fit_orbits(
-    network: Network,
-    sites: Sequence[Site],
-    runner: Runner,
-    action: Space,
-    singles: Sequence[InputBatch],
-    batch_size: int,
+    subject: Subject, sites: Sequence[Site], singles: Sequence[InputBatch], batch_size: int
 ) -> dict[int, OrbitScore]:
     """The orbit of each of `sites` whose activations move, over batches of one input each."""
     from torchlie.detection.api import detect_all
@@ -104,7 +93,7 @@ def fit_orbits(
 
     by_dimension: defaultdict[int, list[tuple[int, Tensor]]] = defaultdict(list)
     for one in singles:
-        for index, curve in _curves(network, sites, runner, action, one, batch_size).items():
+        for index, curve in _curves(subject, sites, one, batch_size).items():
             if (cloud := _principal_components(curve)) is not None:
                 by_dimension[cloud.shape[1]].append((index, cloud))
 

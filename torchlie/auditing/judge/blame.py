@@ -7,11 +7,10 @@ from dataclasses import dataclass
 from torchlie.auditing.judge.isolation import second_faults
 from torchlie.auditing.judge.verdicts import Verdict
 from torchlie.auditing.measure.measurement import Measurement
-from torchlie.auditing.measure.scores import Scores
 from torchlie.auditing.trace.sites import INPUT, Network, module_of
 from torchlie.models.batches import InputBatch
-from torchlie.report.findings import BROKEN, CANCELLED, HOLDS, UNKNOWN
-from torchlie.transforms.planar import Element, PlanarGroup
+from torchlie.report.findings import BROKEN, CANCELLED, CONSTANT, HOLDS, UNKNOWN
+from torchlie.transforms.base import Element
 
 
 @dataclass(frozen=True)
@@ -20,18 +19,6 @@ class Blame:
 
     expected: list[Element]
     own: list[Element]
-
-
-def expected_elements(
-    verdict: Verdict, wanted: PlanarGroup | None, axis: float, exact: Sequence[Element]
-) -> list[Element]:
-    """Those of the user's group, else of the declared one, else the exact rotations."""
-    if wanted is not None:
-        return wanted.members(verdict.status, axis)
-    if verdict.claimed is not None:
-        return verdict.claimed.members(verdict.status, verdict.axis)
-    rotations = [element for element in verdict.status if not element.mirror]
-    return [element for element in rotations if element in exact] or rotations
 
 
 def excuse_shared_branches(network: Network, verdicts: Sequence[Verdict]) -> None:
@@ -60,25 +47,24 @@ def excuse_shared_branches(network: Network, verdicts: Sequence[Verdict]) -> Non
 def assign_blame(
     measurement: Measurement,
     batch: InputBatch,
-    scores: Sequence[Scores],
     verdicts: Sequence[Verdict],
     expected: Sequence[list[Element]],
 ) -> list[Blame]:
     """The blame of every site."""
-    sites = measurement.network.sites
-    mirrored = any(v.group is not None and v.group.mirrors for v in verdicts[INPUT + 1 :])
+    sites = measurement.subject.sites
+    mirrored = any(e.reflects for verdict in verdicts[INPUT + 1 :] for e in verdict.having(HOLDS))
     blames: list[Blame] = []
     damage: list[set[Element]] = []
     suspects: dict[int, list[Element]] = {}
-    for site, own_scores, verdict, wanted in zip(sites, scores, verdicts, expected, strict=True):
+    for site, verdict, wanted in zip(sites, verdicts, expected, strict=True):
         inherited = set().union(*(damage[source] for source in site.sources))
         broken = verdict.having(BROKEN)
         # An exact break spoils the angles off the grid too, even where it is too small to show.
-        spoiled = any(element in own_scores.exact for element in broken if element in wanted)
+        spoiled = any(element in verdict.scores.exact for element in broken if element in wanted)
         hidden = [
             element
             for element in verdict.having(UNKNOWN)
-            if not own_scores.is_constant and (spoiled or element in inherited)
+            if verdict.scores.problem != CONSTANT and (spoiled or element in inherited)
         ]
         damage.append({*broken, *hidden, *verdict.having(CANCELLED)})
         blames.append(Blame(wanted, [element for element in broken if element not in inherited]))
@@ -86,14 +72,15 @@ def assign_blame(
             element
             for element in broken
             if element in inherited
-            and element in own_scores.exact
+            and element in verdict.scores.exact
             and (
-                element in wanted or (verdict.claimed is None and (mirrored or not element.mirror))
+                element in wanted
+                or (verdict.claimed is None and (mirrored or not element.reflects))
             )
         ]
-        if doubtful and measurement.action.direction:
+        if doubtful and sites[INPUT].layouts[0].moves:
             suspects[site.index] = doubtful
 
-    for index, elements in second_faults(measurement, batch, scores, verdicts, suspects).items():
+    for index, elements in second_faults(measurement, batch, verdicts, suspects).items():
         blames[index].own.extend(elements)
     return blames

@@ -3,11 +3,11 @@
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from torchlie.auditing.declared import e2cnn as fields
 from torchlie.auditing.measure.scores import Scores
-from torchlie.auditing.trace.operations import Operation, Pair, Window, follow
+from torchlie.auditing.trace.operations import Operation, Window, follow
 from torchlie.auditing.trace.sites import INPUT, Network, Site
-from torchlie.transforms.planar import Element
+from torchlie.transforms.base import Element
+from torchlie.transforms.planar import Turn
 
 # How far from the image's size to look for one that fits.
 _SIZE_SEARCH = 128
@@ -21,7 +21,7 @@ class Explanation(NamedTuple):
 
     kind: str
     text: str
-    remedy: str
+    remedy: str = ""
 
 
 def explain(
@@ -29,9 +29,9 @@ def explain(
 ) -> Explanation:
     """The likeliest reason why `site` breaks `element`."""
     own = scores[site.index]
-    declared = fields.declared_group(site.field_type)
-    if declared is not None and fields.representation(site.field_type, element) is None:
-        built_for = "no symmetry" if str(declared) == "none" else declared
+    declared = site.built_for
+    if declared is not None and element not in declared:
+        built_for = "no symmetry" if declared.is_trivial else declared
         return Explanation(
             "group",
             f"It is built for {built_for}, which does not include {element}.",
@@ -85,7 +85,8 @@ _FLAWS = {
 def _flaws(network: Network, operation: Operation, element: Element) -> Iterator[Explanation]:
     if element in operation.kernel_breaks:
         yield _ORDINARY
-    if operation.flaw and (element.swaps_axes or operation.flaw != "oblong"):
+    swaps_axes = isinstance(element, Turn) and element.swaps_axes
+    if operation.flaw and (swaps_axes or operation.flaw != "oblong"):
         cause = _FLAWS[operation.flaw]
         yield cause._replace(text=cause.text.format(operation.detail))
     window = operation.window
@@ -99,7 +100,7 @@ def _flaws(network: Network, operation: Operation, element: Element) -> Iterator
         yield Explanation("stride", text, _stride_remedy(network, operation, window, image))
 
 
-def _size(pair: Pair) -> str:
+def _size(pair: Sequence[int]) -> str:
     return f"{pair[0]}×{pair[1]}"
 
 
@@ -116,7 +117,7 @@ def _nearest_sizes(chains: Sequence[tuple[Window, ...]], size: int, axis: int) -
 
 
 def _stride_remedy(
-    network: Network, operation: Operation, window: Window, image: Pair | None
+    network: Network, operation: Operation, window: Window, image: Sequence[int] | None
 ) -> str:
     def is_traceable(one: Operation) -> bool:
         return (
@@ -139,7 +140,7 @@ def _stride_remedy(
     return f"Give this layer maps of size {sizes}, or change the kernel or padding: {rule}."
 
 
-def _describe_sizes(chains: Sequence[tuple[Window, ...]], size: Pair) -> str:
+def _describe_sizes(chains: Sequence[tuple[Window, ...]], size: Sequence[int]) -> str:
     heights, widths = (_nearest_sizes(chains, size[axis], axis) for axis in (0, 1))
     if size[0] == size[1] and heights == widths:
         return " or ".join(map(str, heights))

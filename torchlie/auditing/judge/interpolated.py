@@ -5,11 +5,11 @@ They are given group by group, against the layer's floor: its error under a smal
 
 from collections.abc import Sequence
 
-from torchlie.auditing.judge.status import REGAINED, Verdict
-from torchlie.auditing.measure.scores import Scores
+from torchlie.auditing.judge.verdicts import REGAINED, Verdict
 from torchlie.auditing.trace.sites import INPUT, Site
 from torchlie.report.findings import BROKEN, HOLDS, UNKNOWN
-from torchlie.transforms.planar import Element, PlanarGroup, cyclic_orders, order_of
+from torchlie.transforms.base import Element
+from torchlie.transforms.planar import PlanarGroup, Turn, cyclic_orders, order_of, rotations
 
 # All of these were set on the seeds 100 to 102 of scripts/benchmark_audit_zoo.py, which reports on
 # others. An error passes within the first number of floors, and fails beyond the second.
@@ -30,11 +30,9 @@ _DIP = 0.72
 _LARGEST_ERROR, _LARGEST_UNSUPPORTED_ERROR = 0.6, 0.15
 
 
-def judge_off_grid(
-    site: Site, verdict: Verdict, scores: Scores, sources: Sequence[Verdict]
-) -> dict[Element, str]:
+def judge_off_grid(site: Site, verdict: Verdict, sources: Sequence[Verdict]) -> dict[Element, str]:
     """The status of each rotation off the grid, given `verdict` on the exact elements."""
-    judge = _Judge(site, verdict, scores, sources)
+    judge = _Judge(site, verdict, sources)
     groups = [PlanarGroup(order) for order in (0, *cyclic_orders(judge.off_grid))]
     passing = [group for group in groups if judge.passes(group)]
     # A dip shows that the angles between are worse than the grid makes them.
@@ -48,15 +46,32 @@ def judge_off_grid(
     }
 
 
+def defer_to_declarations(
+    sites: Sequence[Site], verdicts: Sequence[Verdict], exact: Sequence[Element]
+) -> None:
+    """Keep a network that is built for C16, say, from passing as SO(2).
+
+    The angles between its own can lie below the floor in every layer. Then, and only then, they
+    count as broken on its own word.
+    """
+    judged = [
+        (verdict, [e for e in verdict.status if e not in exact and e not in verdict.claimed])
+        for site, verdict in zip(sites, verdicts, strict=True)
+        if site.sources and verdict.group is not None and verdict.claimed is not None
+    ]
+    if not any(verdict.status[e] == BROKEN for verdict, outside in judged for e in outside):
+        for verdict, outside in judged:
+            verdict.status.update(dict.fromkeys(outside, BROKEN))
+
+
 class _Judge:
-    def __init__(
-        self, site: Site, verdict: Verdict, scores: Scores, sources: Sequence[Verdict]
-    ) -> None:
-        self.site, self.scores, self.errors = site, scores, scores.smooth
-        self.claimed = verdict.claimed or PlanarGroup(1)
+    def __init__(self, site: Site, verdict: Verdict, sources: Sequence[Verdict]) -> None:
+        self.site, self.scores, self.errors = site, verdict.scores, verdict.scores.smooth
+        claimed = verdict.claimed
+        self.claimed = claimed if isinstance(claimed, PlanarGroup) else PlanarGroup(1)
         self.sources = [source for source in sources if source.group is not None]
-        self.off_grid = [element for element in self.errors if element not in scores.exact]
-        self.broken = [element for element in verdict.having(BROKEN) if not element.mirror]
+        self.off_grid = [turn for turn in rotations(self.errors) if turn not in self.scores.exact]
+        self.broken = rotations(verdict.having(BROKEN))
 
     def _far(self, *, supported: bool) -> float:
         limit = _FAR_FROM_FLOOR * self.scores.floor + _SLACK
@@ -65,13 +80,13 @@ class _Judge:
         has_border = not (self.scores.has_interior and self.scores.layout.moves)
         return limit + _FILTER_ALLOWANCE + has_border * _BORDER_ALLOWANCE * self.scores.floor
 
-    def fails(self, element: Element, ceiling: PlanarGroup) -> bool:
+    def fails(self, element: Turn, ceiling: PlanarGroup) -> bool:
         """Whether a rotation that is in no passing group is shown to be broken."""
         # If a rotation held, so would its multiples.
-        if PlanarGroup(order_of([element.angle])).members(self.broken):
+        if PlanarGroup(order_of(element.angle)).members(self.broken):
             return True
-        claimed = self.claimed.has_rotation(element.angle)
-        between_dips = not ceiling.has_rotation(element.angle) and not claimed
+        claimed = element in self.claimed
+        between_dips = element not in ceiling and not claimed
         too_large = self.errors[element] > self._far(supported=claimed)
         return self.scores.has_interior and (too_large or between_dips)
 
@@ -80,9 +95,9 @@ class _Judge:
         members = [self.errors[element] for element in group.members(self.off_grid)]
         # The middle two fifths of the way from one of its angles to the next.
         between = [
-            error
-            for element, error in self.errors.items()
-            if abs(element.angle * group.order / 360 % 1 - 0.5) < 0.2
+            self.errors[turn]
+            for turn in rotations(self.errors)
+            if abs(turn.angle * group.order / 360 % 1 - 0.5) < 0.2
         ]
         if not members or not between:
             return False
@@ -116,17 +131,17 @@ class _Judge:
         if group.order == self.claimed.order or self.dips(group):
             return self._far(supported=True)
         # The grid's own error peaks at 45°, which must not make C12 of a network that is SO(2).
-        known = any(source.group and source.group.order == group.order for source in self.sources)
+        known = any(getattr(source.group, "order", None) == group.order for source in self.sources)
         if group.order and not (known or self.dips(group, depth=1)):
             return 0
 
         near, moves = _NEAR_FLOOR * self.scores.floor + _SLACK, self.scores.layout.moves
         # The floor assumes that the layer follows shifts, which a dense layer on a map does not.
-        flattens = not moves and any(source.moves for source in self.sources)
+        flattens = not moves and any(source.scores.layout.moves for source in self.sources)
         dense = flattens and any(op.name == "linear" for op in self.site.operations)
         if dense or INPUT in self.site.sources:
             return min(near, _LARGEST_UNSUPPORTED_ERROR)
         if not moves:
             return self._far(supported=True)
-        before = max((s.errors.get(e, 0) for s in self.sources for e in members), default=0)
+        before = max((s.scores.smooth.get(e, 0) for s in self.sources for e in members), default=0)
         return max(near, min(_GRADUAL * before, self._far(supported=False)))

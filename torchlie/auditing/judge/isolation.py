@@ -6,25 +6,24 @@ that is broken even then has broken the symmetry itself.
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 
 import torch
 from torch import Tensor
 
-from torchlie.auditing.declared import e2cnn as fields
+from torchlie._batch import without_autocast
 from torchlie.auditing.judge.verdicts import Verdict
 from torchlie.auditing.measure.comparison import Comparison
 from torchlie.auditing.measure.measurement import Measurement
 from torchlie.auditing.measure.precision import rounding_error
 from torchlie.auditing.measure.probes import CellProbes
-from torchlie.auditing.measure.scores import Scores
 from torchlie.auditing.measure.sketch import Sketch, mixing_matrix
 from torchlie.auditing.spaces.trials import BASE, Trial
-from torchlie.auditing.trace.operations import follow
-from torchlie.auditing.trace.sites import INPUT, Site, Tap
+from torchlie.auditing.trace.operations import follow_grid
+from torchlie.auditing.trace.sites import INPUT, Site
 from torchlie.models.batches import InputBatch
-from torchlie.models.preserve import full_precision
-from torchlie.report.findings import BROKEN, HOLDS
-from torchlie.transforms.planar import IDENTITY, Element
+from torchlie.report.findings import BROKEN, CONSTANT, HOLDS
+from torchlie.transforms.base import IDENTITY, Element
 
 # A second fault must be plain: this far above rounding, and at least this large.
 _ROUNDING_MARGIN, _LEAST_ERROR = 2, 1e-3
@@ -36,14 +35,13 @@ _DISTINCT = 4
 def second_faults(
     measurement: Measurement,
     batch: InputBatch,
-    scores: Sequence[Scores],
     verdicts: Sequence[Verdict],
     suspects: Mapping[int, Sequence[Element]],
 ) -> dict[int, list[Element]]:
     """For each suspect site, those of its elements that it breaks on undamaged input."""
     if not suspects:
         return {}
-    isolation = _Isolation(measurement, scores, verdicts, suspects)
+    isolation = _Isolation(measurement, verdicts, suspects)
     for trial in isolation.trials:
         isolation.run(trial, batch)
     return {index: isolation.broken_alone(index, len(batch)) for index in suspects}
@@ -53,13 +51,13 @@ class _Isolation:
     def __init__(
         self,
         measurement: Measurement,
-        scores: Sequence[Scores],
         verdicts: Sequence[Verdict],
         suspects: Mapping[int, Sequence[Element]],
     ) -> None:
-        self.measurement, self.scores, self.verdicts = measurement, scores, verdicts
-        self.sites, self.suspects = measurement.network.sites, suspects
-        elements = sorted({element for some in suspects.values() for element in some})
+        self.subject, self.epsilon = measurement.subject, measurement.epsilon
+        self.sites, self.verdicts, self.suspects = self.subject.sites, verdicts, suspects
+        self.scores = [verdict.scores for verdict in verdicts]
+        elements = dict.fromkeys(element for some in suspects.values() for element in some)
         self.trials = [BASE, *map(Trial, elements)]
         self.replaced = {
             index
@@ -71,39 +69,37 @@ class _Isolation:
         self.private: set[int] = set()
         self.sketches = {}
         for index in suspects:
-            probes = CellProbes(scores[index].layout)
+            probes = CellProbes(self.scores[index].layout)
             slots = 1 if probes.count > _SLOTS else _SLOTS
             self.sketches[index] = Sketch(probes, self.trials, slots, self.sites[index])
 
     def run(self, trial: Trial, batch: InputBatch) -> None:
-        action, runner = self.measurement.action, self.measurement.runner
-        on_maps = action.on_maps(trial.element)
+        induced = self.subject.space.induced(trial.element)
 
         def visit(site: Site, tensor: Tensor) -> Tensor | None:
-            with full_precision(tensor.device):
+            with without_autocast(tensor.device):
                 if sketch := self.sketches.get(site.index):
                     mixing = mixing_matrix(range(len(batch)), sketch.slots).to(sketch.sums)
-                    probes = sketch.probes.matrix(on_maps, trial.shift, sketch.sums.dtype)
-                    sketch.add(trial, site.standardise(tensor), mixing, probes.to(site.device))
+                    probes = sketch.probes.matrix(induced, trial.shift, sketch.sums.dtype)
+                    sketch.add(
+                        trial, induced, site.standardise(tensor), mixing, probes.to(site.device)
+                    )
                 return self._replace(site, tensor, trial) if site.index in self.replaced else None
 
-        inputs = runner.working_copy(batch)
-        with full_precision(inputs.device):
-            inputs = inputs if trial == BASE else action.apply(inputs, trial.element)
-        try:
-            Tap(self.measurement.network).run(
-                lambda placed: runner(placed, batch), runner.place(inputs), visit
-            )
-        except (RuntimeError, ValueError, AssertionError, IndexError):
-            return  # The model rejects made-up activations; what it did not reach stays untested.
+        inputs = self.subject.runner.working_copy(batch)
+        with without_autocast(inputs.device):
+            inputs = self.subject.space.transform(inputs, trial)
+        # The model may reject made-up activations; what it did not reach stays untested.
+        with suppress(RuntimeError, ValueError, AssertionError, IndexError):
+            self.subject.run(inputs, batch, visit)
 
     def _replace(self, site: Site, tensor: Tensor, trial: Trial) -> Tensor | None:
         layout, element = self.scores[site.index].layout, trial.element
-        on_maps = self.measurement.action.on_maps(element)
-        declared = fields.representation(site.field_type, on_maps)
-        fits = site.standardise(tensor).shape[1:] == layout.shape_after(trial.swaps_axes)
+        induced = self.subject.space.induced(element)
+        declared = site.representation(induced)
+        fits = site.standardise(tensor).shape[1:] == layout.shape_after(induced)
         understood = self._is_sure_of_layout(site) and not tensor.is_complex()
-        if not (fits and understood) or (site.field_type is not None and declared is None):
+        if not (fits and understood) or (site.declared is not None and declared is None):
             self.failed.add((site.index, element))
             return None
 
@@ -111,10 +107,10 @@ class _Isolation:
         channels = 1 if declared is None else layout.channels
         generator = torch.Generator().manual_seed(site.index)
         noise = torch.randn(_DISTINCT, channels, layout.positions, generator=generator)
-        noise = layout.turn(noise.double(), on_maps)
+        noise = layout.move(noise.double(), induced)
         noise = (noise if declared is None else declared @ noise).to(tensor.dtype)
         noise = noise[torch.arange(tensor.shape[site.batch_axis]) % _DISTINCT].to(tensor.device)
-        noise = layout.restore(noise.expand(-1, layout.channels, -1), trial.swaps_axes)
+        noise = layout.restore(noise.expand(-1, layout.channels, -1), induced)
         noise = noise.movedim(0, site.batch_axis)
         # In place, so that all who hold the tensor see it, unless that would spoil a larger one.
         whole = tensor._base is None or tensor._base.numel() == tensor.numel()
@@ -127,15 +123,18 @@ class _Isolation:
 
     def _is_sure_of_layout(self, site: Site) -> bool:
         """Noise that turns along the wrong axes would get the next layer blamed."""
-        scores, image = self.scores[site.index], self.sites[INPUT].layouts[0].shape[1:]
+        scores = self.scores[site.index]
         if len(site.layouts) == 1 or scores.held:
             return True
-        return scores.layout.grid == tuple(follow(site.windows, image[a], a) for a in (0, 1))
+        return scores.layout.grid == follow_grid(site.windows, self.subject.space.shape)
 
     def _is_clean(self, source: int, site: Site, element: Element) -> bool:
         """Whether what `site` got from `source` followed the element."""
         if source not in self.replaced:
-            return self.verdicts[source].status[element] == HOLDS or self.scores[source].is_constant
+            return (
+                self.verdicts[source].status[element] == HOLDS
+                or self.scores[source].problem == CONSTANT
+            )
         if {(source, element), (source, IDENTITY)} & self.failed:
             return False
         return source not in self.private or self.sites[source].call in (*site.within, site.call)
@@ -152,14 +151,14 @@ class _Isolation:
 
     def broken_alone(self, index: int, count: int) -> list[Element]:
         site, sketch = self.sites[index], self.sketches[index]
-        guessed = any(s in self.replaced and self.sites[s].field_type is None for s in site.sources)
+        guessed = any(s in self.replaced and self.sites[s].declared is None for s in site.sources)
         table = sketch.table(count, mixing_matrix(range(count), sketch.slots).sum(1))
         if BASE not in table.rows:
             return []
         comparison = Comparison(table, BASE)
         if not comparison.has(BASE) or not math.isfinite(comparison.offset):
             return []
-        rounding = rounding_error(self.measurement.epsilon) * comparison.offset
+        rounding = rounding_error(self.epsilon) * comparison.offset
         broken = []
         for element in self.suspects[index]:
             trial = Trial(element)
@@ -167,9 +166,7 @@ class _Isolation:
             fair = not guessed or self._expects_permutations(site, element)
             if not (clean and fair and comparison.has(trial)):
                 continue
-            declared = fields.representation(
-                site.field_type, self.measurement.action.on_maps(element)
-            )
+            declared = site.representation(self.subject.space.induced(element))
             if declared is None or guessed:
                 residual = comparison.fitted(trial)
             else:

@@ -7,19 +7,12 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchlie.auditing.measure.procrustes import Procrustes
 from torchlie.auditing.measure.sketch import Table
 from torchlie.auditing.spaces.trials import Trial
 
 # Rows outside the region of a fit keep this weight, to settle directions that only they have.
 _OUTSIDE_WEIGHT = 1e-3
-
-
-def _narrow(rows: Tensor) -> Tensor:
-    """Rows with the same Gram matrix, in no more columns than there are rows.
-
-    An orthogonal ρ takes one set of rows to another exactly when their Gram matrices agree.
-    """
-    return rows if rows.shape[1] <= len(rows) else torch.linalg.qr(rows.T, mode="r").R.T
 
 
 @dataclass(frozen=True)
@@ -97,20 +90,14 @@ class Comparison:
         return self._residual((self.table.rows[trial] - expected).square_().sum(-1))
 
     @cached_property
-    def _fit(self) -> tuple[Tensor, Tensor, float]:
-        slots, _, channels = self.base.shape
-        before = _narrow(self.base.flatten(0, 1))
+    def _fit(self) -> Procrustes:
+        slots = len(self.base)
         weights = torch.where(self.region, 1.0, _OUTSIDE_WEIGHT).double().repeat(slots)
-        # A fit absorbs a share of any error: its parameters over the numbers that it is fitted to.
-        rows = slots * int(self.region.sum())
-        return before, before.T * weights, 1 - (min(rows, channels) - 1) / (2 * rows)
+        return Procrustes(self.base.flatten(0, 1), weights, slots * int(self.region.sum()))
 
     def fitted(self, trial: Trial) -> Residual:
-        """The residual under the orthogonal ρ that fits best (Procrustes)."""
-        before, weighted, unabsorbed = self._fit
-        after = _narrow(self.table.rows[trial].flatten(0, 1))
-        left, _, right = torch.linalg.svd(weighted @ after)
-        return self._residual((before @ (left @ right)).sub_(after).square_().sum(-1) / unabsorbed)
+        """The residual under the orthogonal ρ that fits best."""
+        return self._residual(self._fit.squares(self.table.rows[trial].flatten(0, 1)))
 
     def permutation(self, trial: Trial) -> Tensor | None:
         """The matrix that gives each channel after the trial its nearest channel from before."""

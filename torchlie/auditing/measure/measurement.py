@@ -7,18 +7,18 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from torchlie.auditing.measure.precision import epsilon
+from torchlie._batch import without_autocast
+from torchlie.auditing.measure.precision import epsilon, jitter
 from torchlie.auditing.measure.probes import BumpProbes, CellProbes, Probes
 from torchlie.auditing.measure.sketch import Sketch, Table, mixing_matrix, slot_count
-from torchlie.auditing.spaces.base import Space
 from torchlie.auditing.spaces.layouts import Layout
-from torchlie.auditing.spaces.trials import REPEAT, Trial, trial_inputs
+from torchlie.auditing.spaces.trials import JITTER, REPEAT, Trial
 from torchlie.auditing.trace.border import border_reach, total_stride
-from torchlie.auditing.trace.sites import Network, Site, Tap
+from torchlie.auditing.trace.sites import Site
+from torchlie.auditing.trace.subject import Subject
 from torchlie.models.batches import InputBatch
-from torchlie.models.calling import Runner
-from torchlie.models.preserve import full_precision, preserved_randomness
-from torchlie.transforms.planar import IDENTITY
+from torchlie.models.preserve import preserved_randomness
+from torchlie.transforms.base import Element
 
 # Numbers in all sketches together (512 MB in float32). Very wide layers may exceed their share.
 _BUDGET = 2**27
@@ -30,42 +30,38 @@ class Measurement:
     """The audit's running state. All of it is sums over inputs.
 
     Attributes:
+        elements: Those that are tested; `exact` ones need no interpolation.
         sketches: For each site and each of its layouts, the sketch of the exact trials, and then
             that of the smooth ones if there are any.
         refusals: Why the model could not run a trial.
     """
 
-    def __init__(
-        self,
-        network: Network,
-        runner: Runner,
-        action: Space,
-        trials: list[Trial],
-        first: InputBatch,
-    ) -> None:
-        self.network, self.runner, self.action, self.trials = network, runner, action, trials
-        self.epsilon = max(epsilon(site.dtype, site.device) for site in network.sites)
+    def __init__(self, subject: Subject, elements: list[Element], first: InputBatch) -> None:
+        self.subject = subject
+        with without_autocast(first.inputs.device):
+            self.elements = subject.space.testable(elements)
+            self.trials = subject.space.trials(self.elements)
+        self.exact = [trial.element for trial in self.trials if trial.tests and not trial.smooth]
+        self.epsilon = max(epsilon(site.dtype, site.device) for site in subject.sites)
         self.refusals: dict[Trial, str] = {}
-        self._tap = Tap(network)
-        self._image = (first.inputs.shape[-2], first.inputs.shape[-1])
-        self._reach = border_reach(network, runner, first) if action.direction else {}
+        self._reach = border_reach(subject, first)
         self._shared: dict[Probes, Probes] = {}
         self.sketches = [
-            [self._new_sketches(site, layout) for layout in site.layouts] for site in network.sites
+            [self._new_sketches(site, layout) for layout in site.layouts] for site in subject.sites
         ]
         slots = sorted({sketch.slots for sketch in self._all_sketches()})
         self._signs = {count: torch.zeros(1 + count, dtype=torch.float64) for count in slots}
         # Inputs in all, inputs that are not blank, and inputs that each trial changes.
-        self._counts = torch.zeros(2 + len(trials), dtype=torch.float64)
+        self._counts = torch.zeros(2 + len(self.trials), dtype=torch.float64)
 
     def _new_sketches(self, site: Site, layout: Layout) -> list[Sketch]:
         reach = self._reach.get((site.index, layout), 0)
         cells = bumps = CellProbes(layout, reach)
         families: list[tuple[Probes, bool]] = [(cells, False), (bumps, True)]
         if layout.moves and layout.grid is not None:
-            stride = total_stride(site, layout.grid, self._image)
+            stride = total_stride(site, layout.grid, self.subject.space.shape[-2:])
             families[1] = (BumpProbes(layout, reach, stride), True)
-        budget = _BUDGET // (len(self.network.sites) * len(site.layouts))
+        budget = _BUDGET // (len(self.subject.sites) * len(site.layouts))
         return [
             Sketch(
                 self._shared.setdefault(probes, probes),
@@ -90,21 +86,24 @@ class Measurement:
         def mixing(slots: int, dtype: torch.dtype, device: torch.device) -> Tensor:
             return mixing_matrix(indices, slots).to(dtype).to(device)
 
-        raw = self.runner.working_copy(batch)
-        with full_precision(raw.device):
-            smooth = self.action.prepare(raw) if self.trials[-1].smooth else raw
+        runner, space = self.subject.runner, self.subject.space
+        raw = runner.working_copy(batch)
+        with without_autocast(raw.device):
+            smooth = space.prepare(raw) if self.trials[-1].smooth else raw
         contrast = {False: _contrast(raw), True: _contrast(smooth)}
         self._counts[0] += len(batch)
         self._counts[1] += int((contrast[False] > 0).sum())
         for index, trial in enumerate(self.trials):
             base = smooth if trial.smooth else raw
-            with full_precision(raw.device):
-                inputs = trial_inputs(self.action, trial, base, self.epsilon)
+            with without_autocast(raw.device):
+                inputs = (
+                    jitter(raw, self.epsilon) if trial == JITTER else space.transform(base, trial)
+                )
             self._counts[2 + index] += _count_moved(base, inputs, contrast[trial.smooth])
             try:
                 # All trials but one draw the same random numbers, so that a rare random event
                 # cannot strike under one element alone and pass for a break.
-                with nullcontext() if trial == REPEAT else preserved_randomness(self.runner.model):
+                with nullcontext() if trial == REPEAT else preserved_randomness(runner.model):
                     self._run(trial, inputs, batch, mixing)
             except (RuntimeError, ValueError, AssertionError) as error:
                 if inputs.shape == base.shape or isinstance(error, torch.OutOfMemoryError):
@@ -115,7 +114,7 @@ class Measurement:
     def _run(
         self, trial: Trial, inputs: Tensor, batch: InputBatch, mixing: Callable[..., Tensor]
     ) -> None:
-        element = self.action.on_maps(trial.element) if self.action.direction else IDENTITY
+        element = self.subject.space.induced(trial.element)
 
         @cache
         def turned(probes: Probes, dtype: torch.dtype, device: torch.device) -> Tensor:
@@ -125,14 +124,14 @@ class Measurement:
             activation = site.standardise(tensor)
             if activation.shape[:1] != (len(batch),):
                 return
-            with full_precision(tensor.device):
+            with without_autocast(tensor.device):
                 for sketches in self.sketches[site.index]:
                     sketch = sketches[trial.smooth]
                     like = (sketch.sums.dtype, site.device)
                     mixed, probes = mixing(sketch.slots, *like), turned(sketch.probes, *like)
-                    sketch.add(trial, activation, mixed, probes)
+                    sketch.add(trial, element, activation, mixed, probes)
 
-        self._tap.run(lambda placed: self.runner(placed, batch), self.runner.place(inputs), visit)
+        self.subject.run(inputs, batch, visit)
 
     def add_across(self, total: Callable[[Tensor], Tensor]) -> None:
         """Replace every sum by `total(sum)`, its total over all processes."""
@@ -153,8 +152,9 @@ class Measurement:
         """The number of inputs with any contrast."""
         return int(self._counts[1])
 
-    def moved(self, trial: Trial) -> int:
-        """The number of inputs that the trial changes."""
+    def moved(self, element: Element) -> int:
+        """The number of inputs that the element changes."""
+        trial = Trial(element, smooth=element not in self.exact)
         return int(self._counts[2 + self.trials.index(trial)])
 
     def take_tables(self, site: int) -> Iterator[list[Table]]:

@@ -1,6 +1,7 @@
 """How much error rounding alone can leave."""
 
 import torch
+from torch import Tensor
 
 _TF32_EPSILON = 2.0**-10
 
@@ -30,12 +31,15 @@ def epsilon(dtype: torch.dtype, device: torch.device) -> float:
     return torch.finfo(dtype).eps
 
 
-def jitter_size(spacing: float) -> float:
-    """A relative change of the inputs that stirs up the rounding errors of this `epsilon`.
+def jitter(inputs: Tensor, spacing: float) -> Tensor:
+    """The inputs with a tiny change that stirs up the rounding errors of this `epsilon`.
 
     Above half precision it is many units, so that it also trips any coarser rounding inside.
     """
-    return spacing if spacing >= _TF32_EPSILON else rounding_error(spacing) / 6
+    size = spacing if spacing >= _TF32_EPSILON else rounding_error(spacing) / 6
+    chosen = torch.randint(2, inputs.shape[1:], generator=torch.Generator().manual_seed(0))
+    # Toward zero only, so that no value leaves the range that the model is defined on.
+    return inputs * (1 - size * chosen.to(inputs))
 
 
 def rounding_error(spacing: float) -> float:

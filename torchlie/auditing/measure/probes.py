@@ -11,9 +11,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchlie.auditing.spaces.base import centred_axis
 from torchlie.auditing.spaces.layouts import Layout
-from torchlie.transforms.planar import Element
+from torchlie.auditing.spaces.resampling import centred_axis
+from torchlie.transforms.base import Element
 
 CELLS = 7  # a map is cut into CELLS × CELLS cells
 _INTERIOR_BUMPS, _BORDER_BUMPS = 40, 8
@@ -94,8 +94,8 @@ class CellProbes:
 
     def matrix(self, element: Element, shift: tuple[float, float], dtype: torch.dtype) -> Tensor:
         """(count, positions): the probes, turned."""
-        cells = self.layout.turn(self._cells, element)
-        weights = self.layout.turn(self._weights, element).to(dtype)
+        cells = self.layout.move(self._cells, element)
+        weights = self.layout.move(self._weights, element).to(dtype)
         return weights.new_zeros(self.count, len(cells)).scatter_(0, cells[None], weights[None])
 
 
@@ -155,7 +155,7 @@ class BumpProbes:
 
     def matrix(self, element: Element, shift: tuple[float, float], dtype: torch.dtype) -> Tensor:
         """(count, positions): the probes, turned and then shifted by `shift` image pixels."""
-        x, y = element.matrix() @ self.centres.T
+        x, y = element.matrix(2) @ self.centres.T
 
         def profile(centres: Tensor, axis: Tensor) -> Tensor:
             weights = torch.softmax((axis - centres[:, None]) ** 2 / (-2 * BUMP_WIDTH**2), 1)

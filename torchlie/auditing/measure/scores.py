@@ -5,8 +5,6 @@ from dataclasses import dataclass, field
 
 import torch
 
-from torchlie.auditing.circle.frequencies import frequencies
-from torchlie.auditing.declared import e2cnn as fields
 from torchlie.auditing.measure.comparison import Comparison, Residual
 from torchlie.auditing.measure.measurement import Measurement
 from torchlie.auditing.measure.precision import rounding_error
@@ -15,17 +13,14 @@ from torchlie.auditing.measure.sketch import Table
 from torchlie.auditing.spaces.layouts import Layout
 from torchlie.auditing.spaces.trials import BASE, JITTER, REPEAT, SMOOTH_BASE, Trial
 from torchlie.auditing.trace.sites import Site
-from torchlie.report.findings import CONSTANT
-from torchlie.transforms.planar import IDENTITY, Element, tidy
+from torchlie.report.findings import CONSTANT, IRREGULAR, NOT_FINITE, RANDOM
+from torchlie.transforms.base import Element
+from torchlie.transforms.planar import Turn, tidy
 
 # Rounding may leave this many times the change that a jitter of the inputs makes.
 _JITTER_MARGIN = 3
 # However coarse the precision, an error above this is never called exact.
 LARGEST_EXACT_ERROR = 0.15
-
-NOT_FINITE = "it holds NaN or infinity"
-IRREGULAR = "it is not computed in the same way on every forward pass"
-RANDOM = "it is not deterministic"
 
 
 @dataclass
@@ -33,7 +28,7 @@ class Scores:
     """Relative errors of one site under one layout.
 
     Attributes:
-        problem: Why nothing can be said about it; empty if something can.
+        problem: The reason code for why nothing can be said about it; empty if something can.
         exact: The error for each element that is applied exactly.
         smooth: For each rotation, the error in the interior on the smoothed inputs.
         interior, border: The error in those two parts of a map.
@@ -62,15 +57,16 @@ class Scores:
     has_interior: bool = True
     unchanged: dict[Element, float] = field(default_factory=dict)
     channels: str = ""
+    frequencies: dict[int, int] = field(default_factory=dict)
     residuals: dict[Element, tuple[Residual, Probes]] = field(default_factory=dict)
 
     def is_rounding(self, error: float) -> bool:
         """Whether an error this small counts as none."""
         return error <= min(self.rounding, LARGEST_EXACT_ERROR)
 
-    @property
-    def is_constant(self) -> bool:
-        return self.problem == CONSTANT
+    def error(self, element: Element) -> float:
+        """The exact error if there is one, else the smooth one, else NaN."""
+        return self.exact.get(element, self.smooth.get(element, math.nan))
 
     @property
     def held(self) -> list[Element]:
@@ -94,34 +90,31 @@ class Scorer:
     """Fills in `scores`. It holds the site's tables, which are large: do not keep it."""
 
     def __init__(self, measurement: Measurement, site: Site, tables: list[Table]) -> None:
-        self.action, self.site, self.tables = measurement.action, site, tables
+        self.space, self.site, self.tables = measurement.subject.space, site, tables
         self.scores = Scores(tables[0].probes.layout)
         self.smooth: Comparison | None = None
-
-    def frequencies(self, order: int) -> dict[int, int]:
-        """The irreps of C_order, or for 0 of SO(2), that the site holds."""
-        return frequencies(self.smooth or self.exact, order)
 
     def merit(self) -> tuple[bool, int]:
         return not self.scores.problem, len(self.scores.held)
 
     def _declared(self, element: Element) -> torch.Tensor | None:
-        return fields.representation(self.site.field_type, self.action.on_maps(element))
+        return self.site.representation(self.space.induced(element))
 
     def _compare(self, comparison: Comparison) -> dict[Element, Residual]:
         """Every turn: under the declared ρ where there is one, else under a fitted one."""
         residuals: dict[Element, Residual] = {}
         held = self.scores.held
-        period = 90 if Element(90) in held else 180 if Element(180) in held else 360
+        period = 90 if Turn(90) in held else 180 if Turn(180) in held else 360
         for trial in comparison.table.rows:
             element = trial.element
-            if trial.kind != "turn" or element == IDENTITY or not comparison.has(trial):
+            if not trial.tests or not comparison.has(trial):
                 continue
             if (declared := self._declared(element)) is not None:
                 residuals[element] = comparison.under(trial, declared)
             elif (
-                element.angle > period
-                and (same := Element(tidy(element.angle, period))) in residuals
+                isinstance(element, Turn)
+                and element.angle > period
+                and (same := Turn(tidy(element.angle, period))) in residuals
             ):
                 # A turn that holds exactly only changes ρ, so the costly fit would give the same.
                 residuals[element] = residuals[same]
@@ -160,7 +153,7 @@ class Scorer:
     def score_the_rest(self) -> None:
         scores, comparison = self.scores, self.exact
         held = scores.held
-        rotations = [element for element in held if not element.mirror]
+        rotations = [element for element in held if not element.reflects]
         if moving := [e for e in rotations or held if not scores.is_rounding(scores.unchanged[e])]:
             trial = Trial(moving[0])
             error = comparison.under(trial, comparison.permutation(trial)).error()
@@ -180,7 +173,7 @@ class Scorer:
         if not inside.any() or inside.all():
             return
         interior = Comparison(self.exact.table, BASE, inside)
-        for element in (element for element in scores.exact if not element.mirror):
+        for element in (element for element in scores.exact if not element.reflects):
             residual, scale = scores.residuals[element][0], 1.0
             if element not in held and self._declared(element) is None and interior.variance:
                 # A broken border would bend a ρ that is fitted to the whole map.

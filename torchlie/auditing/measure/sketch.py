@@ -15,6 +15,7 @@ from torchlie.auditing.measure.probes import Probes
 from torchlie.auditing.spaces.layouts import Layout
 from torchlie.auditing.spaces.trials import Trial
 from torchlie.auditing.trace.sites import Site
+from torchlie.transforms.base import IDENTITY, Element
 
 # Rows wanted for each trial: several for each channel, so that a fitted representation cannot
 # explain an error away, and enough in any case for an estimate within about a tenth.
@@ -68,11 +69,13 @@ class Sketch:
         self.seen = [0] * len(trials)
         self.misshapen = [0] * len(trials)
 
-    def add(self, trial: Trial, activation: Tensor, mixing: Tensor, probes: Tensor) -> None:
-        """Add a batch (B, ...), given its `mixing_matrix` and the probes turned for `trial`."""
+    def add(
+        self, trial: Trial, induced: Element, activation: Tensor, mixing: Tensor, probes: Tensor
+    ) -> None:
+        """Add a batch (B, ...), given its `mixing_matrix` and the probes moved by `induced`."""
         index = self.index[trial]
         self.seen[index] += len(activation)
-        if activation.shape[1:] != self.layout.shape_after(trial.swaps_axes):
+        if activation.shape[1:] != self.layout.shape_after(IDENTITY if trial.smooth else induced):
             self.misshapen[index] += len(activation)
             return
         sums = self.sums[index]

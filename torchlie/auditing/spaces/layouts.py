@@ -6,12 +6,14 @@ plausible layout is measured, and the one under which the layer is equivariant i
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 import torch
 from torch import Tensor
 
-from torchlie.auditing.trace.operations import Pair
-from torchlie.transforms.planar import Element, turn_grid
+from torchlie.transforms.base import IDENTITY, Element
+
+Pair = tuple[int, int]
 
 # Class and register tokens that may come before a token grid.
 _MAX_EXTRA_TOKENS = 8
@@ -28,13 +30,13 @@ class Layout:
     Attributes:
         shape: The activation's shape for one input.
         axes: The axes that are positions; all others are channels.
-        grid: Height and width, if the positions turn with the input.
+        grid: The sizes of the positions' grid, if they move with the input.
         extra: Positions before the grid that stay where they are, such as a class token.
     """
 
     shape: tuple[int, ...]
     axes: tuple[int, ...] = ()
-    grid: Pair | None = None
+    grid: tuple[int, ...] | None = None
     extra: int = 0
 
     @property
@@ -47,8 +49,8 @@ class Layout:
 
     @property
     def moves(self) -> bool:
-        """Whether a rotation moves its positions."""
-        return self.grid is not None and self.grid != (1, 1)
+        """Whether a transformation moves its positions."""
+        return self.grid is not None and math.prod(self.grid) > 1
 
     @property
     def name(self) -> str:
@@ -58,12 +60,12 @@ class Layout:
             return "tokens"
         return "map" if self.axes[-1] == len(self.shape) - 1 else "channels-last map"
 
-    def shape_after(self, swapped: bool) -> tuple[int, ...]:
-        """The shape that it must have when height and width are, or are not, exchanged."""
-        shape = list(self.shape)
-        if swapped and self.grid is not None and len(self.axes) == 2:
-            shape[self.axes[0]], shape[self.axes[1]] = self.grid[::-1]
-        return tuple(shape)
+    def shape_after(self, element: Element) -> tuple[int, ...]:
+        """The shape that it must have once an exact element has moved its positions."""
+        if self.grid is None or len(self.axes) != len(self.grid):
+            return self.shape
+        sizes = dict(zip(self.axes, _grid_after(self.grid, element), strict=True))
+        return tuple(sizes.get(axis, size) for axis, size in enumerate(self.shape))
 
     def _moved_axes(self) -> tuple[list[int], list[int]]:
         return [axis + 1 for axis in self.axes], list(range(-len(self.axes), 0))
@@ -73,23 +75,29 @@ class Layout:
         here, last = self._moved_axes()
         return activation.movedim(here, last).reshape(-1, self.channels, self.positions)
 
-    def restore(self, arranged: Tensor, swapped: bool = False) -> Tensor:
+    def restore(self, arranged: Tensor, element: Element = IDENTITY) -> Tensor:
         """The inverse of `arrange`."""
         here, last = self._moved_axes()
-        shape = self.shape_after(swapped)
+        shape = self.shape_after(element)
         channels = [size for axis, size in enumerate(shape) if axis not in self.axes]
         full = arranged.reshape(-1, *channels, *(shape[axis] for axis in self.axes))
         return full.movedim(last, here)
 
-    def turn(self, arranged: Tensor, element: Element) -> Tensor:
-        """Move the positions of (..., positions) by an element that is on the grid."""
+    def move(self, arranged: Tensor, element: Element) -> Tensor:
+        """Move the positions of (..., positions) by an exact element."""
         if self.grid is None:
             return arranged
-        maps = turn_grid(arranged[..., self.extra :].unflatten(-1, self.grid), element).flatten(-2)
+        maps = element.move(arranged[..., self.extra :].unflatten(-1, self.grid))
+        maps = maps.flatten(-len(self.grid))
         return torch.cat([arranged[..., : self.extra], maps], -1) if self.extra else maps
 
 
-def _aspect_gap(grid: Pair, image: Pair) -> float:
+@lru_cache(maxsize=4096)
+def _grid_after(grid: tuple[int, ...], element: Element) -> tuple[int, ...]:
+    return tuple(element.move(torch.empty(grid, dtype=torch.bool, device="cpu")).shape)
+
+
+def _aspect_gap(grid: tuple[int, ...], image: Pair) -> float:
     return abs(math.log(grid[0] * image[1] / (grid[1] * image[0])))
 
 

@@ -6,18 +6,16 @@ import torch
 from torch import Tensor
 
 from torchlie.auditing.spaces.layouts import Layout
-from torchlie.auditing.trace.operations import Pair, follow
-from torchlie.auditing.trace.sites import Network, Site, Tap
+from torchlie.auditing.trace.operations import follow
+from torchlie.auditing.trace.sites import INPUT, Site
+from torchlie.auditing.trace.subject import Subject
 from torchlie.models.batches import InputBatch
-from torchlie.models.calling import Runner
 
 # The border ends where its effect has fallen to this share of its largest.
 _NOTICEABLE = 0.1
 
 
-def border_reach(
-    network: Network, runner: Runner, batch: InputBatch
-) -> dict[tuple[int, Layout], int]:
+def border_reach(subject: Subject, batch: InputBatch) -> dict[tuple[int, Layout], int]:
     """Pixels spoiled by padding, for each site and layout that has a grid.
 
     On a uniform image a convolutional network gives uniform maps, but for its border.
@@ -31,9 +29,9 @@ def border_reach(
                 maps = layout.arrange(first)[0, :, layout.extra :].unflatten(-1, layout.grid)
                 reach[site.index, layout] = _reach(maps)
 
-    inputs = runner.working_copy(batch)
-    uniform = torch.full_like(inputs, float(inputs[0].abs().max()) or 1.0)
-    Tap(network).run(lambda placed: runner(placed, batch), runner.place(uniform), visit)
+    if subject.sites[INPUT].layouts[0].moves:
+        inputs = subject.runner.working_copy(batch)
+        subject.run(torch.full_like(inputs, float(inputs[0].abs().max()) or 1.0), batch, visit)
     return reach
 
 
@@ -52,7 +50,7 @@ def _reach(maps: Tensor) -> int:
     return int(torch.cat(depths).max()) + 1
 
 
-def total_stride(site: Site, grid: Pair, image: Pair) -> float:
+def total_stride(site: Site, grid: tuple[int, ...], image: tuple[int, ...]) -> float:
     """Image pixels for each pixel of the site's map."""
     if follow(site.windows, image[0], 0) == grid[0]:
         return math.prod(window.stride[0] for window in site.windows)

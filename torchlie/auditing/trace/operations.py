@@ -9,15 +9,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlie.transforms.planar import GRID_MIRRORS, Element, turn_grid
+from torchlie.auditing.spaces.layouts import Pair
+from torchlie.transforms.base import Element
+from torchlie.transforms.planar import GRID_MIRRORS, QUARTER_TURNS
 
 # Kernels whose taps' Gram matrix changes by more than this are not equivariant; less could be
 # the rounding of half precision.
 _KERNEL_ASYMMETRY = 0.02
 _MAX_TAPS = 32**2
-_GRID_ELEMENTS = (Element(90), Element(180), Element(270), *GRID_MIRRORS)
-
-Pair = tuple[int, int]
 
 
 @dataclass(frozen=True)
@@ -79,6 +78,11 @@ def follow(windows: Sequence[Window], size: int, axis: int) -> int:
     return size
 
 
+def follow_grid(windows: Sequence[Window], shape: Sequence[int]) -> tuple[int, ...]:
+    """The sizes that these windows make of the last two of `shape`."""
+    return tuple(follow(windows, size, axis) for axis, size in enumerate(shape[-2:]))
+
+
 def _pair(value: Any) -> Pair:
     values = list(value) if isinstance(value, Sequence) else [value]
     return int(values[0]), int(values[-1])
@@ -101,12 +105,11 @@ def _kernel_breaks(weight: Tensor) -> frozenset[Element]:
     gram, places = (taps.T @ taps).cpu(), torch.arange(height * width).view(height, width)
 
     def breaks(element: Element) -> bool:
-        order = turn_grid(places, element).flatten()
+        order = element.move(places).flatten()
         return bool((gram[order][:, order] - gram).norm() > _KERNEL_ASYMMETRY * gram.norm())
 
-    return frozenset(
-        e for e in _GRID_ELEMENTS if (height == width or not e.swaps_axes) and breaks(e)
-    )
+    turns = (*QUARTER_TURNS, *GRID_MIRRORS)
+    return frozenset(e for e in turns if (height == width or not e.swaps_axes) and breaks(e))
 
 
 def _convolution(

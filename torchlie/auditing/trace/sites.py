@@ -1,17 +1,15 @@
 """The places in a network where activations are measured, and how they feed one another."""
 
-from collections.abc import Callable, Iterable, Mapping
-from contextlib import AbstractContextManager
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torchlie.auditing.declared.base import Declaration
 from torchlie.auditing.spaces.layouts import Layout
 from torchlie.auditing.trace.operations import Operation, Window
-from torchlie.models.modules import watch
-from torchlie.models.pytrees import map_tensors
+from torchlie.transforms.base import Element, TransformGroup
 
 INPUT = 0  # the index of the site that holds the model's own input
 
@@ -29,8 +27,8 @@ class Site:
         sources: The nearest sites that it is computed from.
         operations: What was done to those.
         windows: The sliding windows since the model's input.
-        field_type: Its declared e2cnn or escnn type, or None.
-        earlier_type: The last type declared by a layer that is left out of the audit.
+        declared: Its declared type, or None.
+        claimed: The group of that type, or else of the last one that is left out of the audit.
     """
 
     index: int
@@ -41,8 +39,8 @@ class Site:
     sources: tuple[int, ...]
     operations: tuple[Operation, ...]
     windows: tuple[Window, ...]
-    field_type: Any
-    earlier_type: Any
+    declared: Declaration | None
+    claimed: TransformGroup | None
     dtype: torch.dtype
     device: torch.device
     batch_axis: int
@@ -51,6 +49,15 @@ class Site:
     def standardise(self, tensor: Tensor) -> Tensor:
         """The tensor with its batch axis first, and with real values."""
         return standardise(tensor, self.batch_axis)
+
+    @property
+    def built_for(self) -> TransformGroup | None:
+        """The group of its declared type."""
+        return None if self.declared is None else self.declared.group
+
+    def representation(self, element: Element) -> Tensor | None:
+        """The declared ρ(element), if there is one."""
+        return None if self.declared is None else self.declared.representation(element)
 
 
 def standardise(tensor: Tensor, batch_axis: int) -> Tensor:
@@ -95,47 +102,3 @@ def module_of(call: str) -> str:
     """The module's name in the name of one of its calls."""
     name, _, number = call.rpartition("#")
     return name if name and number.isdigit() else call
-
-
-Visit = Callable[[Site, Tensor], Tensor | None]
-
-
-class Tap:
-    """Shows each site's tensor to a function during a forward pass. It may return a substitute."""
-
-    def __init__(self, network: Network, sites: Iterable[Site] | None = None) -> None:
-        sites = network.sites if sites is None else list(sites)
-        self._input = next((site for site in sites if site.index == INPUT), None)
-        self._sites: dict[tuple[str, bool], dict[str, Site]] = {}
-        for site in sites:
-            if site.index != INPUT:
-                self._sites.setdefault((site.call, site.entering), {})[site.path] = site
-        names = dict.fromkeys(module_of(call) for call, _ in self._sites)
-        self._modules = {name: network.modules[name] for name in names if name}
-
-    def run(self, forward: Callable[[Tensor], Any], placed: Tensor, visit: Visit) -> None:
-        """Call `forward(placed)`, and `visit(site, tensor)` on the way."""
-        if self._input is not None:
-            visit(self._input, placed)
-        with self._hooks(visit):
-            output = forward(placed)
-        self._show("", False, output, visit)
-
-    def _hooks(self, visit: Visit) -> AbstractContextManager[None]:
-        return watch(
-            self._modules,
-            before=lambda call, _, value: self._show(call, True, value, visit),
-            after=lambda call, _, value: self._show(call, False, value, visit),
-        )
-
-    def _show(self, call: str, entering: bool, value: Any, visit: Visit) -> Any:
-        sites = self._sites.get((call, entering))
-        if sites is None:
-            return None
-
-        def change(path: str, tensor: Tensor) -> Tensor:
-            substitute = visit(sites[path], tensor) if path in sites else None
-            return tensor if substitute is None else substitute
-
-        changed = map_tensors(value, change)
-        return None if changed is value else changed

@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchlie.auditing.declared import e2cnn as fields
+from torchlie.auditing.declared.base import Declaration
 from torchlie.auditing.spaces.base import Space
-from torchlie.auditing.spaces.layouts import Layout, still_layouts, turning_layouts
+from torchlie.auditing.spaces.layouts import Layout
 from torchlie.auditing.trace.dataflow import Dataflow, Flow, merge
-from torchlie.auditing.trace.operations import follow
+from torchlie.auditing.trace.operations import follow_grid
 from torchlie.auditing.trace.sites import INPUT, Network, Output, Site, module_of, standardise
 from torchlie.models.batches import InputBatch
 from torchlie.models.calling import Runner
@@ -27,12 +27,12 @@ class _Unreadable(Exception):
     """A tensor that cannot be measured, and why."""
 
 
-def trace(runner: Runner, batch: InputBatch, action: Space, layers: Layers) -> Network:
+def trace(runner: Runner, batch: InputBatch, space: Space, layers: Layers) -> Network:
     """Run `batch` through the model, and find its sites."""
     modules = named_layers(runner.model)
     chosen = select(modules, layers)
     network = runner.first_accepted(
-        lambda: _Tracer(modules, chosen, layers is not None, action).run(runner, batch)
+        lambda: _Tracer(modules, chosen, layers is not None, space).run(runner, batch)
     )
     if not any(output.listed for output in network.outputs):
         reasons = "; ".join(f"{name or 'the model'} {why}" for name, why in network.skipped.items())
@@ -42,17 +42,17 @@ def trace(runner: Runner, batch: InputBatch, action: Space, layers: Layers) -> N
 
 class _Tracer:
     def __init__(
-        self, modules: Mapping[str, nn.Module], chosen: list[str], explicit: bool, action: Space
+        self, modules: Mapping[str, nn.Module], chosen: list[str], explicit: bool, space: Space
     ) -> None:
         self.network = Network(modules, len(chosen) < len(modules))
         self.chosen = dict.fromkeys(chosen)
         self.explicit = explicit
-        self.action = action
+        self.space = space
         self.dataflow = Dataflow()
         self.running: list[str] = []
         self.entered_with: dict[str, list[Flow]] = {}
         self.parents: set[str] = set()
-        self.earlier_type: Any = None
+        self.declared_earlier: Declaration | None = None
         self.input_shape: tuple[int, ...] = ()
 
     def run(self, runner: Runner, batch: InputBatch) -> Network:
@@ -93,7 +93,9 @@ class _Tracer:
         tensors = list(find_tensors(output))
         if module_of(call) not in self.chosen:
             for found in tensors:
-                self.earlier_type = self._declared(found) or self.earlier_type
+                self.declared_earlier = (
+                    self.space.declaration(found.field_type) or self.declared_earlier
+                )
             return
         if not tensors:
             self.network.skipped[call] = f"returns no tensor ({type(output).__name__})"
@@ -120,24 +122,20 @@ class _Tracer:
             raise _Unreadable("does not depend on the input")
         return merge(self.entered_with[call] or [Flow(frozenset([len(self.network.sites) - 1]))])
 
-    def _declared(self, found: Found) -> Any:
-        """The tensor's field type, if that says how it follows the action."""
-        usable = found.field_type is not None and self.action.direction
-        return found.field_type if usable and fields.is_planar(found.field_type) else None
-
     def _site_of(self, call: str, entering: bool, found: Found, flow: Flow) -> Site:
-        field_type = self._declared(found)
+        declared = self.space.declaration(found.field_type)
         if flow.copy_of is not None:
             site = self.network.sites[flow.copy_of]
-            if site.index == INPUT and site.field_type is None:
-                site.field_type = field_type  # the model wraps its input itself
-            if field_type is None or field_type == site.field_type:
+            if site.index == INPUT and site.declared is None:
+                # The model wraps its input itself.
+                site.declared, site.claimed = declared, getattr(declared, "group", None)
+            if declared is None or declared == site.declared:
                 return site
         return self._add_site(call, entering, found, flow)
 
     def _add_site(self, call: str, entering: bool, found: Found, flow: Flow) -> Site:
         tensor, index = found.tensor, len(self.network.sites)
-        field_type = self._declared(found)
+        declared = self.space.declaration(found.field_type)
         batch_axis = self._batch_axis(tensor)
         shape = tuple(standardise(tensor, batch_axis).shape[1:])
         site = Site(
@@ -149,16 +147,16 @@ class _Tracer:
             tuple(sorted(flow.sources)),
             flow.operations,
             flow.windows,
-            field_type,
-            self.earlier_type,
+            declared,
+            getattr(declared or self.declared_earlier, "group", None),
             tensor.dtype,
             tensor.device,
             batch_axis,
-            self._layouts(shape, field_type is not None or index == INPUT, flow),
+            self._layouts(shape, declared is not None or index == INPUT, flow),
         )
         self.network.sites.append(site)
-        if field_type is not None:
-            self.earlier_type = None
+        if declared is not None:
+            self.declared_earlier = None
         self.dataflow.mark(tensor, Flow(frozenset([index]), (), flow.windows, index))
         return site
 
@@ -175,19 +173,9 @@ class _Tracer:
         raise _Unreadable(f"has shape {tuple(tensor.shape)}: no axis for a batch of {count}")
 
     def _layouts(self, shape: tuple[int, ...], channels_first: bool, flow: Flow) -> list[Layout]:
-        if not self.action.direction:
-            layouts = still_layouts(shape, self.input_shape[1:])
-        elif channels_first and len(shape) == 3:
-            layouts = [Layout(shape, (1, 2), (shape[1], shape[2]))]
-        else:
-            feeding = [self.network.sites[source].layouts[0] for source in flow.sources]
-            tokens = {layout.positions for layout in feeding if layout.name == "tokens"}
-            image = (self.input_shape[2], self.input_shape[3])
-            layouts = turning_layouts(shape, image, tokens)
-            # The convolutions on the way say what size the map has, which often settles it.
-            size = tuple(follow(flow.windows, image[axis], axis) for axis in (0, 1))
-            if len(shape) > 2 and not tokens:
-                layouts = [layout for layout in layouts if layout.grid == size] or layouts
+        sources = [self.network.sites[source].layouts[0] for source in flow.sources]
+        size = follow_grid(flow.windows, self.input_shape)
+        layouts = self.space.layouts(shape, sources, size, channels_first)
         if not layouts:
             raise _Unreadable("is an attention matrix, not a feature map")
         layouts = [layout for layout in layouts if layout.channels <= _MAX_CHANNELS]

@@ -7,10 +7,11 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
 from torchlie import __version__
+from torchlie._text import printable
 from torchlie.report import text
 from torchlie.report.findings import Findings, label
 from torchlie.report.html import figures
-from torchlie.report.html.view import Page, printable
+from torchlie.report.html.view import Page
 
 
 def render(report: Findings) -> str:

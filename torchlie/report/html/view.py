@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from torchlie.report import queries, text
 from torchlie.report.findings import BROKEN, UNKNOWN, Fault, Findings, LayerReport
-from torchlie.transforms.planar import Element
+from torchlie.transforms.base import Element
 
 # A longer map scrolls by itself, so that it does not push the layers out of sight.
 _LONG = 30
@@ -17,13 +17,6 @@ _MOST_TICKS = 8
 # The errors at which a broken cell turns a shade darker.
 _SHADES = (0.03, 0.1, 0.3)
 _STATUS_WORDS = {UNKNOWN: "cannot tell", "cancelled": "cancelled by another branch"}
-
-
-def printable(value: str) -> str:
-    """Control characters and lone surrogates spelled out, since a page cannot hold them."""
-    if value.isprintable():
-        return value
-    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in value)
 
 
 def shade(error: float) -> int:
@@ -82,8 +75,7 @@ class Row:
     @property
     def worst(self) -> float:
         """The largest error among the elements that it should respect."""
-        errors = (cell.error for cell in self._expected if math.isfinite(cell.error))
-        return max(errors, default=math.nan)
+        return queries.worst_error(self.layer, (cell.element for cell in self._expected))
 
 
 class Page:
@@ -101,12 +93,12 @@ class Page:
     def _row(self, place: int, layer: LayerReport, faults: list[Fault]) -> Row:
         expected = set(queries.wanted(self.report, layer, None))
         cells = [
-            Cell(element, queries.error_at(layer, element), status, element in expected)
-            for element, status in sorted(queries.statuses(layer).items())
+            Cell(element, outcome.error, outcome.status, element in expected)
+            for element, outcome in layer.outcomes.items()
         ]
         own = [f for f in faults if (f.between[-1] if f.between else f.layer) == layer.name]
-        rotations = [cell for cell in cells if not cell.element.mirror]
-        mirrors = [cell for cell in cells if cell.element.mirror]
+        rotations = [cell for cell in cells if not cell.element.reflects]
+        mirrors = [cell for cell in cells if cell.element.reflects]
         return Row(f"layer-{place + 1}", layer, rotations, mirrors, own)
 
     @cached_property

@@ -1,0 +1,85 @@
+"""Images."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchlie.auditing.declared.base import Declaration
+from torchlie.auditing.declared.e2cnn import Fields, read_fields
+from torchlie.auditing.spaces.base import Space
+from torchlie.auditing.spaces.layouts import Layout, turning_layouts
+from torchlie.auditing.spaces.resampling import resample, soften
+from torchlie.auditing.spaces.trials import Trial
+from torchlie.transforms.base import Element
+from torchlie.transforms.planar import QUARTER_TURNS, Turn
+
+# A convolutional network follows a shift but for what its grid loses, so its error under these
+# shifts, in pixels, is the floor for rotations off the grid. The larger is for strided layers.
+_FLOOR_SHIFTS = ((0.5, 0.5), (-1.4, 0.9))
+
+
+class GridSpace(Space):
+    """Images (B, C, H, W). Their channels turn too, if `channels` declares vectors."""
+
+    def __init__(self, shape: tuple[int, ...], channels: Declaration | None = None) -> None:
+        super().__init__(shape)
+        self.channels = None if isinstance(channels, Fields) and channels.are_scalar else channels
+
+    def with_channels(self, declaration: Declaration | None) -> Space:
+        return GridSpace(self.shape, declaration)
+
+    def is_exact(self, element: Element) -> bool:
+        return isinstance(element, Turn) and element.on_grid
+
+    def is_defined(self, element: Element) -> bool:
+        return self.channels is None or self.channels.representation(element) is not None
+
+    def prepare(self, inputs: Tensor) -> Tensor:
+        return soften(inputs)
+
+    def apply(self, inputs: Tensor, element: Element) -> Tensor:
+        exact = self.is_exact(element)
+        moved = element.move(inputs).contiguous() if exact else resample(inputs, element)
+        return self._turn_channels(moved, element)
+
+    def _turn_channels(self, maps: Tensor, element: Element) -> Tensor:
+        matrix = None if self.channels is None else self.channels.representation(element)
+        return maps if matrix is None else torch.einsum("oc,bchw->bohw", matrix.to(maps), maps)
+
+    def floors(self) -> list[Trial]:
+        return [Trial(smooth=True, kind="floor", shift=shift) for shift in _FLOOR_SHIFTS]
+
+    def transform(self, inputs: Tensor, trial: Trial) -> Tensor:
+        if not trial.smooth or not (trial.tests or trial.kind == "floor"):
+            return super().transform(inputs, trial)
+        # On the smooth inputs, a quarter turn of an oblong image keeps its height and width.
+        if self.is_exact(trial.element) and self.shape[-1] == self.shape[-2]:
+            return self.apply(inputs, trial.element)
+        moved = resample(inputs, trial.element, trial.shift)
+        if self.channels is not None:
+            return self._turn_channels(moved, trial.element)
+        # Images that were never negative stay so, though bicubic interpolation overshoots.
+        return torch.where(inputs.amin((1, 2, 3), keepdim=True) >= 0, moved.clamp_min(0), moved)
+
+    def testable(self, elements: Sequence[Element]) -> list[Element]:
+        if self.shape[-1] != self.shape[-2] and {Turn(90), Turn(270)} & set(elements):
+            # A quarter turn changes the image's shape, so one that holds says nothing of the next.
+            turns = {turn for turn in (*elements, *QUARTER_TURNS) if isinstance(turn, Turn)}
+            elements = sorted(turns, key=lambda turn: (turn.mirror, turn.angle))
+        return super().testable(elements)
+
+    def layouts(
+        self, shape: tuple[int, ...], sources: Sequence[Layout], size: Any, channels_first: bool
+    ) -> list[Layout]:
+        if channels_first and len(shape) == 3:
+            return [Layout(shape, (1, 2), (shape[1], shape[2]))]
+        tokens = {layout.positions for layout in sources if layout.name == "tokens"}
+        found = turning_layouts(shape, (self.shape[-2], self.shape[-1]), tokens)
+        # The convolutions on the way say what size the map has, which often settles it.
+        sized = [layout for layout in found if layout.grid == size]
+        return sized if sized and len(shape) > 2 and not tokens else found
+
+    def declaration(self, field_type: Any) -> Declaration | None:
+        return read_fields(field_type)
