@@ -191,11 +191,19 @@ _LEGEND = {
 }
 
 
-def _skipped(findings: Findings) -> Iterable[str]:
+def title(findings: Findings) -> str:
+    """What was audited, on what."""
+    shape, count = "×".join(map(str, findings.input_shape)), len(findings.angles)
+    return f"Audit of {findings.model}: {findings.inputs} inputs of {shape}, {count} angles"
+
+
+def legend(findings: Findings, header: Sequence[str]) -> list[str]:
+    """Paragraphs on how to read a table with these columns, and on what it leaves out."""
     by_reason: dict[str, list[str]] = {}
     for name, reason in findings.skipped.items():
         by_reason.setdefault(reason, []).append(label(name))
-    return (f"Skipped, as it {reason}: {_some(names)}." for reason, names in by_reason.items())
+    skipped = (f"Skipped, as it {reason}: {_some(names)}." for reason, names in by_reason.items())
+    return [" ".join(text for column, text in _LEGEND.items() if column in header), *skipped]
 
 
 def printout(findings: Findings) -> str:
@@ -206,14 +214,10 @@ def printout(findings: Findings) -> str:
         "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip()
         for row in (header, *rows)
     ]
-    shape = "×".join(map(str, findings.input_shape))
-    title = f"Audit of {findings.model}: {findings.inputs} inputs of {shape}, "
-    title += f"{len(findings.angles)} angles"
-    legend = " ".join(text for column, text in _LEGEND.items() if column in header)
 
     def fill(paragraphs: Iterable[str]) -> str:
         wrapper = textwrap.TextWrapper(_WIDTH, break_long_words=False, break_on_hyphens=False)
         return "\n".join(wrapper.fill(printable(paragraph)) for paragraph in paragraphs)
 
-    blocks = [printable(title), "\n".join(lines), fill([legend, *_skipped(findings)])]
+    blocks = [printable(title(findings)), "\n".join(lines), fill(legend(findings, header))]
     return "\n\n".join([*blocks, fill(finding(findings))])

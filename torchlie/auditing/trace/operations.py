@@ -18,6 +18,8 @@ from torchlie.transforms.planar import GRID_MIRRORS, QUARTER_TURNS
 _KERNEL_ASYMMETRY = 0.02
 _MAX_TAPS = 32**2
 
+Arguments = dict[str, Any]
+
 
 @dataclass(frozen=True)
 class Window:
@@ -88,12 +90,10 @@ def _pair(value: Any) -> Pair:
     return int(values[0]), int(values[-1])
 
 
-def _window(
-    maps: Tensor, kernel: Any, stride: Any, padding: Any, dilation: Any, up: bool = False
-) -> Window:
-    (kh, kw), (dh, dw), (ph, pw) = _pair(kernel), _pair(dilation), _pair(padding)
-    extent = (dh * (kh - 1) + 1, dw * (kw - 1) + 1)
-    return Window(_pair(maps.shape[-2:]), extent, _pair(stride), (2 * ph, 2 * pw), up)
+def _window(given: Arguments, kernel: Any, stride: Any, padding: Any) -> Window:
+    (kh, kw), (dh, dw), (ph, pw) = _pair(kernel), _pair(given.get("dilation", 1)), _pair(padding)
+    extent, size = (dh * (kh - 1) + 1, dw * (kw - 1) + 1), _pair(given["input"].shape[-2:])
+    return Window(size, extent, _pair(stride), (2 * ph, 2 * pw), given.get("ceil_mode", False))
 
 
 def _kernel_breaks(weight: Tensor) -> frozenset[Element]:
@@ -112,17 +112,10 @@ def _kernel_breaks(weight: Tensor) -> frozenset[Element]:
     return frozenset(e for e in turns if (height == width or not e.swaps_axes) and breaks(e))
 
 
-def _convolution(
-    input: Tensor,
-    weight: Tensor,
-    bias: Any = None,
-    stride: Any = 1,
-    padding: Any = 0,
-    dilation: Any = 1,
-    groups: int = 1,
-) -> Operation:
-    kernel = weight.shape[-2:]
-    window = _window(input, kernel, stride, 0 if isinstance(padding, str) else padding, dilation)
+def _convolution(given: Arguments) -> Operation:
+    weight, padding = given["weight"], given.get("padding", 0)
+    kernel, stride = weight.shape[-2:], given.get("stride", 1)
+    window = _window(given, kernel, stride, 0 if isinstance(padding, str) else padding)
     if padding == "same":
         total = (window.extent[0] - 1, window.extent[1] - 1)
         window = Window(window.size, window.extent, window.stride, total)
@@ -134,43 +127,22 @@ def _convolution(
     return Operation("conv2d", window, kernel_breaks=_kernel_breaks(weight))
 
 
-def _max_pool(
-    input: Tensor,
-    kernel_size: Any,
-    stride: Any = None,
-    padding: Any = 0,
-    dilation: Any = 1,
-    ceil_mode: bool = False,
-    *_: Any,
-    **__: Any,
-) -> Operation:
-    window = _window(input, kernel_size, stride or kernel_size, padding, dilation, ceil_mode)
-    return Operation("max_pool2d", window)
+def _pool(given: Arguments) -> Operation:
+    kernel, padding = given["kernel_size"], given.get("padding", 0)
+    return Operation("pooling", _window(given, kernel, given.get("stride") or kernel, padding))
 
 
-def _average_pool(
-    input: Tensor,
-    kernel_size: Any,
-    stride: Any = None,
-    padding: Any = 0,
-    ceil_mode: bool = False,
-    *_: Any,
-    **__: Any,
-) -> Operation:
-    window = _window(input, kernel_size, stride or kernel_size, padding, 1, ceil_mode)
-    return Operation("avg_pool2d", window)
-
-
-def _pad(input: Tensor, pad: Sequence[int], *_: Any, **__: Any) -> Operation | None:
-    if input.ndim < 4:
+def _pad(given: Arguments) -> Operation | None:
+    if (input := given["input"]).ndim < 4:
         return None
-    left, right, top, bottom = (int(amount) for amount in [*pad, 0, 0][:4])
+    left, right, top, bottom = (int(amount) for amount in [*given["pad"], 0, 0][:4])
     window = Window(_pair(input.shape[-2:]), (1, 1), (1, 1), (top + bottom, left + right))
     flaw = "" if left == right == top == bottom else "padding"
     return Operation("pad", window, flaw, f"left {left}, right {right}, top {top}, bottom {bottom}")
 
 
-def _slice(input: Tensor, index: Any) -> Operation | None:
+def _slice(given: Arguments) -> Operation | None:
+    input, index = given["input"], given["index"]
     if input.ndim < 4 or not isinstance(index, tuple):
         return None
     reaches_the_end = len(index) == input.ndim or any(part is Ellipsis for part in index[:-2])
@@ -189,52 +161,40 @@ def _slice(input: Tensor, index: Any) -> Operation | None:
     return Operation("slicing", None, "crop", f"{kept} of a {size[0]}×{size[1]} map")
 
 
-def _transposed_convolution(
-    input: Tensor,
-    weight: Tensor,
-    bias: Any = None,
-    stride: Any = 1,
-    padding: Any = 0,
-    output_padding: Any = 0,
-    *_: Any,
-    **__: Any,
-) -> Operation:
-    if any(_pair(output_padding)):
-        return Operation("conv_transpose2d", None, "padding", f"output_padding={output_padding}")
-    return Operation("conv_transpose2d", kernel_breaks=_kernel_breaks(weight))
+def _transposed_convolution(given: Arguments) -> Operation:
+    if any(_pair(extra := given.get("output_padding", 0))):
+        return Operation("conv_transpose2d", None, "padding", f"output_padding={extra}")
+    return Operation("conv_transpose2d", kernel_breaks=_kernel_breaks(given["weight"]))
 
 
-def _interpolate(
-    input: Tensor,
-    size: Any = None,
-    scale_factor: Any = None,
-    mode: str = "nearest",
-    *_: Any,
-    **__: Any,
-) -> Operation:
-    old = input.shape[-1]
-    new = _pair(size)[1] if size is not None else old * torch.tensor(scale_factor).flatten()[-1]
-    flaw = "upsampling" if mode == "nearest" and new % old else ""
+def _interpolate(given: Arguments) -> Operation:
+    old, size, scale = given["input"].shape[-1], given.get("size"), given.get("scale_factor")
+    new = _pair(size)[1] if size is not None else old * torch.tensor(scale).flatten()[-1]
+    flaw = "upsampling" if given.get("mode", "nearest") == "nearest" and new % old else ""
     return Operation("interpolate", None, flaw, f"{old} to {int(new)}")
 
 
-_READERS: dict[str, Any] = {
-    "conv2d": _convolution,
-    "conv_transpose2d": _transposed_convolution,
-    "max_pool2d": _max_pool,
-    "max_pool2d_with_indices": _max_pool,
-    "avg_pool2d": _average_pool,
-    "pad": _pad,
-    "__getitem__": _slice,
-    "interpolate": _interpolate,
+# Each function's reader, and the names of its leading arguments.
+_READERS = {
+    "conv2d": (_convolution, "input weight bias stride padding dilation"),
+    "conv_transpose2d": (
+        _transposed_convolution,
+        "input weight bias stride padding output_padding",
+    ),
+    "max_pool2d": (_pool, "input kernel_size stride padding dilation ceil_mode"),
+    "avg_pool2d": (_pool, "input kernel_size stride padding ceil_mode"),
+    "pad": (_pad, "input pad"),
+    "__getitem__": (_slice, "input index"),
+    "interpolate": (_interpolate, "input size scale_factor mode"),
 }
 _NOTED = ("linear", "batch_norm", "layer_norm", "group_norm", "instance_norm", "prelu", "roll")
 
 
 def read_operation(name: str, args: tuple, kwargs: dict) -> Operation | None:
     """What to remember of a call to the torch function `name`."""
-    if name in _READERS:
+    if found := _READERS.get(name.removesuffix("_with_indices")):
+        read, names = found
         # Arguments in a form that is not foreseen cost a clue, not the audit.
-        with suppress(TypeError, ValueError, IndexError):
-            return _READERS[name](*args, **kwargs)
+        with suppress(TypeError, ValueError, LookupError):
+            return read(dict(zip(names.split(), args, strict=False)) | kwargs)
     return Operation(name) if name in _NOTED else None
