@@ -13,7 +13,7 @@ class Batch:
 
     def _columns(self: Any) -> dict[str, Any]:
         values = ((name, getattr(self, name)) for name in self.__dataclass_fields__)
-        return {name: value for name, value in values if isinstance(value, _COLUMNS)}
+        return {name: value for name, value in values if isinstance(value, Tensor | Batch)}
 
     def _with(self: Any, columns: dict[str, Any]) -> Any:
         return replace(self, **columns)
@@ -69,9 +69,6 @@ class Batch:
         return self.combine([self, other], lambda pair: pair[0].index_copy(0, rows, pair[1]))
 
 
-_COLUMNS = (Tensor, Batch)
-
-
 def repeat_rows(tensor: Tensor, times: int) -> Tensor:
     """Each row `times` in succession."""
     return tensor.unsqueeze(1).expand(len(tensor), times, *tensor.shape[1:]).flatten(0, 1)
@@ -91,9 +88,8 @@ def slices(tensor: Tensor, dim: int) -> list[Tensor]:
 def best_rows(costs: Tensor, keep: int) -> Tensor:
     """Flat row numbers of the `keep` lowest of each cloud's run of costs, (clouds, run)."""
     order = costs.nan_to_num(nan=torch.inf).argsort(dim=1, stable=True)[:, :keep]
-    return (
-        order + costs.shape[1] * torch.arange(len(costs), device=costs.device)[:, None]
-    ).flatten()
+    starts = costs.shape[1] * torch.arange(len(costs), device=costs.device)
+    return (order + starts[:, None]).flatten()
 
 
 def take(values: Tensor, index: Tensor) -> Tensor:
@@ -102,8 +98,8 @@ def take(values: Tensor, index: Tensor) -> Tensor:
     flat = index.reshape(batch, -1)
     if batch > 1:
         flat = flat + count * torch.arange(batch, device=index.device)[:, None]
-    flat = flat.flatten()
-    return values.flatten(0, 1).index_select(0, flat).reshape(*index.shape, *values.shape[2:])
+    chosen = values.flatten(0, 1).index_select(0, flat.flatten())
+    return chosen.reshape(*index.shape, *values.shape[2:])
 
 
 def masked_mean(values: Tensor, weights: Tensor) -> Tensor:

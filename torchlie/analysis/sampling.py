@@ -11,7 +11,7 @@ from torchlie.analysis.inputs import geometry_of, positive, read_cloud
 from torchlie.detection import Fit
 from torchlie.detection.options import whole_number
 from torchlie.detection.result.geometry import Geometry
-from torchlie.liepca.neighbors import nearest
+from torchlie.liepca.neighbors import gaps
 from torchlie.liepca.spectral import inverse_root
 from torchlie.nn import LiePCA
 
@@ -115,14 +115,9 @@ def _lowest_eigenvectors(points: Tensor, orbit_dim: int, count: int) -> Tensor:
     return torch.linalg.eigh(operator).eigenvectors[:, :count].T.reshape(count, size, size)
 
 
-def _gaps(queries: Tensor, points: Tensor, skip_self: bool = False) -> Tensor:
-    index = nearest(queries[None], points[None], skip_self=skip_self)[0, :, 0]
-    return torch.linalg.vector_norm(queries - points[index], dim=-1)
-
-
 def _widest_gap(points: Tensor) -> float:
     distinct = points.unique(dim=0)
-    return float(_gaps(distinct, distinct, skip_self=True).max())
+    return float(gaps(distinct[None], distinct[None], skip_self=True).max())
 
 
 def _moves(
@@ -141,6 +136,6 @@ def _moves(
             moves[waiting] = ends - starts
             # Rounding can hide that a source is its own nearest point, so it is asked directly.
             lengths = torch.linalg.vector_norm(ends - starts, dim=-1)
-            waiting = waiting[~(torch.minimum(_gaps(ends, cloud), lengths) <= reach)]
+            waiting = waiting[~(torch.minimum(gaps(ends[None], cloud[None])[0], lengths) <= reach)]
             rounds += 1
     return moves

@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 import torch
-import torch.distributed as dist
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 from tqdm.auto import tqdm
 
+from torchlie._processes import Processes
 from torchlie.detection.options import Options, read_options, whole_number
 from torchlie.detection.prepare.clouds import as_tensor, shape_problem
 from torchlie.detection.prepare.reduction import SAMPLE
+from torchlie.detection.propose import proposers
 from torchlie.detection.result.collection import Fits
 from torchlie.detection.result.fit import Fit, no_fit
 from torchlie.detection.search.finish import detect_padded
@@ -94,36 +95,37 @@ def detect_batch(
     options = read_options(group, dim, neighbors, max_weight, transitive, refine, objective, seed)
     memory = whole_number("max_memory", max_memory, 1)
     clouds = _as_batch(clouds)
-    if not distributed:
+    processes = Processes(distributed)
+    if not processes.several:
         return Fits(detect_all(clouds, options, memory, progress))
-    if not (dist.is_available() and dist.is_initialized()):
-        raise RuntimeError(
-            "distributed=True needs a process group: call torch.distributed.init_process_group."
-        )
-    return Fits(_detect_shared(clouds, options, memory, progress))
+    counts, rank = processes.gather(len(clouds)), processes.rank
+    if len(set(counts)) > 1:
+        raise ValueError(f"Expected the same clouds on every rank, got {counts} of them.")
+    share = clouds[len(clouds) * rank // len(counts) : len(clouds) * (rank + 1) // len(counts)]
+    with processes.failing_together():
+        fits = detect_all(share, options, memory, progress and rank == 0)
+        own = [fit._state() for fit in fits]
+    states = (state for part in processes.gather(own) for state in part)
+    devices = (cloud.device if isinstance(cloud, Tensor) else "cpu" for cloud in clouds)
+    return Fits(map(Fit._from_state, states, map(torch.device, devices)))
 
 
 def _as_batch(clouds: Any) -> Any:
     if isinstance(clouds, Tensor | np.ndarray) and clouds.dtype != object:
         if clouds.ndim != 3:
             hint = " For one cloud, use detect." if clouds.ndim == 2 else ""
-            raise ValueError(
-                f"Expected clouds of shape (B, N, n) or a list, "
-                f"got shape {tuple(clouds.shape)}.{hint}"
-            )
+            shape = tuple(clouds.shape)
+            raise ValueError(f"Expected clouds of shape (B, N, n) or a list, got {shape}.{hint}")
         return clouds
-    if (
-        isinstance(clouds, str | bytes | dict)
-        or hasattr(clouds, "columns")
-        or not np.iterable(clouds)
-    ):
-        raise TypeError(
-            f"Expected a (B, N, n) array or a list of clouds, got {type(clouds).__name__}."
-        )
+    one_thing = isinstance(clouds, str | bytes | dict) or hasattr(clouds, "columns")
+    if one_thing or not np.iterable(clouds):
+        kind = type(clouds).__name__
+        raise TypeError(f"Expected a (B, N, n) array or a list of clouds, got {kind}.")
     return list(clouds)
 
 
 def detect_all(clouds: Any, options: Options, memory: int, progress: bool) -> list[Fit]:
+    proposers(options)  # Refuses a bad dim, even for an empty batch.
     fits: dict[int, Fit] = {}
     chunks = _listed_chunks if isinstance(clouds, list) else _stacked_chunks
     with tqdm(total=len(clouds), unit="cloud", delay=_PATIENCE, disable=not progress) as bar:
@@ -178,34 +180,3 @@ def _listed_chunks(clouds: list[Any], memory: int, refused: dict[int, Fit]) -> I
         if len(waiting[kind]) == _chunk_size(size, width, cloud.device, memory):
             yield padded(waiting.pop(kind))
     yield from map(padded, waiting.values())
-
-
-def _detect_shared(clouds: Any, options: Options, memory: int, progress: bool) -> list[Fit]:
-    rank, ranks = dist.get_rank(), dist.get_world_size()
-    share = clouds[len(clouds) * rank // ranks : len(clouds) * (rank + 1) // ranks]
-    failure, states = None, []
-    try:
-        states = [
-            fit._state() for fit in detect_all(share, options, memory, progress and rank == 0)
-        ]
-    except Exception as error:  # Joining the gather all the same keeps the others from hanging.
-        failure = error
-    gathered: list[Any] = [None] * ranks
-    dist.all_gather_object(gathered, (len(clouds), failure and repr(failure), states))
-    if failure is not None:
-        raise failure
-    for other, (count, problem, _) in enumerate(gathered):
-        if problem:
-            raise RuntimeError(f"Detection failed on rank {other}: {problem}")
-        if count != len(clouds):
-            raise ValueError(
-                f"Expected the same clouds on every rank, got {len(clouds)} on rank {rank} and "
-                f"{count} on rank {other}."
-            )
-
-    def device(row: int) -> torch.device:
-        cloud = clouds[row] if isinstance(clouds, list) else clouds
-        return cloud.device if isinstance(cloud, Tensor) else torch.device("cpu")
-
-    ordered = (state for _, _, part in gathered for state in part)
-    return [Fit._from_state(state, device(row)) for row, state in enumerate(ordered)]

@@ -6,12 +6,8 @@ from numbers import Integral
 
 from torchlie.groups import SO3, SU2, Group, Torus, TorusTimesSU2, parse_group
 
-# The largest dimension that each search takes on. With SU(2), the number of representations and
-# the n⁶ of each Gauss–Newton step grow together.
-TORUS_LIMIT = 128
-_FRAME_LIMIT = 24
-# Products and unions of orbits have several times as many representations.
-_CROWDED_LIMIT = 16
+# No search takes on more dimensions than this.
+LARGEST_DIM = 128
 _AUTO_TORI = 5
 
 
@@ -28,21 +24,6 @@ class Options:
     objective: str | None
     seed: int
     stages: int = 3  # of growing effort
-
-    def by_phases(self, group: Group) -> bool:
-        """Whether `group` is read off the phases, rather than by optimisation on O(n)."""
-        return not group.spin and self.refine and self.transitive and self.objective is None
-
-    def limit(self, group: Group) -> int:
-        """The largest dimension in which `group` is searched."""
-        if self.by_phases(group):
-            return TORUS_LIMIT
-        crowded = group.spin and (group.circles or not self.transitive)
-        return _CROWDED_LIMIT if crowded else _FRAME_LIMIT
-
-    @property
-    def largest_dim(self) -> int:
-        return max(map(self.limit, self.groups))
 
     @property
     def asked(self) -> str:
@@ -67,7 +48,7 @@ def read_options(
     prefer_so3 = SO3() in groups
     if SU2() in groups:
         groups.discard(SO3())
-    options = Options(
+    return Options(
         tuple(sorted(groups, key=lambda g: (g.dimension, not g.spin))),
         automatic,
         prefer_so3,
@@ -79,8 +60,6 @@ def read_options(
         None if objective is None else check_objective(objective),
         whole_number("seed", seed, 0),
     )
-    _check_dim(options)
-    return options
 
 
 def check_objective(objective: str) -> str:
@@ -105,22 +84,3 @@ def _named_groups(names: str | Sequence[str]) -> set[Group]:
     if not listed:
         raise ValueError("Expected a group, a list of groups or 'auto', got an empty list.")
     return {parse_group(name) for name in listed}  # type: ignore[arg-type]
-
-
-def _check_dim(options: Options) -> None:
-    dim = options.dim
-    if dim is None:
-        return
-    if dim > options.largest_dim:
-        raise ValueError(
-            f"The search for {options.asked} is limited to {options.largest_dim} dimensions, "
-            f"got dim={dim}. Pass a smaller dim to keep only the leading components."
-        )
-    if not any(
-        dim <= options.limit(group) and group.layouts(dim, options.transitive)
-        for group in options.groups
-    ):
-        raise ValueError(
-            f"No orbit of {options.asked} spans dim={dim} dimensions: a torus T^d needs an even "
-            "number of at least 2d, and SU(2) a sum of its irreps (3, 4, 5, 7, 8, ...)."
-        )

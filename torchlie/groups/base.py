@@ -46,6 +46,11 @@ class Group(ABC):
     def dimension(self) -> int:
         return self.circles + 3 * self.spin
 
+    @property
+    def least_orbit_dim(self) -> int:
+        """SU(2) may fix an axis, as it does on a sphere."""
+        return self.dimension - self.spin
+
     def exp(self, coordinates: Tensor) -> Tensor:
         if not self.spin:
             return coordinates

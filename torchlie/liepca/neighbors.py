@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from torchlie._batch import take
+
 # Distances held at once. On a CPU, chunks that stay in the cache are several times faster.
 _CPU_CHUNK = 1 << 20
 _DEVICE_CHUNK = 1 << 26
@@ -44,6 +46,14 @@ def nearest(
             for first in range(0, len(queries), clouds)
         ]
     )
+
+
+def gaps(
+    queries: Tensor, points: Tensor, valid: Tensor | None = None, skip_self: bool = False
+) -> Tensor:
+    """The distance (B, Q) from each query to the nearest of the points."""
+    index = nearest(queries, points, 1, valid, skip_self)[..., 0]
+    return torch.linalg.vector_norm(queries - take(points, index), dim=-1)
 
 
 def _smallest(scores: Tensor, count: int) -> Tensor:

@@ -33,9 +33,8 @@ def orthonormalize(points: Tensor) -> Tensor:
     scale = centred.detach().abs().amax((-2, -1), keepdim=True)
     centred = centred / scale.clamp_min(torch.finfo(points.dtype).tiny)
     white = centred @ inverse_root(centred.mT @ centred / points.shape[-2])
-    return (
-        white * white.square().sum(-1, keepdim=True).mean(-2, keepdim=True).clamp_min(0.5).rsqrt()
-    )
+    mean_square = white.square().sum(-1, keepdim=True).mean(-2, keepdim=True)
+    return white * mean_square.clamp_min(0.5).rsqrt()
 
 
 @dataclass(frozen=True)

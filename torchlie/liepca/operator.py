@@ -27,15 +27,10 @@ def lie_pca_operator(points: Tensor, tangent_projectors: Tensor, weights: Tensor
 
 def skew_basis(size: int, like: Tensor) -> Tensor:
     """An orthonormal basis (n(n − 1)/2, n, n) of so(n)."""
-    first, second = _pairs(size, like)
+    first, second = torch.triu_indices(size, size, 1, device="cpu").to(like.device)
     axes = identity(size, like)
     half = axes[first][:, :, None] * axes[second][:, None, :]
     return (half - half.mT) * 0.5**0.5
-
-
-def _pairs(size: int, like: Tensor) -> tuple[Tensor, Tensor]:
-    first, second = torch.triu_indices(size, size, 1, device="cpu").to(like.device)
-    return first, second
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""Step 4: how far the points are from an orbit, and what that allows us to say."""
+"""Step 4: how far the points are from an orbit, and the statistics that the rules ask for."""
 
 import math
 from dataclasses import dataclass
@@ -6,31 +6,34 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchlie._batch import Batch, masked_mean, take
-from torchlie.detection.judge.checks import (
-    coverage,
-    dropped_is_structure,
-    folds,
-    is_lopsided,
-    is_patterned,
-    noise_cutoff,
-)
-from torchlie.detection.judge.rules import DIRECTED_LIMIT, Cause, first_cause
-from torchlie.detection.model.orbit import Model, Orbit
+from torchlie._batch import Batch, masked_mean, masked_median, masked_quantile, take
+from torchlie.detection.judge.rules import DIRECTED_LIMIT, LARGEST_NOISE, PATTERN_LIMIT, decide
+from torchlie.detection.model.orbit import EXACT, Model, Orbit
+from torchlie.detection.options import Options
 from torchlie.detection.prepare.reduction import View
 from torchlie.liepca.neighbors import nearest
 
-# Residuals below this are exact for every purpose, and their pattern is not examined.
-EXACT = 1e-3
+# Places of the orbit from which the reverse Hausdorff distance is sharpened.
+CLIMBERS = 4
 _LOG_NORMAL = math.log(math.tau * math.e) / 2
-_MOST_OUTLIERS = 0.25
-# Nats for each point by which an orbit must describe the cloud better than a Gaussian does.
-_LEAST_GAIN = 0.5
-_LARGEST_NOISE = 0.27
-# Searches of sparse samples found wrong orbits that fitted loosely, but never this closely.
-_CHANCE_NOISE = 0.09
+# A map that has blown up sends points past the range in which distances are kept.
 _LARGEST_STRETCH = 1e4
-_PATTERN_POINTS = 1024
+# An outlier is this many deviations into the tail of the noise, this many median distances away,
+# and this many times farther than rounding can move it. It costs this many nats more than a blob's.
+_TAIL, _LEAST_MEDIANS, _LEAST_ROUNDINGS, _OUTLIER_NATS = 5.5, 2.5, 10, 3
+# Nats over the whole cloud that a search gains by choosing the best of its candidates.
+_SEARCH_NATS = 20
+# In sparse samples, wrong orbits fitted as closely as the first, or as the second for each point
+# that the map has for a parameter, but never closer.
+_CHANCE_NOISE, _CHANCE_SLOPE = 0.09, 0.15
+# Uneven sampling alone leaves this share of an orbit looking empty; the second more for each of
+# its dimensions; and the gaps of the third number of points. Past the fourth nothing excuses it.
+_EMPTY, _EMPTY_BY_DIMENSION, _EMPTY_GAPS, _MOST_EMPTY = 0.11, 0.04, 8, 0.3
+# The gaps of a fine grid are no holes, even if it is finer still along one axis.
+_SMALL_GAP = 0.1
+# Gaps over this many median gaps are holes: a few strays around a clump cover nothing.
+_UNEVEN = 30.0
+_PATTERN_POINTS, _CROSSING_POINTS, _STRETCH = 1024, 192, 2.5
 
 
 @dataclass(frozen=True)
@@ -38,12 +41,13 @@ class Evidence(Batch):
     distances: Tensor  # (B, S), from each point to the orbit
     cutoff: Tensor  # (B,): points farther than this are outliers
     hausdorff: Tensor  # (B,), without the outliers
-    reverse: Tensor  # (B,)
     emptiest: Tensor  # (B, few, ·): the elements at which the orbit is farthest from the data
+    typical: Tensor  # (B,): the distance that is reported for a runner-up
     rms: Tensor  # (B,)
     uncovered: Tensor  # (B,): the share of the orbit with no data near
     score: Tensor  # (B,): nats for each point; lower is better
-    cause: Tensor  # (B,): a Cause
+    rule: Tensor  # (B,): a position in RULES
+    grade: Tensor  # (B,): a position in VERDICTS
 
 
 def description_length(model: Model, noise: Tensor, rounding: Tensor) -> Tensor:
@@ -51,57 +55,43 @@ def description_length(model: Model, noise: Tensor, rounding: Tensor) -> Tensor:
 
     A longer or larger orbit passes closer to anything, and here it pays for that.
     """
-    orbit = model.orbit
-    across = model.matrix.shape[-1] - orbit.dimension
+    across = model.matrix.shape[-1] - model.orbit.dimension
     deviation = torch.maximum(noise, rounding.clamp_min(EXACT)) / across.sqrt()
     stretch = torch.linalg.slogdet(model.matrix).logabsdet
-    length = across * (deviation.log() + _LOG_NORMAL) + orbit.log_volume - stretch
-    # A map that has blown up sends points past the range in which distances are kept.
+    length = across * (deviation.log() + _LOG_NORMAL) + model.orbit.log_volume - stretch
     length = length.masked_fill(model.matrix.abs().amax((1, 2)) > _LARGEST_STRETCH, torch.inf)
     return length.nan_to_num(torch.inf, torch.inf, torch.inf)
 
 
 def preference(length: Tensor, orbit: Orbit) -> Tensor:
     """Counts the orbit's size once more, so that a complex candidate has to win clearly."""
-    # Orbits of a product can have one volume under many weights.
+    # Orbits of a product can have one volume under many weights, so these break the tie.
     weights = 0.05 * orbit.action.weights.square().sum((1, 2)).log1p()
-    return (length + orbit.log_volume.clamp_min(0) + weights).nan_to_num(
-        torch.inf, torch.inf, torch.inf
-    )
+    score = length + orbit.log_volume.clamp_min(0) + weights
+    return score.nan_to_num(torch.inf, torch.inf, torch.inf)
 
 
-def locate_all(orbit: Orbit, points: Tensor, valid: Tensor, exact: Tensor) -> Tensor:
-    """Elements for all points, with a second look wherever some are not on the orbit."""
-    elements = orbit.locate(points, 3 if orbit.action.group.spin else 1)
-    for count in (64, 64) if orbit.action.group.spin else (32,):
-        far = (orbit.distances(elements, points) * valid).amax(1) > exact
-        rows = far.nonzero()[:, 0]
-        if len(rows):
-            again = orbit[rows].relocate(elements[rows], points[rows], count, valid[rows])
-            elements = elements.index_copy(0, rows, again)
-    return elements
-
-
-def weigh(model: Model, view: View, check_dropped: Tensor, robust: bool) -> Evidence:
+def weigh(model: Model, view: View, options: Options) -> Evidence:
     """The evidence for one model of each cloud."""
     orbit, valid, dim = model.orbit, view.valid, view.points.shape[-1]
     exact = view.rounding.clamp_min(EXACT)
-    points = model.normalize(view.points).nan_to_num(1e6).clamp(-1e6, 1e6)
-    elements = locate_all(orbit, points, valid, exact)
+    points = model.place(view.points)
+    elements = orbit.locate_all(points, valid, exact)
     feet = orbit.at(elements).nan_to_num()
     residuals = points - feet
     distances = torch.linalg.vector_norm(residuals, dim=-1)
 
-    cutoff = torch.maximum(noise_cutoff(distances, valid), 10 * exact)
+    median = masked_median(distances, valid)
+    cutoff = torch.maximum(_noise_cutoff(distances, median, valid), _LEAST_ROUNDINGS * exact)
     near = valid & (distances <= cutoff.clamp_min(DIRECTED_LIMIT)[:, None])
     anchors = feet[:, :_PATTERN_POINTS]
     neighbor = nearest(anchors, feet, 1, near, skip_self=True)[..., 0]
     clipped = residuals * (cutoff[:, None] / distances.clamp_min(1e-30)).clamp_max(1)[..., None]
-    patterned = is_patterned(clipped, neighbor, near)
-    patterned = patterned & (masked_mean(clipped.square().sum(-1), near).sqrt() > exact)
+    pattern = _pattern(clipped, neighbor, near)
+    pattern = pattern * (masked_mean(clipped.square().sum(-1), near).sqrt() > exact)
     # A smooth departure from the orbit is misfit, not outliers, unless it is gross.
-    cutoff = torch.where(patterned, cutoff.clamp_min(DIRECTED_LIMIT), cutoff)
-    if not robust:
+    cutoff = torch.where(pattern > PATTERN_LIMIT, cutoff.clamp_min(DIRECTED_LIMIT), cutoff)
+    if not options.refine:
         cutoff = torch.full_like(cutoff, torch.inf)
     inliers = valid & (distances <= cutoff[:, None])
     count = inliers.sum(1)
@@ -109,46 +99,90 @@ def weigh(model: Model, view: View, check_dropped: Tensor, robust: bool) -> Evid
     rms = masked_mean(distances.square(), inliers).sqrt()
     hausdorff = (distances * inliers).amax(1)
 
-    # The fitted map has absorbed n(n + 1) of the residuals' degrees of freedom.
-    freedom = count * (dim - orbit.dimension)
-    noise = rms * (freedom / (freedom - dim * (dim + 1)).clamp_min(1)).sqrt()
-    gaussian = dim * (_LOG_NORMAL - math.log(dim) / 2)
+    across, parameters = dim - orbit.dimension, dim * (dim + 1)
+    # The fitted map has absorbed as many of the residuals' degrees of freedom as it has parameters.
+    noise = rms * (count * across / (count * across - parameters).clamp_min(1)).sqrt()
     length = description_length(model, noise, view.rounding)
-    gain = gaussian - length
-    length = length + outlier_share * (gain.clamp(0, 1e3) + 3)
-
+    gain = dim * (_LOG_NORMAL - math.log(dim) / 2) - length
+    length = length + outlier_share * (gain.clamp(0, 1e3) + _OUTLIER_NATS)
     spacing = torch.linalg.vector_norm(anchors - take(feet, neighbor), dim=-1)
-    uncovered, reverse, emptiest = coverage(orbit, points, feet, inliers, spacing)
-    noisy = rms > exact
-    # With few points for each parameter of the map, a search can find a good fit to anything.
-    plenty = count / (dim * (dim + 1))
-    doubted = (plenty < 1.5) & ~patterned & ((distances * near).amax(1) > 10 * exact)
-    by_chance = (
-        (noise > (0.15 * plenty).clamp_min(_CHANCE_NOISE))
-        | (freedom < dim * (dim + 1) - orbit.action.group.dimension + 3)
-        | (noisy & (plenty < 0.5) & (outlier_share > 0))
-        | is_lopsided(orbit, elements, residuals * near[..., None], doubted)
-    )
-    # Noise has a radial part. The distance from one orbit to another on the same sphere has none.
+    uncovered, reverse, emptiest = _coverage(orbit, points, feet, inliers, spacing)
+    excused = _EMPTY + _EMPTY_BY_DIMENSION * orbit.dimension + _EMPTY_GAPS / count
     radii = torch.linalg.vector_norm(points, dim=-1)
     radial = masked_mean((radii - masked_mean(radii, inliers)[:, None]).square(), inliers).sqrt()
-    patterned = patterned | (noisy & (rms > 3 * radial * (dim - orbit.dimension).sqrt()))
-    unexplained = patterned | (rms > _LARGEST_NOISE)
-    # Uneven sampling alone leaves this much of an orbit looking empty.
-    holes = uncovered > (0.11 + 0.04 * orbit.dimension + 8 / count).clamp_max(0.3)
-    structured = check_dropped & dropped_is_structure(view, neighbor, near)
-    cause = first_cause(
-        {
-            Cause.FAR: (unexplained & (hausdorff > DIRECTED_LIMIT)) | ~length.isfinite(),
-            Cause.OUTLIERS: outlier_share > _MOST_OUTLIERS,
-            Cause.DIFFUSE: gain < _LEAST_GAIN + 20 / count,
-            Cause.WINDING: folds(orbit, feet, residuals, inliers, noisy & (rms < DIRECTED_LIMIT)),
-            Cause.SPARSE: by_chance,
-            Cause.PARTIAL: holes,
-            Cause.PROJECTION: structured,
-            Cause.PATTERNED: unexplained,
-        }
-    )
+    noisy = rms > exact
+    statistics = {
+        "hausdorff": hausdorff,
+        "outlier_share": outlier_share,
+        "gain": gain - _SEARCH_NATS / count,
+        "crossing": _crossing(orbit, feet, residuals, inliers, noisy & (rms < DIRECTED_LIMIT)),
+        "noise_over_chance": noise / (_CHANCE_SLOPE * count / parameters).clamp_min(_CHANCE_NOISE),
+        "spare_equations": count * across - parameters + orbit.action.group.dimension,
+        "reverse": reverse,
+        "excess_empty": uncovered - excused.clamp_max(_MOST_EMPTY),
+        **(_dropped(view, neighbor, near) if options.dim is None else {}),
+        "pattern": pattern,
+        "tangential": noisy * rms / (radial * across.sqrt()),
+        "rms": rms,
+    }
     # A small orbit with huge residuals is a Gaussian in disguise, and must not win on simplicity.
-    score = preference(length, orbit) + view.log_scale + 10 * (rms - _LARGEST_NOISE).clamp(0, 0.4)
-    return Evidence(distances, cutoff, hausdorff, reverse, emptiest, rms, uncovered, score, cause)
+    score = preference(length, orbit) + view.log_scale + 10 * (rms - LARGEST_NOISE).clamp(0, 0.4)
+    return Evidence(
+        distances, cutoff, hausdorff, emptiest, median, rms, uncovered, score, *decide(statistics)
+    )
+
+
+def _noise_cutoff(distances: Tensor, median: Tensor, valid: Tensor) -> Tensor:
+    """Far in the tail of the noise. Norms to the power ⅔ are near normal (Wilson–Hilferty)."""
+    quartile = masked_median(distances, valid & (distances <= median[:, None]))
+    deviation = (median ** (2 / 3) - quartile ** (2 / 3)) / 0.674  # a normal's quartile
+    return torch.maximum((median ** (2 / 3) + _TAIL * deviation) ** 1.5, _LEAST_MEDIANS * median)
+
+
+def _pattern(values: Tensor, neighbor: Tensor, mask: Tensor) -> Tensor:
+    """The correlation of values (B, S, k) between neighbours, less two standard errors."""
+    own, mask = values[:, : neighbor.shape[1]], mask[:, : neighbor.shape[1]]
+    alike = masked_mean((own * take(values, neighbor)).sum(-1), mask)
+    return alike / masked_mean(own.square().sum(-1), mask) - 2 / mask.sum(1).sqrt()
+
+
+def _dropped(view: View, neighbor: Tensor, mask: Tensor) -> dict[str, Tensor]:
+    """Whether the components after the kept ones are more than noise."""
+    dropped = view.dropped * mask[..., None]
+    squares = dropped[..., 0].square()
+    statistics = {
+        "dropped_pattern": _pattern(dropped, neighbor, mask),
+        "dropped_kurtosis": masked_mean(squares.square(), mask) / masked_mean(squares, mask) ** 2,
+        "narrow": (~view.wide).float(),
+    }
+    # No rule objects to NaN. The search itself, in float32, resolves no smaller spread than 1e-5.
+    absent = ~(view.dropped_ratio > view.rounding.clamp_min(1e-5))
+    return {name: value.masked_fill(absent, torch.nan) for name, value in statistics.items()}
+
+
+def _coverage(
+    orbit: Orbit, points: Tensor, feet: Tensor, inliers: Tensor, spacing: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The share of the orbit farther from the data than they are from each other; the farthest."""
+    elements = orbit.action.group.spread(orbit.probes, points)
+    probes = orbit.at(elements[None])
+    closest = nearest(probes.nan_to_num(), feet, 1, inliers)[..., 0]
+    gaps = torch.linalg.vector_norm(probes - take(feet, closest), dim=-1)
+    spaced = inliers[:, : spacing.shape[1]]
+    widest = _UNEVEN * masked_median(spacing, spaced)
+    usual = torch.fmin(masked_quantile(spacing, spaced, 0.99), widest).clamp_min(_SMALL_GAP)
+    reverse = torch.linalg.vector_norm(probes - take(points, closest), dim=-1).topk(CLIMBERS)
+    return (gaps > usual[:, None]).float().mean(1), reverse.values[:, 0], elements[reverse.indices]
+
+
+def _crossing(orbit: Orbit, feet: Tensor, residuals: Tensor, mask: Tensor, asked: Tensor) -> Tensor:
+    """In the rows `asked`, the share of points that a stretched residual takes to other strands."""
+    rows, shares = asked.nonzero()[:, 0], torch.zeros_like(feet[:, 0, 0])
+    if len(rows) == 0 or orbit.action.group.spin:  # Sheets of SU(2) can nearly coincide by nature.
+        return shares
+    few = (rows, slice(0, _CROSSING_POINTS))
+    orbit, stretched = orbit[rows], _STRETCH * residuals[few]
+    moved = feet[few] + stretched
+    after = orbit.distances(orbit.locate(moved), moved)
+    nearer = after.square() < 0.999 * stretched.square().sum(-1)  # by more than rounding
+    return shares.index_copy(0, rows, masked_mean(nearer.float(), mask[few]))

@@ -7,10 +7,12 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchlie._batch import Batch, chunks, dot, identity, slices, take, unit
+from torchlie._batch import Batch, chunks, dot, repeat_rows, slices, take, unit
 from torchlie.groups import Action
 from torchlie.liepca.neighbors import nearest
 
+# Residuals below this are exact for every purpose, and their pattern is not examined.
+EXACT = 1e-3
 # A direction in which the orbit moves more slowly than this belongs to the stabiliser.
 _STILL = 0.03
 # Newton's method converges from a grid of about this spacing.
@@ -72,6 +74,11 @@ class Orbit(Batch):
     def dimension(self) -> Tensor:
         return (self._metric[0] > _STILL).sum(-1)
 
+    @property
+    def probes(self) -> int:
+        """How many places to look at for holes in the data."""
+        return 256 if self.action.group.dimension == 1 else 1024
+
     @cached_property
     def log_volume(self) -> Tensor:
         """Of the orbit, as far as its representation tells the stabiliser."""
@@ -117,6 +124,17 @@ class Orbit(Batch):
         elements = self.slide(self._grid_starts(points, 1)[:, :, 0], points, 2)
         for _ in range(steps - 1):
             elements = self.slide(self.hop(elements, points, self.sheets), points, 2)
+        return elements
+
+    def locate_all(self, points: Tensor, valid: Tensor, exact: Tensor) -> Tensor:
+        """The same with a second look, wherever some points are farther than `exact`."""
+        steps, looks = (3, (64, 64)) if self.action.group.spin else (1, (32,))
+        elements = self.locate(points, steps)
+        for count in looks:
+            rows = ((self.distances(elements, points) * valid).amax(1) > exact).nonzero()[:, 0]
+            if len(rows):
+                again = self[rows].relocate(elements[rows], points[rows], count, valid[rows])
+                elements = elements.index_copy(0, rows, again)
         return elements
 
     @cached_property
@@ -222,18 +240,20 @@ class Model(Batch):
     def normalize(self, points: Tensor) -> Tensor:
         return (points - self.shift) @ self.matrix
 
+    def place(self, points: Tensor) -> Tensor:
+        """Normalised, and kept in range even if the map has broken down."""
+        return self.normalize(points).nan_to_num(1e6).clamp(-1e6, 1e6)
+
     def denormalize(self, points: Tensor) -> Tensor:
         return points @ torch.linalg.inv_ex(self.matrix).inverse + self.shift
 
     def after(self, shift: Tensor, matrix: Tensor) -> "Model":
-        """This model for points that have yet to go through x ↦ (x − shift) · matrix."""
+        """For points yet to go through x ↦ (x − shift) · matrix, with one map for each run."""
+        shift, matrix = (repeat_rows(part, len(self) // len(part)) for part in (shift, matrix))
         inverse = torch.linalg.inv_ex(matrix).inverse
         return Model(self.orbit, shift + self.shift @ inverse, matrix @ self.matrix)
 
     @classmethod
-    def rotated(cls, orbit: Orbit, frame: Tensor | None = None) -> "Model":
+    def rotated(cls, orbit: Orbit, frame: Tensor) -> "Model":
         """With the canonical basis along the columns of `frame`, and no shift."""
-        base = orbit.base
-        if frame is None:
-            frame = identity(base.shape[-1], base).expand(len(base), -1, -1)
-        return cls(orbit, torch.zeros_like(base[:, None]), frame)
+        return cls(orbit, torch.zeros_like(orbit.base[:, None]), frame)

@@ -68,12 +68,16 @@ def _step(model: Model, elements: Tensor, normal: Tensor, valid: Tensor) -> tupl
     residuals = residuals * roots
     damping = (0.1 * median.square() + 30 * torch.finfo(normal.dtype).eps)[:, None, None]
 
-    base = orbit.base
     if orbit.action.group.spin:
-        change, move = _solve_with_base(
-            orbit, elements, lifted, tangents, residuals, roots, damping
-        )
-        base = base + move
+        sideways = identity(size, lifted) - orbit.tangents.mT @ orbit.tangents
+        # Orbits of SU(2) come in families that no linear map relates, so the base point moves too.
+        effects = orbit.action.apply(elements, sideways[:, None]) * roots[..., None]
+        coupling = (effects.flatten(2).mT @ lifted).reshape(len(lifted), size, -1)
+        upper = torch.cat([_normal_matrix(lifted, tangents), coupling.mT], 2)
+        matrix = torch.cat([upper, torch.cat([coupling, size * sideways], 2)], 1)
+        pull = (effects @ residuals[..., None]).sum((1, 3))
+        solution = _solve(matrix, torch.cat([(residuals.mT @ lifted).flatten(1), pull], 1), damping)
+        change, orbit = solution[:, :-size], Orbit(orbit.action, orbit.base + solution[:, -size:])
     elif size <= _DENSE_LIMIT:
         matrix = _normal_matrix(lifted, tangents)
         change = _solve(matrix, (residuals.mT @ lifted).flatten(1), damping)
@@ -82,8 +86,7 @@ def _step(model: Model, elements: Tensor, normal: Tensor, valid: Tensor) -> tupl
     change = change.reshape(-1, size, size + 1)
     undo = torch.linalg.inv_ex(identity(size, normal) + change[..., :size].mT).inverse
     shift = model.denormalize(change[:, None, :, size] * size**-0.5)
-    moved = Orbit(orbit.action, base) if orbit.action.group.spin else orbit
-    return Model(moved, shift, model.matrix @ undo), median
+    return Model(orbit, shift, model.matrix @ undo), median
 
 
 def _across(vectors: Tensor, tangents: Tensor) -> Tensor:
@@ -102,32 +105,6 @@ def _normal_matrix(lifted: Tensor, tangents: Tensor) -> Tensor:
 def _solve(matrix: Tensor, target: Tensor, damping: Tensor) -> Tensor:
     damped = matrix + damping * identity(matrix.shape[-1], matrix)
     return solve_positive(damped, target[..., None])[..., 0]
-
-
-def _solve_with_base(
-    orbit: Orbit,
-    elements: Tensor,
-    lifted: Tensor,
-    tangents: Tensor,
-    residuals: Tensor,
-    roots: Tensor,
-    damping: Tensor,
-) -> tuple[Tensor, Tensor]:
-    """Orbits of SU(2) come in families that no linear map relates, so the base point moves too."""
-    size = residuals.shape[-1]
-    sideways = identity(size, lifted) - orbit.tangents.mT @ orbit.tangents
-    effects = orbit.action.apply(elements, sideways[:, None]) * roots[..., None]
-    coupling = (effects.flatten(2).mT @ lifted).reshape(len(lifted), size, -1)
-    matrix = torch.cat(
-        [
-            torch.cat([_normal_matrix(lifted, tangents), coupling.mT], 2),
-            torch.cat([coupling, size * sideways], 2),
-        ],
-        1,
-    )
-    pull = (effects @ residuals[..., None]).sum((1, 3))
-    solution = _solve(matrix, torch.cat([(residuals.mT @ lifted).flatten(1), pull], 1), damping)
-    return solution[:, :-size], solution[:, -size:]
 
 
 def _conjugate_gradients(
@@ -161,6 +138,5 @@ def whiten_orbit(model: Model) -> Model:
     for _ in range(16):
         covariance = (turns @ covariance[:, None] @ turns.mT).mean(1)
     scale = inverse_root(size * covariance + 1e-10 * identity(size, base))
-    return Model(
-        Orbit(orbit.action, (base[:, None] @ scale)[:, 0]), model.shift, model.matrix @ scale
-    )
+    scaled = Orbit(orbit.action, (base[:, None] @ scale)[:, 0])
+    return Model(scaled, model.shift, model.matrix @ scale)

@@ -92,21 +92,16 @@ class Clouds(Batch):
     def problems(self) -> dict[int, str]:
         """Why a cloud cannot be searched, by its row."""
         broken = ~self.finite.all(1)
-        problems = {}
-        for row in (broken | (self.count < FEWEST_POINTS)).nonzero()[:, 0].tolist():
-            count, bad = int(self.count[row]), (~self.finite[row]).nonzero()[:, 0].tolist()
-            if bad:
-                problems[row] = (
-                    f"Expected finite coordinates, got NaN or infinity in {len(bad)} point(s), "
-                    f"first in row {bad[0]}."
-                )
-            elif count == 1:
-                problems[row] = "Expected points that vary, got a constant cloud: all are equal."
-            else:
-                problems[row] = (
-                    f"Too few points: expected at least {FEWEST_POINTS} distinct ones, got {count}."
-                )
-        return problems
+        rows = (broken | (self.count < FEWEST_POINTS)).nonzero()[:, 0].tolist()
+        return {row: self._problem(row) for row in rows}
+
+    def _problem(self, row: int) -> str:
+        if bad := (~self.finite[row]).nonzero()[:, 0].tolist():
+            where = f"in {len(bad)} point(s), first in row {bad[0]}"
+            return f"Expected finite coordinates, got NaN or infinity {where}."
+        if (count := int(self.count[row])) == 1:
+            return "Expected points that vary, got a constant cloud: all are equal."
+        return f"Too few points: expected at least {FEWEST_POINTS} distinct ones, got {count}."
 
 
 def shuffle(points: Tensor, lengths: Tensor, seed: int) -> Clouds:

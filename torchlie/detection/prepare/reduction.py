@@ -10,11 +10,13 @@ from torchlie._batch import Batch, masked_mean, masked_median, seeded_normal, ta
 from torchlie.detection.options import Options
 from torchlie.detection.prepare.clouds import Clouds, widest_dtype
 from torchlie.liepca.neighbors import nearest
-from torchlie.liepca.normalize import Components, principal_components
+from torchlie.liepca.normalize import Components, balance, moments, principal_components
+from torchlie.liepca.spectral import inverse_root
 
 # Larger clouds are searched on this many points, and then scored in full.
 SAMPLE = 8192
-SLOTS = 3
+# Dimensions tried for each cloud.
+_SLOTS = 3
 # Components after the kept ones that are inspected, to tell noise from structure.
 _INSPECTED = 2
 # A drop in variance by this factor may separate an orbit from its noise.
@@ -23,6 +25,14 @@ _CLEAR_GAP = 25.0
 # Above this rank, a cloud with no such drop is searched in its leading components.
 _WIDE = 32
 _LEADING = (6, 16)
+# Nothing follows the last column, so its drop is unknown: it counts as the first up to this many
+# columns, and as the second beyond, since many columns suggest noise.
+_FEW_COLUMNS, _LAST_GAP = 12, (100.0, 8.0)
+# Likely outliers have this many times the median leverage, or the median distance to neighbours.
+_LEVERAGE, _ISOLATION = 2.5, 4
+# With fewer points than this for each component, every point has high leverage.
+_POINTS_BY_AXIS = 8
+_BALANCE_STEPS = 20
 _TRIM_ROUNDS = 3
 _TRIM_POOL = 1024
 _SKETCH = 64
@@ -60,6 +70,18 @@ class View(Batch):
     kept_share: Tensor  # (B,): of the variance
     rounding: Tensor  # (B,): how far the input's precision alone can move a point
     log_scale: Tensor  # (B,): of the volume that whitening took out
+    wide: Tensor  # (B,): the cloud has dimensions to spare for clutter
+
+    @property
+    def dim(self) -> int:
+        return self.points.shape[-1]
+
+    def rewhitened(self, balanced: bool) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Points, shares under which they are white, and the shift and matrix used."""
+        shares = balance(self.points, self.trusted, _BALANCE_STEPS if balanced else 0)
+        shift, covariance = moments(self.points, shares)
+        matrix = inverse_root(covariance.nan_to_num(0.0, 0.0, 0.0) * self.dim)
+        return (self.points - shift) @ matrix, shares, shift, matrix
 
 
 @dataclass(frozen=True)
@@ -81,6 +103,12 @@ class Reduction(Batch):
     @property
     def rank(self) -> Tensor:
         return (self.components.variances > self.floor).sum(1)
+
+    @property
+    def wide(self) -> Tensor:
+        # Points that each bring a new dimension would span more if there were more of them.
+        saturated = (self.rank == self.valid.sum(1) - 1) & (self.rank > _LEADING[1])
+        return (self.rank > _WIDE) | saturated
 
     def chart(self, dim: int) -> Chart:
         unit, parts = self.unit[:, None, None], self.components
@@ -106,40 +134,39 @@ class Reduction(Batch):
             variances[:, :dim].sum(1) / parts.total,
             self.precision / 2 * scale[:, :dim].square().mean(1).sqrt(),
             (dim * variances[:, :dim]).log().sum(1) / 2,
+            self.wide,
         ).cast(torch.float32)
 
 
-def reduce(clouds: Clouds, options: Options) -> Reduction:
+def reduce(clouds: Clouds, dim: int | None, largest_dim: int, seed: int) -> Reduction:
     points, valid = clouds.rows(0, SAMPLE)
     # Half precision has nothing to gain from float64, and wide embeddings have time to lose.
     sample = points.to(torch.float32 if points.element_size() == 2 else widest_dtype(points.device))
     unit = sample.abs().amax((1, 2))
     sample = sample / unit[:, None, None]
-    count = (options.dim or max(options.largest_dim, _WIDE)) + _INSPECTED
-    components = principal_components(sample, valid, count, options.seed)
+    count = (dim or max(largest_dim, _WIDE)) + _INSPECTED
+    components = principal_components(sample, valid, count, seed)
     precision = torch.finfo(points.dtype).eps
     return Reduction(sample, unit, valid, valid, components, precision)
 
 
-def trim(reduction: Reduction, options: Options) -> Reduction:
+def trim(reduction: Reduction, seed: int) -> Reduction:
     """The same without likely outliers: points far from the others, or with high leverage."""
     sample, valid, parts = reduction.sample, reduction.valid, reduction.components
     count, floor = parts.variances.shape[1], reduction.floor
-    trusted = valid & ~_isolated(sample - parts.mean, valid, options.seed)
+    trusted = valid & ~_isolated(sample - parts.mean, valid, seed)
     if count < sample.shape[-1] and (trusted != valid).any():
         # Far points may have taken the places of the orbit's own axes.
-        parts = principal_components(sample, trusted, count, options.seed)
+        parts = principal_components(sample, trusted, count, seed)
     scores = (sample - parts.mean) @ parts.axes
-    # With few points for each component, every point has high leverage.
-    used = torch.arange(count, device=sample.device) < (valid.sum(1, keepdim=True) // 8).clamp_min(
-        2
-    )
-    inner = principal_components(scores, trusted, count, options.seed)
+    affordable = (valid.sum(1, keepdim=True) // _POINTS_BY_AXIS).clamp_min(2)
+    used = torch.arange(count, device=sample.device) < affordable
+    inner = principal_components(scores, trusted, count, seed)
     for _ in range(_TRIM_ROUNDS):
         squares = ((scores - inner.mean) @ inner.axes).square()
         leverage = (squares * (used / (inner.variances + floor))[:, None]).sum(-1)
-        trusted = trusted & (leverage <= 2.5 * masked_median(leverage, trusted)[:, None])
-        inner = principal_components(scores, trusted, count, options.seed)
+        trusted = trusted & (leverage <= _LEVERAGE * masked_median(leverage, trusted)[:, None])
+        inner = principal_components(scores, trusted, count, seed)
     mean = parts.mean + inner.mean @ parts.axes.mT
     total = masked_mean((sample - mean).square().sum(-1), trusted)
     parts = Components(mean, parts.axes @ inner.axes, inner.variances, total)
@@ -152,33 +179,26 @@ def _isolated(centred: Tensor, valid: Tensor, seed: int) -> Tensor:
         points = points @ seeded_normal((points.shape[-1], _SKETCH), seed, points)
     fourth = nearest(points, points[:, :_TRIM_POOL], 4, valid[:, :_TRIM_POOL])[..., -1]
     isolation = torch.linalg.vector_norm(points - take(points, fourth), dim=-1)
-    return isolation > 4 * masked_median(isolation, valid)[:, None]
+    return isolation > _ISOLATION * masked_median(isolation, valid)[:, None]
 
 
-def choose_dims(reduction: Reduction, options: Options) -> tuple[Tensor, Tensor]:
-    """Dimensions to try (B, SLOTS), likeliest first and 0 for none; and which clouds are wide.
+def choose_dims(reduction: Reduction, spanned: list[bool], options: Options) -> Tensor:
+    """Dimensions to try (B, few), likeliest first and 0 for none, among those `spanned`.
 
     An orbit's span ends at the cloud's rank, or where the variance drops to that of the noise.
     """
     variances, rank = reduction.components.variances, reduction.rank[:, None]
+    count, wide = reduction.valid.sum(1, keepdim=True), reduction.wide[:, None]
     dims = torch.arange(1, variances.shape[1] + 1, device=variances.device)
-    spanned = [
-        any(n <= options.limit(g) and g.layouts(n, options.transitive) for g in options.groups)
-        for n in range(1, variances.shape[1] + 1)
-    ]
     possible = torch.tensor(spanned).to(dims.device) & (dims <= rank)
     nearest_span = (dims * possible).amax(1, keepdim=True)
-    possible = possible & (points_needed(dims) <= reduction.valid.sum(1, keepdim=True))
-    # Points that each bring a new dimension would span more if there were more of them.
-    saturated = (rank == reduction.valid.sum(1, keepdim=True) - 1) & (rank > _LEADING[1])
-    wide = (rank > _WIDE) | saturated
+    possible = possible & (points_needed(dims) <= count)
     if options.dim is not None:
         strength = (dims == options.dim).to(variances.dtype).expand_as(variances)
     else:
         following = torch.nn.functional.pad(variances[:, 1:], (0, 1))
         gaps = variances / torch.maximum(following, reduction.floor)
-        # Nothing follows the last column, so its gap is unknown. Many columns suggest noise.
-        last = torch.where(dims <= 12, 100.0, 8.0).to(gaps.dtype)
+        last = torch.where(dims <= _FEW_COLUMNS, *_LAST_GAP).to(gaps.dtype)
         gaps = torch.where(dims == reduction.sample.shape[-1], last, gaps)
         strength = torch.where((gaps >= _GAP) | (dims == rank), gaps, 0.0)
         # Where no orbit spans the rank, the nearest smaller span at least gives a distance.
@@ -188,13 +208,12 @@ def choose_dims(reduction: Reduction, options: Options) -> tuple[Tensor, Tensor]
             leading = gaps * (possible & wide & (dims >= _LEADING[0]) & (dims <= _LEADING[1]))
             best = (leading == leading.amax(1, keepdim=True)) & (leading > 0)
             strength = torch.where(best, strength.clamp_min(1.0), strength)
-    strength = torch.nn.functional.pad(strength * possible, (0, SLOTS))
+    strength = torch.nn.functional.pad(strength * possible, (0, _SLOTS))
     strength, index = strength.sort(dim=1, descending=True, stable=True)
     # A narrow cloud with too few points is refused, rather than judged by a projection.
-    enough = wide | (points_needed(rank) <= reduction.valid.sum(1, keepdim=True))
-    enough = enough | (options.dim is not None)
+    enough = wide | (points_needed(rank) <= count) | (options.dim is not None)
     strength = strength * (enough | (strength > _CLEAR_GAP))
-    return ((index + 1) * (strength > 0))[:, :SLOTS], wide[:, 0]
+    return ((index + 1) * (strength > 0))[:, :_SLOTS]
 
 
 def points_needed(dim: Count) -> Count:

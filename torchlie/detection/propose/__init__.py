@@ -1,1 +1,26 @@
 """The ways to find candidate orbits, one file for each."""
+
+from torchlie.detection.options import Options
+from torchlie.detection.propose.algebras import ByFrames
+from torchlie.detection.propose.base import Proposer
+from torchlie.detection.propose.torus import ByPhases
+from torchlie.detection.propose.unions import Unions
+
+_KINDS: tuple[type[Proposer], ...] = (ByPhases, ByFrames, Unions)
+
+
+def proposers(options: Options) -> list[Proposer]:
+    """Those that serve each of the groups, simplest group first."""
+    found = [way for g in options.groups for kind in _KINDS if (way := kind(g, options)).serves()]
+    dim, largest = options.dim, max(way.limits[0] for way in found)
+    if dim and dim > largest:
+        raise ValueError(
+            f"The search for {options.asked} is limited to {largest} dimensions, "
+            f"got dim={dim}. Pass a smaller dim to keep only the leading components."
+        )
+    if dim and not any(way.spans(dim) for way in found):
+        raise ValueError(
+            f"No orbit of {options.asked} spans dim={dim} dimensions: a torus T^d needs an even "
+            "number of at least 2d, and SU(2) a sum of its irreps (3, 4, 5, 7, 8, ...)."
+        )
+    return found

@@ -1,6 +1,8 @@
 """The paper's search: representations and frames whose algebra lies close to the kernel of Λ."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -15,17 +17,35 @@ from torchlie._batch import (
     take,
     unit,
 )
+from torchlie.detection.model.orbit import Model, Orbit
+from torchlie.detection.model.refine import whiten_orbit
 from torchlie.detection.options import Options
-from torchlie.detection.propose.frames import closest_frames, random_frames
-from torchlie.detection.propose.torus import separating_combination
+from torchlie.detection.prepare.neighborhoods import (
+    Neighborhood,
+    find_neighbors,
+    neighborhoods,
+    paper_field,
+    tangent_field,
+)
+from torchlie.detection.prepare.reduction import View
+from torchlie.detection.propose.base import Proposals, Proposer
+from torchlie.detection.propose.frames import closest_frames, cost_form, random_frames
+from torchlie.detection.propose.torus import ByPhases, separating_combination
 from torchlie.detection.propose.weights import round_rates, smallest_weights
 from torchlie.groups import SU2, Action, Group
 from torchlie.groups.base import Sizes
+from torchlie.liepca.kernel import discrepancy_form
 from torchlie.liepca.operator import skew_basis
 
-# Starts for each representation, and Gauss–Newton steps, by stage.
-_STARTS = (4, 8, 12)
-_STEPS = (16, 30, 30)
+# The number of representations and the n⁶ of a Gauss–Newton step grow together. With SU(2), the
+# later stages would take minutes above the second and third of these dimensions.
+_LIMITS = (24, 16, 12)
+# By stage: starts for each representation, Gauss–Newton steps, and candidates refined.
+_STARTS, _STEPS, _REFINED = (4, 8, 12), (16, 30, 30), (1, 5, 5)
+# Several weights can give one orbit of a product, and only refined scores pick the smallest.
+_REFINED_PRODUCTS = 3
+_SCREENED = 4
+_PAPER_BASES = 8
 _POLISH_STEPS = 6
 _ROUNDINGS = 3
 _PRODUCT_LAYOUTS = 6
@@ -43,7 +63,96 @@ class Algebras(Batch):
         return self[best_rows(self.cost.reshape(clouds, -1), keep)]
 
 
-def search_algebras(form: Tensor, dim: int, group: Group, stage: int, options: Options) -> Algebras:
+class ByFrames(Proposer):
+    # By stage. A sharp kernel separates close sheets of an orbit; a soft one needs fewer points.
+    sharpness: ClassVar[tuple[tuple[float, ...], ...]] = ((14.0,), (24.0,), (7.0, 40.0))
+
+    def serves(self) -> bool:
+        return self.options.transitive and not ByPhases(self.group, self.options).serves()
+
+    @property
+    def limits(self) -> tuple[int, ...]:
+        first, second, last = _LIMITS if self.group.spin else _LIMITS[:1] * 3
+        # Products have several times as many representations.
+        first = second if self.group.circles else first
+        return first, second, last * self.takes_last_stage
+
+    @property
+    def quick_dim(self) -> int:
+        return _LIMITS[-1] if self.group.spin else super().quick_dim
+
+    def numbers(self, size: int, dim: int, stage: int) -> int:
+        layouts = len(self.group.layouts(dim, self.options.transitive))
+        descent = (1 + stage) * (self.group.dimension * layouts * 5 * dim**4 + 200_000 * dim)
+        kernel = min(size, _kernel_points(dim, stage)) ** 2
+        return super().numbers(size, dim, stage) + descent + kernel
+
+    def propose(self, view: View, stage: int) -> Proposals:
+        group, refine = self.group, self.options.refine
+        balanced = refine and (stage == 1 or (group.spin and stage == 0))
+        points, _, shift, matrix = view.rewhitened(balanced)
+        models, ranks = self.candidates(points, view.trusted, stage, 1 if refine else _PAPER_BASES)
+        models = (whiten_orbit(models) if refine else models).after(shift, matrix)
+        score, distance = self.screen(models, view)
+        keep = max(_REFINED[stage], _REFINED_PRODUCTS if group.spin and group.circles else 1)
+        # Before refinement, the cost in Λ is a better guide than the distance, so it comes first.
+        priority = 1e3 * ranks + distance.clamp_max(1e2)
+        return Proposals(models, score, distance, priority, keep if refine else 1)
+
+    def candidates(
+        self, points: Tensor, trusted: Tensor, stage: int, bases: int
+    ) -> tuple[Model, Tensor]:
+        """The best few algebras under each form, through `bases` points each; and their ranks."""
+        clouds, _, dim = points.shape
+        found = [
+            _search(form, dim, self.group, stage, self.options).best(clouds, _SCREENED)
+            for form in self._forms(points, trusted, stage)
+        ]
+        ranks = torch.cat([torch.arange(len(part) // clouds) for part in found]).to(points)
+        algebras = Algebras.interleave(found, clouds)
+        # The base points are those of the data whose norm is nearest to 1.
+        misfit = (points.square().sum(-1) - 1).abs().masked_fill(~trusted, torch.inf)
+        chosen = take(points, misfit.topk(bases, largest=False).indices)
+        base = (repeat_rows(chosen, len(ranks)) @ algebras.frame).flatten(0, 1)
+        algebras = algebras.repeat(bases)
+        models = Model.rotated(Orbit(algebras.action, base), algebras.frame)
+        return models, repeat_rows(ranks, bases)
+
+    def hoods(self, dim: int, stage: int) -> list[Neighborhood]:
+        group, neighbors = self.group, self.options.neighbors
+        hoods = neighborhoods(min(group.dimension, dim - 1), dim, stage, neighbors)
+        if stage == 1 and group.least_orbit_dim < group.dimension < dim:
+            hoods += neighborhoods(group.least_orbit_dim, dim, 0, neighbors)
+        return hoods
+
+    def _forms(self, points: Tensor, trusted: Tensor, stage: int) -> Iterator[Tensor]:
+        """Forms (B, p, p), each an independent estimate of how far a matrix is from a symmetry."""
+        dim, even, options = points.shape[-1], trusted.to(points.dtype), self.options
+        own_way = options.refine and options.objective is None
+        if own_way and options.neighbors is None:
+            few = slice(0, _kernel_points(dim, stage))
+            placed = unit(points[:, few]) if options.transitive else points[:, few]
+            for sharpness in self.sharpness[stage]:
+                yield discrepancy_form(placed, even[:, few], sharpness)
+            if stage == 0:
+                return
+        for hood in self.hoods(dim, stage):
+            index = find_neighbors(points, trusted, hood)
+            if options.refine:
+                field = tangent_field(points, even, index, hood.orbit_dim, options.transitive)
+            else:
+                field = paper_field(points, even, index, hood.orbit_dim)
+            if own_way:
+                yield field.on_skew()
+            else:
+                yield cost_form(field.full(), options.objective or "full", self.group.dimension)
+
+
+def _kernel_points(dim: int, stage: int) -> int:
+    return 1024 if dim < 10 and stage == 0 else 3072
+
+
+def _search(form: Tensor, dim: int, group: Group, stage: int, options: Options) -> Algebras:
     """Candidates under the quadratic `form` (B, p, p) on so(dim), in runs."""
     layouts = group.layouts(dim, options.transitive)
     if not group.circles:
@@ -60,9 +169,7 @@ def search_algebras(form: Tensor, dim: int, group: Group, stage: int, options: O
         for layout in chosen.unique().tolist():
             part = _add_circles(form, frames[:, layout], group, layouts[layout], options)
             skipped = repeat_rows(~(chosen == layout).any(1), len(part) // len(form))
-            found.append(
-                Algebras(part.action, part.frame, part.cost.masked_fill(skipped, torch.inf))
-            )
+            found.append(replace(part, cost=part.cost.masked_fill(skipped, torch.inf)))
     start = Algebras.interleave(found, len(form)).best(len(form), _PRODUCT_LAYOUTS * _ROUNDINGS)
     polished = _descend(form, start.action, start.frame, _POLISH_STEPS)
     # Where the symmetry is larger than the group, many weights cost alike. Prefer small ones.
@@ -113,16 +220,10 @@ def _add_circles(
     rounded = round_rates(rates[..., columns], bound, _ROUNDINGS, distinct)
     if distinct and group.circles == 1 and dim // 2 <= bound:
         rounded = torch.cat([rounded, smallest_weights(rates)], 1)
-    if (
-        group.spin
-        and 4 in sizes
-        and sum(size % 2 == 0 and size != 4 for size in sizes) >= group.circles
-    ):
+    if 4 in sizes and sum(size % 2 == 0 and size != 4 for size in sizes) >= group.circles:
         # A block of size 4 holds a 3-sphere, which SU(2) may cover with no help from a circle.
-        others = rates * torch.tensor([size != 4 for size in sizes]).to(rates)
-        rounded = torch.cat(
-            [round_rates(others[..., columns], bound, 1, False), rounded[:, :-1]], 1
-        )
+        others = (rates * torch.tensor([size != 4 for size in sizes]).to(rates))[..., columns]
+        rounded = torch.cat([round_rates(others, bound, 1, False), rounded[:, :-1]], 1)
     count = rounded.shape[1]
     weights = form.new_zeros(clouds * count, group.circles, len(sizes))
     action = Action.build(group, sizes, weights.index_copy(2, columns, rounded.flatten(0, 1)))
@@ -168,10 +269,3 @@ def _intertwiner(measured: Tensor, ideal: Tensor, seed: int) -> Tensor:
         u, _, vt = torch.linalg.svd(solution)
         frame = u @ vt
     return frame
-
-
-def through_a_point(algebras: Algebras, points: Tensor, trusted: Tensor, count: int) -> Tensor:
-    """`count` base points for each candidate: data points whose norm is nearest to 1."""
-    misfit = (points.square().sum(-1) - 1).abs().masked_fill(~trusted, torch.inf)
-    chosen = take(points, misfit.topk(count, largest=False).indices)
-    return (repeat_rows(chosen, len(algebras) // len(points)) @ algebras.frame).flatten(0, 1)

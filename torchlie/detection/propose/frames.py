@@ -6,9 +6,10 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from torchlie._batch import identity, seeded_normal, slices, solve_positive, unit
+from torchlie._batch import identity, seeded_normal, solve_positive
 from torchlie.liepca.operator import skew_basis
 from torchlie.liepca.spectral import top_projector
+from torchlie.liepca.tangents import orthonormal_rows
 
 with warnings.catch_warnings():
     # geoopt compiles its helpers with torch.jit.script, which warns dozens of times on import.
@@ -35,19 +36,13 @@ def cost_form(operator: Tensor, objective: str, dimension: int) -> Tensor:
 
 def orthonormal_generators(generators: Tensor) -> Tensor:
     """An orthonormal basis of the span of (..., d, n, n)."""
-    done: list[Tensor] = []
-    for matrix in slices(generators.flatten(-2), -2):
-        for earlier in done:
-            matrix = matrix - earlier * (matrix * earlier).sum(-1, keepdim=True)
-        done.append(unit(matrix))
-    return torch.stack(done, -2).reshape(generators.shape)
+    return orthonormal_rows(generators.flatten(-2)).reshape(generators.shape)
 
 
 def random_frames(count: int, size: int, seed: int, like: Tensor) -> Tensor:
     """Frames with alternating determinants, since no step leaves its component of O(n)."""
-    frames = torch.linalg.qr(
-        seeded_normal((count, size, size), seed, torch.empty(0, device="cpu"))
-    ).Q
+    normal = seeded_normal((count, size, size), seed, torch.empty(0, device="cpu"))
+    frames = torch.linalg.qr(normal).Q
     signs = (1 - 2 * (torch.arange(count, device="cpu") % 2)) * torch.linalg.det(frames).sign()
     frames[:, :, 0] *= signs[:, None]
     return frames.to(like)
@@ -64,8 +59,8 @@ def closest_frames(
     clouds, _, size = frames.shape[:3]
     basis = skew_basis(size, form).flatten(1)
     pairs = len(basis)
-    index, sign = (table.to(form.device) for table in _bracket_table(size))
-    sign = sign.to(form.dtype)
+    index, sign = _bracket_table(size)
+    index, sign = index.to(form.device), sign.to(form.dtype).to(form.device)
     generators = orthonormal_generators(generators)
     scale = form.diagonal(dim1=1, dim2=2).mean(-1)[:, None, None, None].clamp_min(1e-30)
     ridge = scale * identity(pairs, form) / size
@@ -78,12 +73,12 @@ def closest_frames(
         vectors = turned.flatten(-2) @ basis.T
         return vectors, (through_form(vectors) * vectors).sum((-2, -1))
 
+    columns = index[:, None] + pairs * torch.arange(generators.shape[2]).to(index)[:, None]
     vectors, costs = evaluate(frames)
     damping = torch.full_like(costs, 0.1)
     for _ in range(steps):
         # Row a of `brackets` is [Eₐ, A]: how A moves when the frame turns along Eₐ.
-        table = vectors.flatten(2)[..., index[:, None] + pairs * _range(vectors)[:, None]]
-        brackets = table * sign[:, None]
+        brackets = vectors.flatten(2)[..., columns] * sign[:, None]
         weighted = through_form(brackets).flatten(-2)
         gradient = weighted @ vectors.flatten(2)[..., None]
         hessian = weighted @ brackets.flatten(-2).mT + damping[..., None, None] * ridge
@@ -98,10 +93,6 @@ def closest_frames(
     return frames, costs
 
 
-def _range(vectors: Tensor) -> Tensor:
-    return torch.arange(vectors.shape[2], device=vectors.device)
-
-
 @cache
 def _bracket_table(size: int) -> tuple[Tensor, Tensor]:
     """⟨[Eₐ, A], E_b⟩ = sign[a, b] · A[index[a, b]]: at most one coordinate of A contributes."""
@@ -109,6 +100,5 @@ def _bracket_table(size: int) -> tuple[Tensor, Tensor]:
         basis = skew_basis(size, torch.empty(0, dtype=torch.float64, device="cpu"))
         numbered = torch.einsum("c,cij->ij", torch.arange(1, len(basis) + 1).to(basis), basis)
         table = (basis @ numbered - numbered @ basis).flatten(1) @ basis.flatten(1).T
-        return ((table.abs() * 2**0.5).round().long() - 1).clamp_min(0), (
-            table.sign() * (table.abs() > 0.1) * 0.5**0.5
-        )
+        index = ((table.abs() * 2**0.5).round().long() - 1).clamp_min(0)
+        return index, table.sign() * (table.abs() > 0.1) * 0.5**0.5

@@ -1,6 +1,7 @@
 """The search for tori: find the planes of rotation, then read the weights off their phases."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,14 +17,15 @@ from torchlie._batch import (
     unit,
 )
 from torchlie.detection.model.orbit import Model, Orbit
-from torchlie.detection.options import Options
+from torchlie.detection.options import LARGEST_DIM
 from torchlie.detection.prepare.neighborhoods import find_neighbors, neighborhoods, tangent_field
+from torchlie.detection.prepare.reduction import View
+from torchlie.detection.propose.base import Proposals, Proposer
 from torchlie.detection.propose.frames import random_frames
 from torchlie.detection.propose.weights import coherent_weights, round_rates, smallest_weights
 from torchlie.groups import Action, Group
 from torchlie.liepca.tangents import orthonormal_rows
 
-_POLISH_STEPS = (4, 20, 20)
 _BLIND_STARTS = 16
 _BLIND_STEPS = 40
 # Starting blind finds all the planes only when they are few.
@@ -31,44 +33,85 @@ _BLIND_LIMIT = 32
 # A plane is new if this much of its area is outside the planes already taken.
 _NOVEL = 0.4
 _PHASE_POINTS = 512
+# Among fewer neighbours than this, some can be picked out that lie on a point's own strand.
+_FEW_NEIGHBORS = 8
 
 
-def search_torus(
-    points: Tensor, shares: Tensor, group: Group, stage: int, options: Options
-) -> Model:
-    """Candidates for each cloud, in runs. `points` are white under `shares`, which sum to 1."""
-    clouds, _, dim = points.shape
-    bound, rank = options.weight_bound(group), group.circles
-    starts = []
-    for hood in neighborhoods(rank, dim, stage, options.neighbors):
-        index = find_neighbors(points, shares > 0, hood)
-        field = tangent_field(points, shares, index, rank, on_sphere=True)
-        frame = common_planes(field.lowest(rank, options.seed)[1], options.seed)
-        starts.append((_with_no_offset(frame), index))
-    if stage == 2 and dim <= _BLIND_LIMIT:
-        starts.append((_blind_planes(points, shares, options.seed), starts[0][1]))
+class _Effort(NamedTuple):
+    balanced: bool  # undo uneven sampling first
+    polish: int  # steps
+    roundings: int
+    refined: int  # candidates
+    harmonic: bool  # for SO(2), also read weights off the phases alone
+    sparse: bool  # expect neighbours on other strands, and also start blind
 
-    models = []
-    for start, index in starts:
-        affine = _polish(points, shares, start, _POLISH_STEPS[stage])
-        planes = _lift(points) @ affine
-        phases = torch.atan2(planes[..., 1::2].contiguous(), planes[..., ::2].contiguous())
-        rates = _rates(
-            phases, shares, index, rank, 0.1 if stage == 2 and index.shape[2] < 8 else 0.5
-        )
-        weights = [round_rates(rates, bound, 2 + stage, distinct=True)]
-        if rank == 1 and dim // 2 <= bound:
-            weights.append(smallest_weights(rates))
-        if rank == 1 and stage > 0:
-            few, few_shares = phases[:, :_PHASE_POINTS], shares[:, :_PHASE_POINTS]
-            few_shares = few_shares / few_shares.sum(1, keepdim=True)
-            slowest = rates[:, 0].abs().argmin(-1)
-            weights.append(coherent_weights(few, few_shares, slowest, bound))
-            angles = take(phases.mT, slowest[:, None]).mT
-            if dim // 2 <= bound:
-                models.append(_from_periodogram(points, shares, angles, group, bound))
-        models.append(_models(group, affine, planes, shares, torch.cat(weights, 1)))
-    return Model.interleave(models, clouds)
+
+_EFFORTS = (
+    _Effort(False, 4, 2, 1, False, False),
+    _Effort(True, 20, 3, 3, True, False),
+    _Effort(False, 20, 4, 3, True, True),
+)
+
+
+class ByPhases(Proposer):
+    def serves(self) -> bool:
+        options = self.options
+        own_way = options.refine and options.objective is None
+        return not self.group.spin and options.transitive and own_way
+
+    @property
+    def limits(self) -> tuple[int, ...]:
+        return LARGEST_DIM, LARGEST_DIM, LARGEST_DIM * self.takes_last_stage
+
+    def propose(self, view: View, stage: int) -> Proposals:
+        points, shares, shift, matrix = view.rewhitened(_EFFORTS[stage].balanced)
+        models = self._search(points, shares, stage).after(shift, matrix)
+        score, distance = self.screen(models, view)
+        # A candidate comes last if a better one has the same weights, so that rivals get refined.
+        marks = models.orbit.action.weights.square().sum(1).sort(-1).values
+        marks = marks.unflatten(0, score.shape)
+        same = (marks[:, :, None] == marks[:, None]).all(-1)
+        place = score.argsort(dim=1, stable=True).argsort(1)
+        repeated = (same & (place[:, None] < place[:, :, None])).any(-1)
+        return Proposals(models, score, distance, score + 1e2 * repeated, _EFFORTS[stage].refined)
+
+    def _search(self, points: Tensor, shares: Tensor, stage: int) -> Model:
+        """`points` are white under `shares`, which sum to 1."""
+        (clouds, _, dim), group, seed = points.shape, self.group, self.options.seed
+        bound, rank, effort = self.options.weight_bound(group), group.circles, _EFFORTS[stage]
+        starts = []
+        for hood in neighborhoods(rank, dim, stage, self.options.neighbors):
+            index = find_neighbors(points, shares > 0, hood)
+            field = tangent_field(points, shares, index, rank, on_sphere=True)
+            # Successive pairs of these eigenvectors span the planes of rotation.
+            turn = separating_combination(field.lowest(rank, seed)[1], seed)
+            starts.append((_with_no_offset(torch.linalg.eigh(turn.mT @ turn).eigenvectors), index))
+        if effort.sparse and dim <= _BLIND_LIMIT:
+            starts.append((_blind_planes(points, shares, seed), starts[0][1]))
+
+        models = []
+        for start, index in starts:
+            affine = _polish(points, shares, start, effort.polish)
+            planes = _lift(points) @ affine
+            phases = torch.atan2(planes[..., 1::2].contiguous(), planes[..., ::2].contiguous())
+            strays = effort.sparse and index.shape[2] < _FEW_NEIGHBORS
+            rates = _rates(phases, shares, index, rank, strays)
+            weights = [round_rates(rates, bound, effort.roundings, distinct=True)]
+            if rank == 1 and dim // 2 <= bound:
+                weights.append(smallest_weights(rates))
+            if rank == 1 and effort.harmonic:
+                slowest = rates[:, 0].abs().argmin(-1)
+                weights.append(coherent_weights(*_few(phases, shares), slowest, bound))
+                angles = take(phases.mT, slowest[:, None]).mT
+                if dim // 2 <= bound:
+                    models.append(_from_periodogram(points, shares, angles, group, bound))
+            models.append(_models(group, affine, planes, shares, torch.cat(weights, 1)))
+        return Model.interleave(models, clouds)
+
+
+def _few(values: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
+    shares = shares[:, :_PHASE_POINTS]
+    return values[:, :_PHASE_POINTS], shares / shares.sum(1, keepdim=True)
 
 
 def separating_combination(generators: Tensor, seed: int) -> Tensor:
@@ -81,12 +124,6 @@ def separating_combination(generators: Tensor, seed: int) -> Tensor:
     rates = torch.linalg.eigvalsh(combinations.mT @ combinations).clamp_min(0).sqrt()[..., 1::2]
     gaps = rates.diff(dim=-1, prepend=-rates[..., :1])
     return take(combinations, (gaps + 0.02 / dim).log().sum(-1).argmax(-1, keepdim=True))[:, 0]
-
-
-def common_planes(generators: Tensor, seed: int) -> Tensor:
-    """Frames (B, n, n) whose successive pairs of columns span the planes of rotation."""
-    combination = separating_combination(generators, seed)
-    return torch.linalg.eigh(combination.mT @ combination).eigenvectors
 
 
 def _lift(points: Tensor) -> Tensor:
@@ -118,9 +155,8 @@ def _polish(points: Tensor, shares: Tensor, affine: Tensor, steps: int) -> Tenso
         radii = _radii(planes)
         misfit = (radii - 1).square().mean(-1, keepdim=True)
         typical = shares[:, None] @ misfit.clamp_max(0.1)
-        affine = affine + regressor @ (
-            planes * (1 / radii - 1) / (1 + misfit / (4 * typical + 1e-9))
-        )
+        pull = planes * (1 / radii - 1) / (1 + misfit / (4 * typical + 1e-9))
+        affine = affine + regressor @ pull
     return affine
 
 
@@ -130,9 +166,7 @@ def _blind_planes(points: Tensor, shares: Tensor, seed: int) -> Tensor:
     Few starts find every plane, but most find some, so the best independent ones are pooled.
     """
     clouds, _, dim = points.shape
-    shares = shares[:, :_PHASE_POINTS] / shares[:, :_PHASE_POINTS].sum(1, keepdim=True)
-    points = repeat_rows(points[:, :_PHASE_POINTS], _BLIND_STARTS)
-    shares = repeat_rows(shares, _BLIND_STARTS)
+    points, shares = (repeat_rows(part, _BLIND_STARTS) for part in _few(points, shares))
     regressor = (points * shares[..., None]).mT * dim
     frames = random_frames(_BLIND_STARTS, dim, seed, points).repeat(clouds, 1, 1)
     for _ in range(_BLIND_STEPS):
@@ -155,11 +189,11 @@ def _blind_planes(points: Tensor, shares: Tensor, seed: int) -> Tensor:
     return torch.cat(chosen, 1).mT
 
 
-def _rates(phases: Tensor, shares: Tensor, index: Tensor, rank: int, clean: float) -> Tensor:
+def _rates(phases: Tensor, shares: Tensor, index: Tensor, rank: int, strays: bool) -> Tensor:
     """The span (B, d, m) of the phase differences between neighbours.
 
     Phases are linear in the group's angles, so finite differences bring no bias.
-    At least the share `clean` of the neighbours must lie on the same strand of the orbit.
+    Half of the neighbours must lie on the same strand of the orbit; with `strays`, a tenth.
     """
     steps = take(phases, index) - phases[:, : index.shape[1], None]
     steps = (steps - math.tau * (steps / math.tau).round()).flatten(1, 2).nan_to_num()
@@ -167,16 +201,12 @@ def _rates(phases: Tensor, shares: Tensor, index: Tensor, rank: int, clean: floa
     lengths = steps.square().sum(-1)
 
     def level(values: Tensor) -> Tensor:
-        found = (
-            masked_median(values, present)
-            if clean == 0.5
-            else masked_quantile(values, present, clean)
-        )
+        found = masked_quantile(values, present, 0.1) if strays else masked_median(values, present)
         return found.nan_to_num(0.0, 0.0)[:, None] + 1e-9
 
-    weights = present / (lengths + level(lengths)) ** (1 if clean == 0.5 else 4)
+    weights = present / (lengths + level(lengths)) ** (4 if strays else 1)
     weights = weights / weights.amax(1, keepdim=True).clamp_min(1e-30)
-    for last in (False,) * (2 if clean == 0.5 else 8) + (True,):
+    for last in (False,) * (8 if strays else 2) + (True,):
         span = torch.linalg.eigh((steps * weights[..., None]).mT @ steps).eigenvectors[..., -rank:]
         if not last:
             # A neighbour on another strand of the orbit lies off the span.
@@ -201,8 +231,7 @@ def _models(group: Group, affine: Tensor, planes: Tensor, shares: Tensor, weight
     affine = torch.stack([x * cosine + y * sine, y * cosine - x * sine], -1).flatten(-2)
     matrix = affine[:, :dim]
     shift = -(dim**-0.5) * affine[:, dim:] @ torch.linalg.inv_ex(matrix).inverse
-    count = weights.shape[1]
-    orbit = _torus_orbit(group, weights.flatten(0, 1))
+    count, orbit = weights.shape[1], _torus_orbit(group, weights.flatten(0, 1))
     return Model(orbit, repeat_rows(shift, count), repeat_rows(matrix, count))
 
 
@@ -220,9 +249,7 @@ def _from_periodogram(
     resolved = 2 * harmonics <= (shares > 0).sum(1, keepdim=True)
     for _ in range(3):
         turned = angles * harmonics
-        power = ((turned.cos().mT @ weighted).square() + (turned.sin().mT @ weighted).square()).sum(
-            -1
-        )
+        power = sum((wave.mT @ weighted).square().sum(-1) for wave in (turned.cos(), turned.sin()))
         orbit = _torus_orbit(group, harmonics[(power * resolved).topk(planes).indices][:, None])
         features = _lift(orbit.at(angles))
         gram = (features * shares[..., None]).mT @ features

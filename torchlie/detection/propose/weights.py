@@ -12,7 +12,8 @@ from torchlie.groups.lattice import primitive_basis
 
 # Rates are never known better than this, so closer agreement is no reason for larger weights.
 _RATE_ERROR = 3e-4
-_UNLIKELY = 1e3
+# Added to the cost of a candidate that should come after all sound ones.
+UNLIKELY = 1e3
 
 
 def round_rates(rates: Tensor, bound: int, keep: int, distinct: bool) -> Tensor:
@@ -35,9 +36,9 @@ def round_rates(rates: Tensor, bound: int, keep: int, distinct: bool) -> Tensor:
     free = rank * (planes - rank)
     errors = ((scaled - weights).square().sum((-2, -1)) / max(free, 1)).sqrt() / denominators
     costs = free * (errors + _RATE_ERROR).log() + (planes + 0.5) * denominators.log()
-    costs = costs + 2 * _UNLIKELY * _reducible(weights, largest)
+    costs = costs + 2 * UNLIKELY * _reducible(weights, largest)
     if distinct:
-        costs = costs + _UNLIKELY * collides(weights)
+        costs = costs + UNLIKELY * collides(weights)
     if rank == 1:
         return take(weights, costs.argsort(dim=1, stable=True)[:, :keep])
 
@@ -48,7 +49,7 @@ def round_rates(rates: Tensor, bound: int, keep: int, distinct: bool) -> Tensor:
     weights = torch.from_numpy(reduced).to(rates.dtype).to(rates.device)
     too_large = weights.abs().amax((-2, -1)) > bound
     weights = torch.where(too_large[..., None, None], coarsest, weights)
-    costs = take(costs, shortlist) + 4 * _UNLIKELY * too_large
+    costs = take(costs, shortlist) + 4 * UNLIKELY * too_large
     return take(weights, costs.argsort(dim=1, stable=True)[:, :keep])
 
 
@@ -98,12 +99,7 @@ def coherent_weights(phases: Tensor, shares: Tensor, anchor: Tensor, bound: int)
 
     reference = waves(take(phases.mT, anchor[:, None]).mT) * shares[..., None]
     sums = (waves(phases).mT @ reference).reshape(len(phases), -1, bound, 2, bound, 2)
-    cc, cs, sc, ss = (
-        sums[:, :, :, 0, :, 0],
-        sums[:, :, :, 0, :, 1],
-        sums[:, :, :, 1, :, 0],
-        sums[:, :, :, 1, :, 1],
-    )
+    (cc, cs), (sc, ss) = (slices(part, -1) for part in slices(sums, 3))
     coherence = torch.cat([torch.hypot(cc + ss, sc - cs), torch.hypot(cc - ss, sc + cs)], -1)
     # Multiples of the right weights, and aliases on a regular grid, are as coherent.
     signed = torch.cat([multiples, -multiples])

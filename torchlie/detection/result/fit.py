@@ -15,7 +15,7 @@ from torch import Tensor
 from torchlie._files import write_atomically
 from torchlie.detection.judge.rivals import Candidate
 from torchlie.detection.options import whole_number
-from torchlie.detection.result import storage, symmetry, transport
+from torchlie.detection.result import storage, symmetry
 from torchlie.detection.result.geometry import Geometry, full_precision
 from torchlie.detection.result.plot import plot_fit
 from torchlie.groups import Representation
@@ -192,8 +192,17 @@ class Fit:
 
         Finite samples keep it above zero even on an exact orbit.
         """
+        import ot  # Slow to import, and seldom needed.
+
         drawn = self._fitted.draw(whole_number("samples", samples, 1), seed)
-        return transport.wasserstein(self._fitted.sample, drawn)
+        # POT runs on the CPU in float64, returns 0 for NaN, and by default stops early.
+        costs = ot.dist(*(part.cpu().double().numpy() for part in (self._fitted.sample, drawn)))
+        if not math.isfinite(costs.sum()):
+            raise ValueError("Expected a finite orbit for the Wasserstein distance, got NaN.")
+        cost, log = ot.emd2([], [], costs, numItermax=10**9, log=True)
+        if log["warning"] is not None:
+            raise RuntimeError(f"Optimal transport did not converge: {log['warning']}")
+        return max(float(cost), 0.0) ** 0.5
 
     @full_precision
     def plot(self) -> "Figure":

@@ -12,15 +12,16 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 
-from torchlie._batch import chunks, without_autocast
-from torchlie.detection.judge.evidence import EXACT, locate_all
-from torchlie.detection.model.orbit import Orbit
+from torchlie._batch import Batch, chunks, without_autocast
+from torchlie.detection.model.orbit import EXACT, Model, Orbit
 from torchlie.detection.prepare.clouds import as_tensor
-from torchlie.detection.prepare.reduction import SAMPLE
-from torchlie.detection.search.scoring import Scored
+from torchlie.detection.prepare.reduction import SAMPLE, Chart
 from torchlie.groups import Action, Group
 from torchlie.groups.action import read_blocks
 from torchlie.groups.base import Sizes, Weights
+
+# Noise makes a tube of up to this many median distances, but never one wider than the second.
+_TUBE, _WIDEST_TUBE = 8, 0.3
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -34,6 +35,19 @@ def full_precision(method: Method) -> Method:
             return method(self, *args, **kwargs)
 
     return cast(Method, guarded)
+
+
+@dataclass(frozen=True)
+class Scored(Batch):
+    """All that a Fit needs."""
+
+    chart: Chart
+    model: Model
+    sample: Tensor  # (B, S, n): the first distinct points, in the orbit's space
+    sample_outliers: Tensor  # (B, S)
+    distances: Tensor  # (B, N), in the user's order
+    outliers: Tensor  # (B, N)
+    dtype: torch.dtype  # of the fit's results
 
 
 @dataclass(frozen=True)
@@ -83,11 +97,8 @@ class Geometry:
     def orbit_dim(self) -> int:
         """Noise thickens a lower-dimensional orbit into a thin tube, whose width does not count."""
         noise = self.own.distances[0, : self.length].median() * self.transitive
-        return int(
-            torch.minimum(
-                (self.orbit.speeds > (8 * noise).clamp_max(0.3)).sum(), self.orbit.dimension[0]
-            )
-        )
+        moving = self.orbit.speeds > (_TUBE * noise).clamp_max(_WIDEST_TUBE)
+        return int(torch.minimum(moving.sum(), self.orbit.dimension[0]))
 
     @cached_property
     @full_precision
@@ -96,9 +107,8 @@ class Geometry:
         chart, matrix = self.own.chart, self.own.model.matrix[0]
         scale = chart.scale[0].T / chart.scale.max()
         total = (matrix.to(scale) / scale).nan_to_num(0.0, 0.0, 0.0)
-        left, _, right = torch.linalg.svd(
-            chart.basis[0] @ total if self.width == self.dim else total
-        )
+        total = chart.basis[0] @ total if self.width == self.dim else total
+        left, _, right = torch.linalg.svd(total)
         return (left @ right).T.to(matrix.dtype)
 
     @property
@@ -121,9 +131,8 @@ class Geometry:
     @full_precision
     def to_canonical(self, points: Tensor) -> Tensor:
         white = self.own.chart.whiten(points.reshape(1, -1, self.width))
-        return self.own.model.normalize(white.to(self.orbit.base.dtype))[0].reshape(
-            *points.shape[:-1], self.dim
-        )
+        canonical = self.own.model.normalize(white.to(self.orbit.base.dtype))
+        return canonical.reshape(*points.shape[:-1], self.dim)
 
     @full_precision
     def from_canonical(self, points: Tensor) -> Tensor:
@@ -142,7 +151,7 @@ class Geometry:
         found = [self.group.spread(1, self.orbit.base)[:0]]
         for part in chunks(self.to_canonical(points).reshape(-1, self.dim), SAMPLE // 4):
             valid = torch.ones_like(part[None, :, 0], dtype=torch.bool)
-            elements = locate_all(self.orbit, part[None], valid, part.new_full((1,), EXACT))
+            elements = self.orbit.locate_all(part[None], valid, part.new_full((1,), EXACT))
             found.append(self.orbit.slide(elements, part[None], 3)[0])
         return torch.cat(found).reshape(*points.shape[:-1], found[0].shape[-1])
 

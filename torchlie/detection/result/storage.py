@@ -13,11 +13,10 @@ from torch import Tensor
 from torchlie.detection.judge.rivals import Candidate
 from torchlie.detection.judge.rules import VERDICTS
 from torchlie.detection.model.orbit import Model, Orbit
-from torchlie.detection.options import TORUS_LIMIT
+from torchlie.detection.options import LARGEST_DIM
 from torchlie.detection.prepare.clouds import widest_dtype
 from torchlie.detection.prepare.reduction import Chart
-from torchlie.detection.result.geometry import Geometry
-from torchlie.detection.search.scoring import Scored
+from torchlie.detection.result.geometry import Geometry, Scored
 from torchlie.groups import Action, parse_group
 
 FORMAT = "torchlie.fit"
@@ -76,7 +75,7 @@ def unpack(state: dict[str, Any] | None, device: torch.device) -> Geometry | Non
     dtype = wide if state["dtype"] == "float64" else _DTYPES[state["dtype"]]
     sizes, width = tuple(state["sizes"]), len(state["centre"])
     dim, length, kept = sum(sizes), len(state["distances"]), len(state["sample"])
-    if not 0 < dim <= TORUS_LIMIT or min(sizes) < 1:
+    if not 0 < dim <= LARGEST_DIM or min(sizes) < 1:
         raise ValueError(f"block sizes {sizes} are out of range")
 
     def array(name: str, *shape: int, dtype: torch.dtype = dtype) -> Tensor:

@@ -31,16 +31,11 @@ def data_spectrum(geometry: Geometry, found: bool) -> Tensor:
     else:
         estimate = intrinsic_dimension(points, everyone > 0).amin().round()
     orbit_dim = min(max(int(estimate), 1), geometry.dim - 1)
-    index = find_neighbors(
-        points, everyone > 0, neighborhoods(orbit_dim, geometry.dim, 1, None)[-1]
-    )
+    hood = neighborhoods(orbit_dim, geometry.dim, 1, None)[-1]
+    index = find_neighbors(points, everyone > 0, hood)
     field = tangent_field(points, everyone, index, min(orbit_dim, index.shape[-1]), False)
-    return _spectrum(field)
-
-
-def _spectrum(field: TangentField) -> Tensor:
-    dim = field.directions.shape[-1]
-    return (dim * field.lowest(_LISTED if dim <= DENSE_LIMIT else 6, 0)[0][0]).clamp_min(0)
+    values = field.lowest(_LISTED if geometry.dim <= DENSE_LIMIT else 6, 0)[0][0]
+    return (geometry.dim * values).clamp_min(0)
 
 
 def orbit_symmetry(geometry: Geometry) -> int:

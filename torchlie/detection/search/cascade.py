@@ -1,66 +1,72 @@
 """The order of attempts. Cheap ones come first, and a cloud leaves once an orbit explains it."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from torchlie._batch import chunks, masked_mean
-from torchlie.detection.judge.evidence import EXACT
-from torchlie.detection.judge.rules import grade
+from torchlie._batch import Batch, chunks, masked_mean
+from torchlie.detection.model.orbit import EXACT
 from torchlie.detection.options import Options
 from torchlie.detection.prepare.clouds import Clouds
 from torchlie.detection.prepare.neighborhoods import intrinsic_dimension
-from torchlie.detection.prepare.reduction import (
-    SLOTS,
-    Chart,
-    Reduction,
-    View,
-    choose_dims,
-    reduce,
-    trim,
-)
-from torchlie.detection.propose.forms import kernel_points
-from torchlie.detection.search.attempt import Attempt, attempt, rewhiten
-from torchlie.detection.search.unions import attempt_union
-from torchlie.groups import Group
+from torchlie.detection.prepare.reduction import Chart, Reduction, View, choose_dims, reduce, trim
+from torchlie.detection.propose import proposers
+from torchlie.detection.propose.base import Attempt
 
-# Above these dimensions, the second and third stages of a search on O(n) would take minutes.
-_STAGE_LIMITS = (16, 12)
 # An orbit lies on a sphere once whitened. Past this spread of radii, more effort is wasted.
-# A Gaussian's own spread is 1/√(2n), so in many dimensions the bound follows that.
-_ROUND = 0.16
+# A Gaussian's own spread is 1/√(2n), so in many dimensions the bound is the second share of that.
+_ROUND, _ROUNDER_THAN_GAUSSIAN = 0.16, 0.75
+# The intrinsic dimension was never underestimated by more than this factor and this offset.
+_DIMENSION_FACTOR, _DIMENSION_OFFSET = 1.3, 0.7
 # A first attempt is final only with little noise and this many points for each dimension.
-_CLEAN = 0.15
-_PLENTY = 12
+_CLEAN, _PLENTY = 0.15, 12
+# Nats for each point and each dimension of the group, so that the simpler one wins a tie.
+_SIMPLER = 0.1
 
 
 @dataclass(frozen=True)
-class Record:
+class Record(Batch):
     clouds: Tensor  # rows of the batch, on the CPU
-    group: Group
     chart: Chart
     kept_share: Tensor
-    grade: Tensor
     attempt: Attempt
 
 
 @dataclass(frozen=True)
-class _Subspaces:
-    """A reduction of some of the clouds, and the dimensions to try for each."""
+class Subspace:
+    """Some of the clouds in one dimension, with what no stage changes."""
 
     clouds: Tensor
-    reduction: Reduction
-    dims: Tensor
-    wide: Tensor
+    view: View
+    chart: Chart
+
+    @cached_property
+    def is_round(self) -> Tensor:
+        view, spreads = self.view, []
+        for points in (view.points, view.rewhitened(balanced=True)[0]):
+            radii = torch.linalg.vector_norm(points, dim=-1)
+            off = (radii - masked_mean(radii, view.trusted)[:, None]).abs()
+            spreads.append(1.25 * masked_mean(off, view.trusted))  # a standard deviation, if normal
+        limit = min(_ROUND, _ROUNDER_THAN_GAUSSIAN * (2 * view.dim) ** -0.5)
+        return (torch.fmin(*spreads) < limit).cpu()
+
+    @cached_property
+    def room(self) -> Tensor:
+        """A generous bound on the dimension of the orbit, which spares the larger groups."""
+        estimate = intrinsic_dimension(self.view.points, self.view.trusted).amax(1).cpu()
+        return _DIMENSION_FACTOR * estimate + _DIMENSION_OFFSET
 
 
 class Cascade:
     """Runs the attempts. Its bookkeeping is a few numbers for each cloud, on the CPU."""
 
     def __init__(self, clouds: Clouds, options: Options, memory: int) -> None:
-        self.options, self.memory = options, memory
-        self.reduction = reduce(clouds, options)
+        self.options, self.memory, self.ways = options, memory, proposers(options)
+        self.largest_dim = max(way.limits[0] for way in self.ways)
+        self.reduction = reduce(clouds, options.dim, self.largest_dim, options.seed)
         self.records: list[Record] = []
 
         def column(value: float) -> Tensor:
@@ -68,93 +74,76 @@ class Cascade:
 
         self.winner = column(-1)  # an index of `records`
         self.grade, self.dim, self.score = column(-1), column(0), column(torch.inf).double()
-        # Only groups before this position in `options.groups` are still of interest.
-        self.open_groups = column(len(options.groups))
+        self.open = column(len(self.ways))  # Only ways before this position are still of interest.
         self.not_round = column(False)
 
     def run(self) -> "Cascade":
-        subspaces = [self._subspaces(torch.arange(len(self.winner), device="cpu"), self.reduction)]
-        for stage in range(min(self.options.stages, 3 if self.options.transitive else 2)):
-            self._run_stage(subspaces[0], stage)
-            if self.options.stages == 1 or not self.open_groups.any():
-                break
-            if stage == 0 and self.options.refine:
-                subspaces.append(self._trimmed())
-            for trimmed in subspaces[1:]:
-                self._run_stage(trimmed, stage)
+        subspaces = []
+        for subspace in self._subspaces():
+            subspaces.append(subspace)
+            self._search(subspace, 0)
+        for stage in range(1, self.options.stages):
+            for subspace in subspaces:
+                self._search(subspace, stage)
         return self
 
-    def _subspaces(self, clouds: Tensor, reduction: Reduction) -> _Subspaces:
-        dims, wide = choose_dims(reduction, self.options)
-        return _Subspaces(clouds, reduction, dims.cpu(), wide)
+    def _subspaces(self) -> Iterator[Subspace]:
+        """Those of the clouds still open: first as given, then without their likely outliers."""
+        options, device = self.options, self.reduction.valid.device
+        yield from self._of(self.open.nonzero()[:, 0], self.reduction)
+        if options.stages > 1 and options.refine and self.open.any():
+            clouds = self.open.nonzero()[:, 0]
+            trimmed = trim(self.reduction.subset(clouds.to(device)), options.seed)
+            changed = (trimmed.trusted != trimmed.valid).any(1).nonzero()[:, 0]
+            yield from self._of(clouds[changed.cpu()], trimmed.subset(changed))
 
-    def _trimmed(self) -> _Subspaces:
-        clouds = self.open_groups.nonzero()[:, 0]
-        trimmed = trim(self.reduction[clouds.to(self.reduction.valid.device)], self.options)
-        subspaces = self._subspaces(clouds, trimmed)
-        unchanged = (trimmed.trusted == trimmed.valid).all(1).cpu()
-        subspaces.dims[unchanged] = 0
-        return subspaces
-
-    def _run_stage(self, subspaces: _Subspaces, stage: int) -> None:
-        device = subspaces.wide.device
-        for slot in range(SLOTS):
-            dims = subspaces.dims[:, slot] * (self.open_groups[subspaces.clouds] > 0)
+    def _of(self, clouds: Tensor, reduction: Reduction) -> Iterator[Subspace]:
+        count = reduction.components.variances.shape[1]
+        spanned = [any(way.spans(n + 1) for way in self.ways) for n in range(count)]
+        for dims in choose_dims(reduction, spanned, self.options).cpu().T:
+            dims = dims * (self.open[clouds] > 0)
             for dim in dims[dims > 0].unique().tolist():
                 rows = (dims == dim).nonzero()[:, 0]
-                reduction = subspaces.reduction.subset(rows.to(device))
-                wide = subspaces.wide[rows.to(device)]
-                self._try_groups(subspaces.clouds[rows], reduction, wide, dim, stage)
+                part = reduction.subset(rows.to(reduction.valid.device))
+                yield Subspace(clouds[rows], part.view(dim), part.chart(dim))
 
-    def _try_groups(
-        self, clouds: Tensor, reduction: Reduction, wide: Tensor, dim: int, stage: int
-    ) -> None:
-        options = self.options
-        view, chart = reduction.view(dim), reduction.chart(dim)
-        # A group asked for by name always gets one attempt, so that there is a distance to report.
-        slow = dim > _STAGE_LIMITS[-1] and any(group.spin for group in options.groups)
-        worthwhile = (self.winner[clouds] < 0) & (not options.automatic and not slow)
-        if not options.transitive:
-            worthwhile = torch.ones_like(worthwhile)
-        elif not worthwhile.all():
-            is_round = (_radial_spread(view) < min(_ROUND, 0.75 * (2 * dim) ** -0.5)).cpu()
-            self.not_round[clouds] |= ~is_round
-            worthwhile = worthwhile | is_round
-        room = torch.full((len(clouds),), torch.inf, device="cpu")
-        if options.automatic and worthwhile.any():
-            # A generous bound on the dimension of the orbit spares the larger groups.
-            room = 1.3 * intrinsic_dimension(view.points, view.trusted).amax(1).cpu() + 0.7
-
-        for position, group in enumerate(options.groups):
-            if not _is_searched(group, dim, stage, options):
+    def _search(self, subspace: Subspace, stage: int) -> None:
+        clouds, view = subspace.clouds, subspace.view
+        if not self.open[clouds].any():
+            return
+        worthwhile = self._worthwhile(subspace)
+        for position, way in enumerate(self.ways):
+            wanted = worthwhile & (position < self.open[clouds])
+            if not (wanted.any() and way.spans(view.dim, stage)):
                 continue
-            wanted = worthwhile & (position < self.open_groups[clouds])
-            wanted &= group.dimension - group.spin <= room
-            size = max(1, self.memory // _bytes_for(group, view, stage, options))
-            for rows in chunks(wanted.nonzero()[:, 0], size):
-                on_device = rows.to(wide.device)
-                part = view.subset(on_device)
-                search = attempt if options.transitive else attempt_union
-                found = search(part, group, stage, options)
-                evidence = found.evidence
-                grades = grade(
-                    evidence.cause, evidence.hausdorff, evidence.reverse, wide[on_device]
-                )
-                record = Record(
-                    clouds[rows], group, chart.subset(on_device), part.kept_share, grades, found
-                )
-                plenty = part.valid.sum(1) >= _PLENTY * dim
-                clean = evidence.rms < _CLEAN
-                sure = (plenty & clean) if stage == 0 else (plenty | (evidence.rms < EXACT))
-                final = (grades == 2) & sure
-                if stage > 0:
-                    final |= (grades == 1) & (evidence.rms < _CLEAN / 2)
-                self._enter(record, position, dim, final.cpu())
+            if self.options.automatic:
+                wanted &= way.group.least_orbit_dim <= subspace.room
+            each = way.numbers(view.points.shape[1], view.dim, stage) * view.points.element_size()
+            for rows in chunks(wanted.nonzero()[:, 0], max(1, self.memory // each)):
+                on_device = rows.to(view.valid.device)
+                part, chart = view.subset(on_device), subspace.chart.subset(on_device)
+                record = Record(clouds[rows], chart, part.kept_share, way.attempt(part, stage))
+                self._enter(record, position, _is_final(record.attempt, part, stage))
 
-    def _enter(self, record: Record, position: int, dim: int, final: Tensor) -> None:
+    def _worthwhile(self, subspace: Subspace) -> Tensor:
+        first = self.winner[subspace.clouds] < 0
+        if not self.options.transitive:  # A union of orbits need not be round.
+            return torch.ones_like(first)
+        # A group asked for by name always gets one attempt, so that there is a distance to report,
+        # unless the dimension makes that slow.
+        quick = all(subspace.view.dim <= way.quick_dim for way in self.ways)
+        worthwhile = first & (quick and not self.options.automatic)
+        if worthwhile.all():
+            return worthwhile
+        self.not_round[subspace.clouds] |= ~subspace.is_round
+        return worthwhile | subspace.is_round
+
+    def _enter(self, record: Record, position: int, final: Tensor) -> None:
         """Scores compare only within one dimension. Across them, explain more and better."""
-        clouds, grades = record.clouds, record.grade.cpu()
-        score = record.attempt.evidence.score.cpu().double() + 0.1 * record.group.dimension
+        clouds, evidence = record.clouds, record.attempt.evidence
+        group, grades = self.ways[position].group, evidence.grade.cpu()
+        score = evidence.score.cpu().double() + _SIMPLER * group.dimension
+        dim = record.chart.basis.shape[-1]
         wins = torch.where(
             self.dim[clouds] == dim,
             score < self.score[clouds],
@@ -165,37 +154,15 @@ class Cascade:
         self.winner[won], self.dim[won] = len(self.records), dim
         self.grade[won], self.score[won] = grades[wins], score[wins]
         # A tightly wound orbit of a smaller group can pass for that of a torus or a product.
-        rivals = position if record.group.circles and self.options.transitive else 0
-        self.open_groups[clouds[wins & final]] = rivals
+        rivals = position if group.circles and self.options.transitive else 0
+        self.open[clouds[wins & final]] = rivals
         self.records.append(record)
 
 
-def _is_searched(group: Group, dim: int, stage: int, options: Options) -> bool:
-    if dim > options.limit(group) or not group.layouts(dim, options.transitive):
-        return False
-    if group.spin and stage > 0 and dim > _STAGE_LIMITS[stage - 1]:
-        return False
-    # Nobody asked for these, and their last stage would double the time of a cloud with no orbit.
-    return not (options.automatic and stage == 2 and group.dimension > 3)
-
-
-def _radial_spread(view: View) -> Tensor:
-    spreads = []
-    for points in (view.points, rewhiten(view, balanced=True)[0]):
-        radii = torch.linalg.vector_norm(points, dim=-1)
-        off = (radii - masked_mean(radii, view.trusted)[:, None]).abs()
-        spreads.append(1.25 * masked_mean(off, view.trusted))  # a standard deviation, if normal
-    return torch.fmin(*spreads)
-
-
-def _bytes_for(group: Group, view: View, stage: int, options: Options) -> int:
-    """A generous estimate of what an attempt holds at once for each cloud."""
-    _, size, dim = view.points.shape
-    numbers = (
-        (1 + 2 * stage) * group.dimension * (min(size, 1024) * dim * dim * 3 + size * dim * 12)
-    )
-    if not options.by_phases(group):
-        layouts = len(group.layouts(dim, options.transitive))
-        numbers += (1 + stage) * (group.dimension * layouts * 5 * dim**4 + 200_000 * dim)
-        numbers += min(size, kernel_points(dim, stage)) ** 2
-    return numbers * view.points.element_size() * (1 if options.transitive else 4)
+def _is_final(attempt: Attempt, view: View, stage: int) -> Tensor:
+    """Whether a later stage could not do better."""
+    grade, rms = attempt.evidence.grade, attempt.evidence.rms
+    plenty = view.valid.sum(1) >= _PLENTY * view.dim
+    if stage == 0:
+        return ((grade == 2) & plenty & (rms < _CLEAN)).cpu()
+    return (((grade == 2) & (plenty | (rms < EXACT))) | ((grade == 1) & (rms < _CLEAN / 2))).cpu()

@@ -1,15 +1,22 @@
 """From a batch of clouds to one Fit for each."""
 
 from collections import defaultdict
+from collections.abc import Iterator
 from functools import partial
 
 import torch
 from torch import Tensor
 
 from torchlie._batch import without_autocast
-from torchlie.detection.judge.aliases import close_aliases, grid_orders
-from torchlie.detection.judge.rivals import Trial, name_of, runners_up
-from torchlie.detection.judge.rules import VERDICTS, explain
+from torchlie.detection.judge.rivals import (
+    Candidate,
+    Contender,
+    close_aliases,
+    grid_orders,
+    name_of,
+    runners_up,
+)
+from torchlie.detection.judge.rules import RULE, RULES
 from torchlie.detection.options import Options
 from torchlie.detection.prepare.clouds import Clouds, shuffle
 from torchlie.detection.prepare.reduction import points_needed
@@ -18,10 +25,10 @@ from torchlie.detection.result.geometry import Geometry
 from torchlie.detection.search.cascade import Cascade, Record
 from torchlie.detection.search.scoring import score_orbit, score_union
 
-# A rival within this many nats over the whole cloud is not ruled out: the odds are under 150 to 1.
-_DECISIVE = 5.0
-# The score of a union of orbits is a sampled mean, and varies by about this much.
-_UNION_MARGIN = 0.02
+# The score of a union of orbits is a sampled mean, as sure as that of this many points on an orbit.
+_UNION_POINTS = 250
+
+Contenders = dict[int, list[Contender]]
 
 
 class Unsearchable(ValueError):
@@ -35,16 +42,13 @@ def detect_padded(
     # Leaving inference mode gives fits whose tensors can later join an autograd graph.
     with torch.inference_mode(False), torch.no_grad(), without_autocast(points.device):
         clouds = shuffle(points, lengths, options.seed)
-        problems = clouds.problems()
         results: dict[int, Fit | Unsearchable] = {
-            row: Unsearchable(problem) for row, problem in problems.items()
+            row: Unsearchable(problem) for row, problem in clouds.problems().items()
         }
-        rows = [row for row in range(len(points)) if row not in problems]
-        if rows:
-            if problems:
-                usable = torch.tensor(rows).to(points.device)
-                clouds, lengths = clouds[usable], lengths[usable]
-            results.update(zip(rows, _fits(clouds, lengths.tolist(), options, memory), strict=True))
+        if rows := [row for row in range(len(points)) if row not in results]:
+            usable = torch.tensor(rows).to(points.device)
+            fits = _fits(clouds.subset(usable), lengths[usable].tolist(), options, memory)
+            results.update(zip(rows, fits, strict=True))
     return [results[row] for row in range(len(points))]
 
 
@@ -52,89 +56,62 @@ def _fits(
     clouds: Clouds, lengths: list[int], options: Options, memory: int
 ) -> list[Fit | Unsearchable]:
     cascade = Cascade(clouds, options, memory).run()
-    trials, counts = _trials(cascade), clouds.count.tolist()
+    contenders, counts = _contenders(cascade), clouds.count.tolist()
     fits: dict[int, Fit | Unsearchable] = {}
     for index in cascade.winner[cascade.winner >= 0].unique().tolist():
         record = cascade.records[index]
-        rows = (cascade.winner[record.clouds] == index).nonzero()[:, 0]
-        members = record.clouds[rows]
-        on_device = rows.to(record.grade.device)
-        part = clouds.subset(members.to(on_device.device))
-        fits.update(_fits_of(record, on_device, part, members.tolist(), lengths, trials, options))
+        won = record.subset((cascade.winner[record.clouds] == index).nonzero()[:, 0])
+        fits.update(_fits_of(won, clouds, lengths, contenders, options))
     for cloud in (cascade.winner < 0).nonzero()[:, 0].tolist():
         fits[cloud] = _no_attempt(cascade, cloud, counts[cloud])
     return [fits[cloud] for cloud in range(len(clouds))]
 
 
-def _trials(cascade: Cascade) -> dict[int, list[Trial]]:
+def _contenders(cascade: Cascade) -> Contenders:
     """What was tried for each cloud in its winner's dimension, where scores compare."""
-    trials: dict[int, list[Trial]] = defaultdict(list)
+    contenders: Contenders = defaultdict(list)
     dims = cascade.dim.tolist()
     for record in cascade.records:
-        tried = record.attempt.tried
+        tried, group = record.attempt.tried, record.attempt.model.orbit.action.group
         columns = (record.clouds, tried.score, tried.distance, tried.sizes, tried.weights)
         for cloud, *rows in zip(*(column.tolist() for column in columns), strict=True):
             if dims[cloud] == tried.sizes.shape[-1]:
-                trials[cloud] += [
-                    Trial(score, distance, record.group, sizes, weights)
-                    for score, distance, sizes, weights in zip(*rows, strict=True)
-                ]
-    return trials
+                contenders[cloud] += [Contender(group, *row) for row in zip(*rows, strict=True)]
+    return contenders
 
 
 def _fits_of(
-    record: Record,
-    rows: Tensor,
-    clouds: Clouds,
-    members: list[int],
-    lengths: list[int],
-    trials: dict[int, list[Trial]],
-    options: Options,
-) -> dict[int, Fit]:
-    found, chart, grades = (
-        record.attempt.subset(rows),
-        record.chart.subset(rows),
-        record.grade[rows],
-    )
-    if options.transitive:
-        scored, *distances = score_orbit(clouds, chart, found, robust=grades > 0)
-    else:
-        scored, *distances = score_union(clouds, chart, found)
-    evidence, action = found.evidence, found.model.orbit.action
+    record: Record, clouds: Clouds, lengths: list[int], contenders: Contenders, options: Options
+) -> Iterator[tuple[int, Fit]]:
+    clouds = clouds.subset(record.clouds.to(clouds.count.device))
+    score_all = score_orbit if options.transitive else score_union
+    scored, *distances = score_all(clouds, record.chart, record.attempt)
+    evidence, action = record.attempt.evidence, record.attempt.model.orbit.action
+    circle = action.group.dimension == 1 and options.transitive
+    orders = grid_orders(scored.sample, clouds.count) if circle else [0] * len(clouds)
     columns = (
-        *(grades, evidence.cause, evidence.uncovered, evidence.score, record.kept_share[rows]),
+        *(record.clouds, evidence.rule, evidence.uncovered, evidence.score, record.kept_share),
         *(*distances, clouds.count, action.sizes, action.weights),
     )
-    circle = record.group.dimension == 1 and options.transitive
-    orders = grid_orders(scored, clouds.count) if circle else [0] * len(members)
-    fits = {}
     for row, values in enumerate(zip(*(column.tolist() for column in columns), strict=True)):
-        level, cause, uncovered, score, share, hausdorff, reverse, count, sizes, weights = values
-        cloud = members[row]
-        name = name_of(record.group, sizes, weights, options.prefer_so3)
-        reason = explain(cause, len(sizes), hausdorff, uncovered)
-        if level and orders[row]:
-            trials[cloud] += [
-                Trial(score, hausdorff, record.group, sizes, [alias])
-                for alias in close_aliases(weights[0], orders[row])
-            ]
-        margin = _DECISIVE / count if options.transitive else _UNION_MARGIN
-        close = [t for t in trials[cloud] if t.score < score + margin and t.group == record.group]
-        rivals = runners_up(close, name, score, options.prefer_so3) if level and close[1:] else ()
-        if rivals:
-            level = 1
-            reason = f"the points cannot tell {name[1]} from {rivals[0].representation}"
-        fits[cloud] = Fit(
-            *name,
-            VERDICTS[level],
-            reason,
-            hausdorff,
-            reverse,
-            bool(rivals),
-            Geometry(scored, row, lengths[cloud], count, share, options.transitive),
-            partial(runners_up, trials[cloud], name, score, options.prefer_so3),
+        cloud, position, uncovered, score, share, hausdorff, reverse, count, sizes, weights = values
+        group, rule, tried = action.group, RULES[position], contenders[cloud]
+        name = name_of(group, sizes, weights, options.prefer_so3)
+        rivals: tuple[Candidate, ...] = ()
+        if rule.verdict != "none":
+            aliases = close_aliases(weights[0], orders[row]) if orders[row] else []
+            tried += [Contender(group, score, hausdorff, sizes, [alias]) for alias in aliases]
+            margin = RULE["ambiguous"].limit / (count if options.transitive else _UNION_POINTS)
+            close = [t for t in tried if t.score < score + margin and t.group == group]
+            rivals = runners_up(close, name, score, options.prefer_so3) if close[1:] else ()
+        rule = RULE["ambiguous"] if rivals else rule
+        reason = rule.reason.format(
+            dim=len(sizes), hausdorff=hausdorff, uncovered=uncovered, own=name[1], rivals=rivals
         )
-    return fits
+        geometry = Geometry(scored, row, lengths[cloud], count, share, options.transitive)
+        others = partial(runners_up, tried, name, score, options.prefer_so3)
+        fit = Fit(*name, rule.verdict, reason, hausdorff, reverse, bool(rivals), geometry, others)
+        yield cloud, fit
 
 
 def _no_attempt(cascade: Cascade, cloud: int, count: int) -> Fit | Unsearchable:
@@ -150,9 +127,9 @@ def _no_attempt(cascade: Cascade, cloud: int, count: int) -> Fit | Unsearchable:
         return no_fit("the points lie near no ellipsoid, and every orbit lies on one")
     if dim > rank:
         return Unsearchable(f"Expected dim to be at most {rank}, the points' rank, got dim={dim}.")
-    if dim > options.largest_dim:
+    if dim > cascade.largest_dim:
         return Unsearchable(
-            f"The search for {options.asked} is limited to {options.largest_dim} dimensions, and "
+            f"The search for {options.asked} is limited to {cascade.largest_dim} dimensions, and "
             "the points span more, with no drop in variance that would mark the rest as noise. "
             "Pass dim= to keep only the leading components."
         )

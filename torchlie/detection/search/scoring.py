@@ -1,19 +1,17 @@
 """The winning model's distances over a whole cloud, however large."""
 
-from dataclasses import dataclass
-
 import torch
 from torch import Tensor
 
-from torchlie._batch import Batch, masked_median, seeded_normal, take
-from torchlie.detection.judge.checks import CLIMBERS, probe_count
-from torchlie.detection.judge.evidence import EXACT, locate_all
-from torchlie.detection.model.orbit import Model, Orbit
+from torchlie._batch import masked_median, seeded_normal, take
+from torchlie.detection.judge.evidence import CLIMBERS
+from torchlie.detection.model.orbit import EXACT, Model, Orbit
 from torchlie.detection.prepare.clouds import Clouds, working_dtype
 from torchlie.detection.prepare.reduction import SAMPLE, Chart
-from torchlie.detection.search.attempt import Attempt
-from torchlie.detection.search.unions import orbit_gaps
-from torchlie.liepca.neighbors import nearest
+from torchlie.detection.propose.base import Attempt
+from torchlie.detection.propose.unions import orbit_gaps
+from torchlie.detection.result.geometry import Scored
+from torchlie.liepca.neighbors import gaps
 
 # Points that a fit keeps, for its plot and its Wasserstein distance.
 _KEPT = 2048
@@ -21,50 +19,35 @@ _CLIMB_TRIALS = 8
 _MOST_PROBES = 1 << 15
 # Gaps of the sample that are measured again against a whole, larger cloud.
 _RECHECKED = 256
+# A point is an outlier if it is this many medians from the subspace, and at least this far.
+_LOST_MEDIANS, _LEAST_LOST = 6, 0.5
 
 
-@dataclass(frozen=True)
-class Scored(Batch):
-    """All that a Fit needs."""
-
-    chart: Chart
-    model: Model
-    sample: Tensor  # (B, S, n): the first distinct points, in the orbit's space
-    sample_outliers: Tensor  # (B, S)
-    distances: Tensor  # (B, N), in the user's order
-    outliers: Tensor  # (B, N)
-    dtype: torch.dtype  # of the fit's results
-
-
-def score_orbit(
-    clouds: Clouds, chart: Chart, found: Attempt, robust: Tensor
-) -> tuple[Scored, Tensor, Tensor]:
-    """With the two Hausdorff distances. Points are marked as outliers only in `robust` rows."""
+def score_orbit(clouds: Clouds, chart: Chart, found: Attempt) -> tuple[Scored, Tensor, Tensor]:
+    """With the two Hausdorff distances. No point is an outlier from an orbit that we reject."""
     model, evidence = found.model, found.evidence
-    cutoff = evidence.cutoff.masked_fill(~robust, torch.inf)[:, None]
+    cutoff = evidence.cutoff.masked_fill(evidence.grade == 0, torch.inf)[:, None]
     reduced = chart.basis.shape[1] > chart.basis.shape[2]
     pieces: list[tuple[Tensor, Tensor, Tensor, Tensor]] = []
     for start in range(0, clouds.order.shape[1], SAMPLE):
         given, valid = clouds.rows(start, start + SAMPLE)
         white = chart.whiten(given)
-        points = model.normalize(white.float()).nan_to_num(1e6).clamp(-1e6, 1e6)
+        points = model.place(white.float())
         if start == 0:
             distances = evidence.distances
         else:
             exact = (1.5 * evidence.hausdorff).clamp_min(EXACT)
-            distances = model.orbit.distances(locate_all(model.orbit, points, valid, exact), points)
+            distances = model.orbit.distances(model.orbit.locate_all(points, valid, exact), points)
         outliers = distances > cutoff
         if reduced:
             # A point can be far from the subspace and yet project near the orbit.
             lost = (given - chart.restore(white)) / chart.scale[..., :1]
             lost = torch.linalg.vector_norm(lost, dim=-1)
             if start == 0:
-                most_lost = (6 * masked_median(lost, valid)).clamp_min(0.5)[:, None]
-            outliers = outliers | ((lost > most_lost) & cutoff.isfinite())
+                most_lost = (_LOST_MEDIANS * masked_median(lost, valid)).clamp_min(_LEAST_LOST)
+            outliers = outliers | ((lost > most_lost[:, None]) & cutoff.isfinite())
         pieces.append((points, distances, outliers, valid & ~outliers))
-    points, distances, outliers, inliers = (
-        torch.cat(part, 1) for part in zip(*pieces, strict=True)
-    )
+    points, distances, outliers, inliers = (torch.cat(p, 1) for p in zip(*pieces, strict=True))
     hausdorff = (distances * inliers).amax(1)
     reverse = _farthest_from_data(model.orbit, points, inliers, evidence.emptiest)
     return _scored(clouds, chart, model, points, distances, outliers), hausdorff, reverse
@@ -86,14 +69,8 @@ def score_union(clouds: Clouds, chart: Chart, found: Attempt) -> tuple[Scored, T
     return scored, to_orbits.amax(1), from_orbit.amax(1)
 
 
-def _scored(
-    clouds: Clouds,
-    chart: Chart,
-    model: Model,
-    points: Tensor,
-    distances: Tensor,
-    outliers: Tensor,
-) -> Scored:
+def _scored(clouds: Clouds, chart: Chart, model: Model, *by_point: Tensor) -> Scored:
+    points, distances, outliers = by_point
     kept = points[:, :_KEPT].clone(), outliers[:, :_KEPT].clone()
     ordered = take(distances, clouds.rank), take(outliers, clouds.rank)
     return Scored(chart, model, *kept, *ordered, working_dtype(clouds.points))
@@ -103,27 +80,23 @@ def _farthest_from_data(orbit: Orbit, points: Tensor, valid: Tensor, elements: T
     """The Hausdorff distance from the orbit to the data, by a climb from the emptiest places."""
     group = orbit.action.group
 
-    def gaps(elements: Tensor, among: int | None = None) -> Tensor:
-        probes = orbit.at(elements).nan_to_num()
-        index = nearest(probes, points[:, :among], 1, valid[:, :among])[..., 0]
-        return torch.linalg.vector_norm(probes - take(points, index), dim=-1)
+    def to_data(elements: Tensor, among: int | None = None) -> Tensor:
+        return gaps(orbit.at(elements).nan_to_num(), points[:, :among], valid[:, :among])
 
-    count = probe_count(group)
+    count = orbit.probes
     if points.shape[1] > count:  # The gaps of a dense cloud fall between so few probes.
         count = min(4 * points.shape[1], _MOST_PROBES)
         elements = group.spread(count, points)[None].expand(len(points), -1, -1)
         kept = _RECHECKED if points.shape[1] > SAMPLE else CLIMBERS
-        elements = take(elements, gaps(elements, SAMPLE).topk(kept).indices)
+        elements = take(elements, to_data(elements, SAMPLE).topk(kept).indices)
     reach = torch.pi * count ** (-1 / group.dimension)
-    moves = torch.nn.functional.pad(
-        seeded_normal((_CLIMB_TRIALS, group.dimension), 0, points), (0, 0, 1, 0)
-    )
+    moves = seeded_normal((_CLIMB_TRIALS, group.dimension), 0, points)
+    moves = torch.nn.functional.pad(moves, (0, 0, 1, 0))
     if elements.shape[1] > CLIMBERS:
-        elements = take(elements, gaps(elements).topk(CLIMBERS).indices)
+        elements = take(elements, to_data(elements).topk(CLIMBERS).indices)
     for scale in (reach, reach / 3):
-        trials = group.multiply(elements[:, :, None], group.exp(scale * moves)[None, None]).flatten(
-            1, 2
-        )
-        found, best = gaps(trials).max(1, keepdim=True)
+        trials = group.multiply(elements[:, :, None], group.exp(scale * moves)[None, None])
+        trials = trials.flatten(1, 2)
+        found, best = to_data(trials).max(1, keepdim=True)
         elements = take(trials, best)
     return found[:, 0]

@@ -4,25 +4,24 @@ import torch
 from torch import Tensor
 
 from torchlie._batch import (
-    best_rows,
     identity,
     masked_mean,
     masked_median,
     masked_quantile,
-    repeat_rows,
     seeded_normal,
     take,
 )
 from torchlie.detection.judge.evidence import Evidence
-from torchlie.detection.judge.rules import Cause, first_cause
+from torchlie.detection.judge.rules import decide
 from torchlie.detection.model.orbit import Model, Orbit
-from torchlie.detection.options import Options
+from torchlie.detection.prepare.neighborhoods import Neighborhood, neighborhoods
 from torchlie.detection.prepare.reduction import View
-from torchlie.detection.propose.algebras import through_a_point
-from torchlie.detection.search.attempt import Attempt, Tried, find_algebras
-from torchlie.groups import Action, Group
-from torchlie.liepca.neighbors import nearest
+from torchlie.detection.propose.algebras import ByFrames
+from torchlie.detection.propose.base import Proposals
+from torchlie.groups import Action
+from torchlie.liepca.neighbors import gaps, nearest
 
+_LARGEST_MANIFOLD = 6
 _SCREENED_PAIRS = 512
 _FITTED_PAIRS = 1024
 _WEIGHED_PAIRS = 4096
@@ -31,34 +30,40 @@ _STEPS = 8
 # The dimension of a typical orbit: over this many points, directions at least this fast.
 _TYPICAL = 16
 _MOVING = 0.25
-# Shares of moved points that may land farther from the cloud than its points are from each other.
-_STRAY_ORBIT = 0.06
-_STRAY_APPROXIMATE = 0.15
+# Of actions that preserve the cloud alike, the score prefers by this much each further dimension
+# of the orbits, and by the second those that are e times shorter.
+_LARGER, _SHORTER = 0.25, 0.06
 
 
-def attempt_union(view: View, group: Group, stage: int, options: Options) -> Attempt:
-    clouds, points = len(view), view.points
-    algebras, _ = find_algebras(points, view.trusted, group, stage, options)
-    orbit = Orbit(algebras.action, through_a_point(algebras, points, view.trusted, 1))
-    models = Model.rotated(orbit, algebras.frame)
-    run = len(models) // clouds
-    screened = _weigh(models, view.repeat(run), _SCREENED_PAIRS)
+class Unions(ByFrames):
+    sharpness = ((10.0, 40.0), ())
+    behind = 0.1
 
-    keep = min(_REFINED, run)
-    rows = best_rows(screened.score.reshape(clouds, run), keep)
-    chosen, views = models[rows], view.repeat(keep)
-    if options.refine:
-        chosen = _refine(chosen, views)
-    evidence = _weigh(chosen, views, _WEIGHED_PAIRS)
-    floor = evidence.score.reshape(clouds, keep).amin(1) + 0.1
-    tried = Tried(
-        orbit.action.sizes,
-        orbit.action.weights,
-        torch.maximum(screened.score, repeat_rows(floor, run)).index_copy(0, rows, evidence.score),
-        screened.rms.index_copy(0, rows, evidence.rms),
-    ).map(lambda column: column.unflatten(0, (clouds, run)))
-    best = best_rows(evidence.score.reshape(clouds, keep), 1)
-    return Attempt(chosen[best], evidence[best], tried)
+    def serves(self) -> bool:
+        return not self.options.transitive
+
+    @property
+    def limits(self) -> tuple[int, ...]:
+        return (super().limits[1],) * 2  # Trivial and repeated parts multiply the representations.
+
+    def numbers(self, size: int, dim: int, stage: int) -> int:
+        return _REFINED * super().numbers(size, dim, stage)
+
+    def hoods(self, dim: int, stage: int) -> list[Neighborhood]:
+        dims = range(1, min(dim - 1, _LARGEST_MANIFOLD) + 1)
+        return [neighborhoods(each, dim, stage, self.options.neighbors)[-1] for each in dims]
+
+    def propose(self, view: View, stage: int) -> Proposals:
+        models, ranks = self.candidates(view.points, view.trusted, stage, 1)
+        screened = _weigh(models, view.repeat(len(ranks)), _SCREENED_PAIRS)
+        score, distance = (part.reshape(len(view), -1) for part in (screened.score, screened.rms))
+        return Proposals(models, score, distance, score, _REFINED)
+
+    def refine(self, models: Model, view: View, stage: int) -> Model:
+        return _refine(models, view)
+
+    def weigh(self, models: Model, view: View) -> Evidence:
+        return _weigh(models, view, _WEIGHED_PAIRS)
 
 
 def _sources(valid: Tensor, count: int) -> Tensor:
@@ -66,47 +71,32 @@ def _sources(valid: Tensor, count: int) -> Tensor:
     return torch.arange(count, device=valid.device) % valid.sum(1, keepdim=True)
 
 
-def _gaps(queries: Tensor, points: Tensor, valid: Tensor, skip_self: bool = False) -> Tensor:
-    index = nearest(queries, points, 1, valid, skip_self)[..., 0]
-    return torch.linalg.vector_norm(queries - take(points, index), dim=-1)
-
-
 def _weigh(model: Model, view: View, pairs: int) -> Evidence:
     """Compare how far moved points land from the cloud with how far its own points are apart."""
     action, dim = model.orbit.action, view.points.shape[-1]
-    points = model.normalize(view.points).nan_to_num(1e6).clamp(-1e6, 1e6)
+    points = model.place(view.points)
     sources = _sources(view.valid, pairs)
     elements = action.group.spread(pairs, points)[None]
     moved = action.apply(elements, take(points, sources)[:, :, None])[:, :, 0]
-    gaps, counted = _gaps(moved, points, view.valid), take(view.trusted, sources)
+    landed, counted = gaps(moved, points, view.valid), take(view.trusted, sources)
 
-    own, own_mask = _gaps(points[:, :1024], points, view.valid, True), view.trusted[:, :1024]
+    own, own_mask = gaps(points[:, :1024], points, view.valid, True), view.trusted[:, :1024]
     usual = masked_quantile(own, own_mask, 0.99)[:, None]
-    stray = masked_mean((gaps > usual).to(points.dtype), counted)
+    stray = masked_mean((landed > usual).to(points.dtype), counted)
     # An action says nothing if points that ignore the cloud's shape land on it as often.
     blob = (seeded_normal((1, 256, dim), 0, points) / dim**0.5).expand(len(points), -1, -1)
-    control = (_gaps(blob, points, view.valid) > usual).to(points.dtype).mean(1)
+    control = (gaps(blob, points, view.valid) > usual).to(points.dtype).mean(1)
 
-    mean_gap = masked_mean(gaps, counted)
-    # Of actions that preserve the cloud alike, prefer orbits of more dimensions, then shorter ones.
+    mean_gap = masked_mean(landed, counted)
     score = (mean_gap / masked_mean(own, own_mask)).log()
     few = Orbit(action.repeat(_TYPICAL), take(points, sources[:, :_TYPICAL]).flatten(0, 1))
     dimension = (few.speeds > _MOVING).sum(-1).reshape(-1, _TYPICAL).float().mean(1)
     length = action.generators.square().sum((1, 2, 3)).log() / 2
-    score = score - 0.25 * dimension + 0.06 * length
-    cause = first_cause(
-        {
-            Cause.MOVED: ~(stray <= _STRAY_APPROXIMATE),
-            Cause.ANY_ACTION: control < _STRAY_APPROXIMATE + 2 * stray,
-            Cause.PATTERNED: stray > _STRAY_ORBIT,
-        }
-    )
-    worst = (gaps * counted).amax(1)
+    score = (score - _LARGER * dimension + _SHORTER * length).nan_to_num(1e6)
+    decided = decide({"stray": stray, "blob_stray": control - 2 * stray})
+    worst = (landed * counted).amax(1)
     unlimited = torch.full_like(worst, torch.inf)
-    nowhere = own[:, :0]
-    return Evidence(
-        own, unlimited, worst, worst, nowhere, mean_gap, stray, score.nan_to_num(1e6), cause
-    )
+    return Evidence(own, unlimited, worst, own[:, :0], mean_gap, mean_gap, stray, score, *decided)
 
 
 def _refine(model: Model, view: View) -> Model:
@@ -153,7 +143,7 @@ def orbit_gaps(
     elements = action.group.spread(count, points)[None]
     moved = action.apply(elements, points[:, None]).flatten(1, 2)
     index = nearest(moved, cloud, 1, valid)[..., 0]
-    gaps = torch.linalg.vector_norm(moved - take(cloud, index), dim=-1).unflatten(1, (count, -1))
+    apart = torch.linalg.vector_norm(moved - take(cloud, index), dim=-1).unflatten(1, (count, -1))
     own = torch.arange(start, start + points.shape[1], device=points.device)
-    others = gaps.masked_fill(index.reshape(gaps.shape) == own, torch.inf).amin(1)
-    return torch.minimum(others, gaps.amax(1)), gaps.amax(1)
+    others = apart.masked_fill(index.reshape(apart.shape) == own, torch.inf).amin(1)
+    return torch.minimum(others, apart.amax(1)), apart.amax(1)
