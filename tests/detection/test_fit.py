@@ -89,6 +89,8 @@ def test_a_fit_saved_in_format_1_opens():
     fit = Fit.load(SAMPLES / "fit-v1.json")
     assert (fit.group, fit.representation, fit.verdict) == ("SO(2)", (1, 2), "orbit")
     assert fit.outliers.nonzero().tolist() == [[40]]
+    assert np.isnan([fit.explained, fit.p_value, fit.coverage]).all()
+    assert (fit.harmonics, fit.order, fit.period) == ({}, None, None)
     t = np.linspace(0, 6, 7)
     curve = np.stack([np.cos(t), 2 * np.sin(t), np.cos(2 * t), np.sin(2 * t) + 3], 1)
     np.testing.assert_allclose(fit.project(curve), curve, atol=1e-4)
@@ -98,6 +100,37 @@ def test_a_fit_saved_in_format_1_opens():
     points = fit.sample(20, seed=0).numpy()
     for factor in (points[:, :2], points[:, 2:]):
         np.testing.assert_allclose(np.linalg.norm(factor, axis=1), 1, atol=1e-3)
+
+
+def test_a_fit_saved_in_format_2_opens():
+    fit = Fit.load(SAMPLES / "fit-v2.json")
+    assert (fit.representation, fit.order, fit.coverage) == ((1, 2), 24, 1)
+    assert fit.harmonics == pytest.approx({1: 5 / 7, 2: 2 / 7}, abs=1e-4)
+    t = np.linspace(0, 6, 7)
+    curve = np.stack([np.cos(t), 2 * np.sin(t), np.cos(2 * t), np.sin(2 * t) + 3], 1)
+    np.testing.assert_allclose(fit.project(curve), curve, atol=1e-4)
+
+
+def test_the_graded_answer_on_orbits():
+    rng = np.random.default_rng(8)
+    angles = rng.uniform(0, 2 * np.pi, (1500, 2))
+    torus = orbits.torus_points([[1, 0, 1], [0, 1, 1]], angles) * np.repeat([3, 2, 1], 2)
+    fit = detect(orbits.embedded(torus, rng, 100, 0.02), "T^2")
+    # Two of the noise's 100 dimensions lie along the orbit.
+    explained = 1 - 98 * 0.02**2 / (14 / 3 + 100 * 0.02**2)
+    assert fit.explained == pytest.approx(explained, abs=1e-3)
+    assert list(fit.harmonics.values()) == pytest.approx(np.r_[9, 4, 1] / 14 * explained, abs=0.01)
+    assert set(fit.harmonics) == set(zip(*fit.representation, strict=True))
+    assert fit.p_value < 1e-100
+    assert fit.coverage > 0.95
+    assert (fit.order, fit.period) == (None, None)
+
+    steps = np.arange(37)[:, None] * 2 * np.pi / 37
+    assert detect(orbits.torus_points([1, 2], steps), "SO(2)").order == 37
+    assert detect(orbits.torus_orbit(rng, [1, 2], 37), "SO(2)").order is None
+    blob = detect(rng.normal(size=(200, 4)), "SO(2)")
+    assert (blob.harmonics, blob.order) == ({}, None)
+    assert blob.p_value > 0.01
 
 
 def test_an_empty_fit_saves_and_refuses_to_project(tmp_path):
@@ -114,7 +147,7 @@ def test_an_empty_fit_saves_and_refuses_to_project(tmp_path):
     [
         (lambda text: text[:500], "not whole JSON"),
         (lambda text: "[]", "not a saved fit"),
-        (lambda text: text.replace('"format_version": 1', '"format_version": 2'), "Upgrade"),
+        (lambda text: text.replace('"format_version": 1', '"format_version": 3'), "Upgrade"),
         (lambda text: text.replace('"geometry"', '"other"'), "summary from to_dict"),
         (lambda text: text.replace('"base": [', '"base": [1, '), "damaged"),
     ],

@@ -23,6 +23,8 @@ _LARGEST_STRETCH = 1e4
 _TAIL, _LEAST_MEDIANS, _LEAST_ROUNDINGS, _OUTLIER_NATS = 5.5, 2.5, 10, 3
 # Nats over the whole cloud that a search gains by choosing the best of its candidates.
 _SEARCH_NATS = 20
+# Nats for each dimension by which a solid with sharp edges, such as a cube, beats a Gaussian.
+_SOLID_NATS = 0.18
 # In sparse samples, wrong orbits fitted as closely as the first, or as the second for each point
 # that the map has for a parameter, but never closer.
 _CHANCE_NOISE, _CHANCE_SLOPE = 0.09, 0.15
@@ -38,6 +40,7 @@ _PATTERN_POINTS, _CROSSING_POINTS, _STRETCH = 1024, 192, 2.5
 
 @dataclass(frozen=True)
 class Evidence(Batch):
+    elements: Tensor  # (B, S, ·): each point's place on the orbit
     distances: Tensor  # (B, S), from each point to the orbit
     cutoff: Tensor  # (B,): points farther than this are outliers
     hausdorff: Tensor  # (B,), without the outliers
@@ -45,6 +48,7 @@ class Evidence(Batch):
     typical: Tensor  # (B,): the distance that is reported for a runner-up
     rms: Tensor  # (B,)
     uncovered: Tensor  # (B,): the share of the orbit with no data near
+    log_p: Tensor  # (B,): against a cloud with no hole
     score: Tensor  # (B,): nats for each point; lower is better
     rule: Tensor  # (B,): a position in RULES
     grade: Tensor  # (B,): a position in VERDICTS
@@ -103,7 +107,8 @@ def weigh(model: Model, view: View, options: Options) -> Evidence:
     # The fitted map has absorbed as many of the residuals' degrees of freedom as it has parameters.
     noise = rms * (count * across / (count * across - parameters).clamp_min(1)).sqrt()
     length = description_length(model, noise, view.rounding)
-    gain = dim * (_LOG_NORMAL - math.log(dim) / 2) - length
+    gaussian = dim * (_LOG_NORMAL - math.log(dim) / 2)
+    gain = gaussian - length
     length = length + outlier_share * (gain.clamp(0, 1e3) + _OUTLIER_NATS)
     spacing = torch.linalg.vector_norm(anchors - take(feet, neighbor), dim=-1)
     uncovered, reverse, emptiest = _coverage(orbit, points, feet, inliers, spacing)
@@ -127,9 +132,10 @@ def weigh(model: Model, view: View, options: Options) -> Evidence:
     }
     # A small orbit with huge residuals is a Gaussian in disguise, and must not win on simplicity.
     score = preference(length, orbit) + view.log_scale + 10 * (rms - LARGEST_NOISE).clamp(0, 0.4)
-    return Evidence(
-        distances, cutoff, hausdorff, emptiest, median, rms, uncovered, score, *decide(statistics)
-    )
+    # A code, with its map, saves k nats on a cloud's own law with a chance of at most exp(−k).
+    saved = valid.sum(1) * (gaussian - length - _SOLID_NATS * dim) - parameters / 2 * count.log()
+    measured = hausdorff, emptiest, median, rms, uncovered, -saved.clamp_min(0), score
+    return Evidence(elements, distances, cutoff, *measured, *decide(statistics))
 
 
 def _noise_cutoff(distances: Tensor, median: Tensor, valid: Tensor) -> Tensor:

@@ -5,18 +5,13 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from torchlie._batch import masked_mean
 from torchlie.groups import SO3, SU2, Group, Representation
 from torchlie.groups.action import read_blocks
 
 _LISTED = 5
 # Scores above this mark a candidate that broke down or is inadmissible.
 _EXCLUDED = 500.0
-# The mean of exp(iq·phase) is 1 on q equal steps, and this with errors of 7% of a step.
-_ON_GRID = 0.9
 # No distance tells aliases apart, so only an orbit this many times shorter is the answer.
 _MUCH_LONGER = 1.5
 
@@ -48,6 +43,18 @@ def name_of(
     return group.name, representation
 
 
+def by_frequency(
+    group: Group, sizes: list[int], weights: list[list[float]], shares: list[float]
+) -> dict[Any, float]:
+    """Shares of a torus's planes, strongest first, by their columns in the reported name."""
+    if not shares:
+        return {}
+    columns = zip(*group.describe(*read_blocks(sizes, weights))[1], strict=True)
+    senses = (max(column, tuple(-weight for weight in column)) for column in columns)
+    keys = (sense if len(sense) > 1 else sense[0] for sense in senses)
+    return dict(sorted(zip(keys, shares, strict=True), key=lambda pair: -pair[1]))
+
+
 def runners_up(
     contenders: list[Contender], winner: tuple[Any, Any], best: float, prefer_so3: bool
 ) -> tuple[Candidate, ...]:
@@ -60,18 +67,6 @@ def runners_up(
         if name != winner and name not in found:
             found[name] = Candidate(*name, max(one.score - best, 0.0), one.distance)
     return tuple(found.values())
-
-
-def grid_orders(points: Tensor, counts: Tensor) -> list[int]:
-    """For each cloud, q if it is q equal steps around its orbit, and otherwise 0."""
-    phases = torch.atan2(points[..., 1::2].contiguous(), points[..., ::2].contiguous()).mT
-    present = (torch.arange(points.shape[1], device=points.device) < counts[:, None])[:, None]
-    orders = torch.zeros_like(counts)
-    for order in (counts, counts - 1):  # A grid may hold both 0 and 2π.
-        turned = phases * order[:, None, None]
-        length = torch.hypot(masked_mean(turned.cos(), present), masked_mean(turned.sin(), present))
-        orders = torch.where(length.amin(1) > _ON_GRID, order, orders)
-    return orders.tolist()
 
 
 def close_aliases(weights: list[float], order: int) -> list[list[float]]:

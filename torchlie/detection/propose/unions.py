@@ -25,6 +25,7 @@ _LARGEST_MANIFOLD = 6
 _SCREENED_PAIRS = 512
 _FITTED_PAIRS = 1024
 _WEIGHED_PAIRS = 4096
+_BLOB = 256
 _REFINED = 4
 _STEPS = 8
 # The dimension of a typical orbit: over this many points, directions at least this fast.
@@ -84,7 +85,7 @@ def _weigh(model: Model, view: View, pairs: int) -> Evidence:
     usual = masked_quantile(own, own_mask, 0.99)[:, None]
     stray = masked_mean((landed > usual).to(points.dtype), counted)
     # An action says nothing if points that ignore the cloud's shape land on it as often.
-    blob = (seeded_normal((1, 256, dim), 0, points) / dim**0.5).expand(len(points), -1, -1)
+    blob = (seeded_normal((1, _BLOB, dim), 0, points) / dim**0.5).expand(len(points), -1, -1)
     control = (gaps(blob, points, view.valid) > usual).to(points.dtype).mean(1)
 
     mean_gap = masked_mean(landed, counted)
@@ -96,7 +97,10 @@ def _weigh(model: Model, view: View, pairs: int) -> Evidence:
     decided = decide({"stray": stray, "blob_stray": control - 2 * stray})
     worst = (landed * counted).amax(1)
     unlimited = torch.full_like(worst, torch.inf)
-    return Evidence(own, unlimited, worst, own[:, :0], mean_gap, mean_gap, stray, score, *decided)
+    # Hoeffding's bound on the chance that moved points stray so much less often than a blob's.
+    log_p = -view.valid.sum(1).clamp_max(_BLOB) * (control - stray).clamp_min(0).square()
+    measured = worst, own[:, :0], mean_gap, mean_gap, stray, log_p, score
+    return Evidence(own[:, :0], own, unlimited, *measured, *decided)
 
 
 def _refine(model: Model, view: View) -> Model:

@@ -10,6 +10,9 @@ from torchlie.detection.result.fit import Fit
 from torchlie.detection.result.storage import FIELDS
 
 _SHOWN = 20
+# Later releases add their columns at the end.
+_RELEASED = FIELDS.index("period")
+_COLUMNS = [*FIELDS[:_RELEASED], "dim", *FIELDS[_RELEASED:], "harmonics"]
 
 
 class Fits(Sequence[Fit]):
@@ -30,11 +33,11 @@ class Fits(Sequence[Fit]):
 
     def to_records(self) -> list[dict[str, Any]]:
         """One flat row for each cloud, as csv.DictWriter and most table libraries take them."""
-        return [{name: getattr(fit, name) for name in (*FIELDS, "dim")} for fit in self]
+        return [{name: getattr(fit, name) for name in _COLUMNS} for fit in self]
 
     def to_dataframe(self) -> Any:
         """The same as a pandas DataFrame."""
-        return require("pandas", "all").DataFrame(self.to_records(), columns=[*FIELDS, "dim"])
+        return require("pandas", "all").DataFrame(self.to_records(), columns=_COLUMNS)
 
     def __repr__(self) -> str:
         rows = [("cloud", "verdict", "group", "representation", "hausdorff", "reason")]

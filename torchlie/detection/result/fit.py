@@ -23,6 +23,9 @@ from torchlie.groups import Representation
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+# Smaller p-values say nothing more.
+_TINY = 1e-12
+
 
 @dataclass(frozen=True, eq=False)
 class Fit:
@@ -41,6 +44,13 @@ class Fit:
     ambiguous: bool  # another representation fits as well
     _geometry: Geometry | None = field(repr=False)
     _runners_up: Callable[[], tuple[Candidate, ...]] = field(repr=False)
+    # The graded answer. A fit that was saved in format 1 has none: its numbers are NaN.
+    period: float | tuple[float, ...] | None = None  # in the labels' unit
+    harmonics: dict[Any, float] = field(default_factory=dict)  # shares of variance by frequency
+    explained: float = 0.0  # the share of the variance that the orbit explains, on points held out
+    p_value: float = 1.0  # against shuffled labels; without labels, against a cloud with no hole
+    coverage: float = 0.0  # the share of the orbit that the points visit
+    order: int | None = None  # q, if the points sit on q equally spaced places
 
     @property
     def _fitted(self) -> Geometry:
@@ -219,6 +229,7 @@ class Fit:
             "format_version": storage.VERSION,
             **{name: getattr(self, name) for name in storage.FIELDS},
             **{name: getattr(self, name) for name in ("transitive", "dim", "orbit_dim")},
+            "harmonics": list(self.harmonics.items()),
             "symmetry_dim": self.symmetry_dim,
             "notes": self.notes,
             "candidates": [asdict(candidate) for candidate in self.candidates],
@@ -240,6 +251,7 @@ class Fit:
     def _state(self) -> dict[str, Any]:
         state = {name: getattr(self, name) for name in storage.FIELDS}
         candidates = [asdict(candidate) for candidate in self.candidates]
+        state["harmonics"] = list(self.harmonics.items())
         return state | {"candidates": candidates, "geometry": storage.pack(self._geometry)}
 
     @classmethod
@@ -258,6 +270,14 @@ class Fit:
             "none": f"No {kind}",
         }[self.verdict]
 
+    @property
+    def _grades(self) -> str:
+        chance = f"p = {self.p_value:.2g}" if self.p_value > _TINY else f"p < {_TINY:g}"
+        explains = f"It explains {self.explained:.1%} of the variance ({chance})"
+        if self.order and self.coverage == 1:
+            return f"{explains}, and the points sit on {self.order} equally spaced places."
+        return f"{explains}, and the points visit {self.coverage:.0%} of it."
+
     def __str__(self) -> str:
         lines = [f"{self._headline}: {self.reason.rstrip('.')}."]
         if self._geometry is not None:
@@ -267,6 +287,8 @@ class Fit:
                 f"Hausdorff distance {self.hausdorff:.3g} from the points to the orbit, "
                 f"{self.hausdorff_reverse:.3g} from the orbit to the points."
             )
+        if self.verdict != "none" and not math.isnan(self.explained):
+            lines.append(self._grades)
         return "\n".join([*lines, *self.notes])
 
     def _repr_html_(self) -> str:

@@ -20,10 +20,14 @@ from torchlie.detection.result.geometry import Geometry, Scored
 from torchlie.groups import Action, parse_group
 
 FORMAT = "torchlie.fit"
-VERSION = 1
+VERSION = 2
 FIELDS = (
-    "group", "representation", "verdict", "reason", "hausdorff", "hausdorff_reverse", "ambiguous"
+    "group", "representation", "verdict", "reason", "hausdorff", "hausdorff_reverse", "ambiguous",
+    "period", "explained", "p_value", "coverage", "order",
 )  # fmt: skip
+_NUMBERS = ("hausdorff", "hausdorff_reverse", "explained", "p_value", "coverage")
+# What format 2 added, as a file of format 1 is read.
+_UNGRADED = dict.fromkeys(FIELDS[FIELDS.index("period") :]) | {"harmonics": ()}
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
 
 Loaded = TypeVar("Loaded")
@@ -110,7 +114,9 @@ def unpack_summary(state: dict[str, Any]) -> tuple[dict[str, Any], list[Candidat
 
     if state["verdict"] not in VERDICTS:
         raise ValueError(f"unknown verdict {state['verdict']!r}")
-    fields = named({name: state[name] for name in FIELDS}, "hausdorff", "hausdorff_reverse")
+    fields = named({name: state[name] for name in FIELDS}, *_NUMBERS)
+    fields["period"] = _tuples(fields["period"])
+    fields["harmonics"] = {_tuples(key): float(share) for key, share in state["harmonics"]}
     return fields, [Candidate(**named(entry, "score", "distance")) for entry in state["candidates"]]
 
 
@@ -125,16 +131,16 @@ def read(path: str | os.PathLike[str], build: Callable[[dict[str, Any]], Loaded]
         raise ValueError(f"{path} is not a saved fit: it is not whole JSON ({error}).") from error
     if not isinstance(state, dict) or state.get("format") != FORMAT:
         raise ValueError(f"{path} is not a saved fit: its format is not {FORMAT!r}.")
-    if state.get("format_version") != VERSION:
+    if state.get("format_version") not in (1, VERSION):
         raise ValueError(
             f"{path} has format version {state.get('format_version')!r}, and this torchlie reads "
-            f"version {VERSION}. Upgrade torchlie."
+            f"versions 1 to {VERSION}. Upgrade torchlie."
         )
     if "geometry" not in state:
         raise ValueError(
             f"{path} is a summary from to_dict(). Only files from save() can be loaded."
         )
     try:
-        return build(state)
+        return build(_UNGRADED | state if state["format_version"] == 1 else state)
     except (KeyError, IndexError, TypeError, ValueError, RuntimeError) as error:
         raise ValueError(f"{path} is damaged: {type(error).__name__}: {error}") from error

@@ -1,5 +1,6 @@
 """From a batch of clouds to one Fit for each."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator
 from functools import partial
@@ -11,8 +12,8 @@ from torchlie._batch import without_autocast
 from torchlie.detection.judge.rivals import (
     Candidate,
     Contender,
+    by_frequency,
     close_aliases,
-    grid_orders,
     name_of,
     runners_up,
 )
@@ -85,21 +86,20 @@ def _fits_of(
 ) -> Iterator[tuple[int, Fit]]:
     clouds = clouds.subset(record.clouds.to(clouds.count.device))
     score_all = score_orbit if options.transitive else score_union
-    scored, *distances = score_all(clouds, record.chart, record.attempt)
+    scored, *scores = score_all(clouds, record.chart, record.attempt)
     evidence, action = record.attempt.evidence, record.attempt.model.orbit.action
-    circle = action.group.dimension == 1 and options.transitive
-    orders = grid_orders(scored.sample, clouds.count) if circle else [0] * len(clouds)
     columns = (
-        *(record.clouds, evidence.rule, evidence.uncovered, evidence.score, record.kept_share),
-        *(*distances, clouds.count, action.sizes, action.weights),
+        *(record.clouds, evidence.rule, evidence.uncovered, evidence.log_p, evidence.score),
+        *(record.kept_share, clouds.count, action.sizes, action.weights, *scores),
     )
     for row, values in enumerate(zip(*(column.tolist() for column in columns), strict=True)):
-        cloud, position, uncovered, score, share, hausdorff, reverse, count, sizes, weights = values
+        cloud, position, uncovered, log_p, score, kept, count, sizes, weights, *measured = values
+        hausdorff, reverse, explained, shares, order = measured
         group, rule, tried = action.group, RULES[position], contenders[cloud]
         name = name_of(group, sizes, weights, options.prefer_so3)
         rivals: tuple[Candidate, ...] = ()
         if rule.verdict != "none":
-            aliases = close_aliases(weights[0], orders[row]) if orders[row] else []
+            aliases = close_aliases(weights[0], order) if order else []
             tried += [Contender(group, score, hausdorff, sizes, [alias]) for alias in aliases]
             margin = RULE["ambiguous"].limit / (count if options.transitive else _UNION_POINTS)
             close = [t for t in tried if t.score < score + margin and t.group == group]
@@ -108,10 +108,17 @@ def _fits_of(
         reason = rule.reason.format(
             dim=len(sizes), hausdorff=hausdorff, uncovered=uncovered, own=name[1], rivals=rivals
         )
-        geometry = Geometry(scored, row, lengths[cloud], count, share, options.transitive)
+        geometry = Geometry(scored, row, lengths[cloud], count, kept, options.transitive)
         others = partial(runners_up, tried, name, score, options.prefer_so3)
-        fit = Fit(*name, rule.verdict, reason, hausdorff, reverse, bool(rivals), geometry, others)
-        yield cloud, fit
+        believed = rule.verdict != "none"
+        yield cloud, Fit(
+            *name, rule.verdict, reason, hausdorff, reverse, bool(rivals), geometry, others,
+            harmonics=by_frequency(group, sizes, weights, shares) if believed else {},
+            explained=explained * (1 if options.transitive else min(kept, 1)),
+            p_value=math.exp(log_p) if believed else 1.0,
+            coverage=1.0 if order else 1 - uncovered,
+            order=order if order and believed else None,
+        )  # fmt: skip
 
 
 def _no_attempt(cascade: Cascade, cloud: int, count: int) -> Fit | Unsearchable:

@@ -1,10 +1,13 @@
 """The winning model's distances over a whole cloud, however large."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
-from torchlie._batch import masked_median, seeded_normal, take
+from torchlie._batch import masked_mean, masked_median, seeded_normal, take
 from torchlie.detection.judge.evidence import CLIMBERS
+from torchlie.detection.judge.grades import grid_order, plane_shares, regress
 from torchlie.detection.model.orbit import EXACT, Model, Orbit
 from torchlie.detection.prepare.clouds import Clouds, working_dtype
 from torchlie.detection.prepare.reduction import SAMPLE, Chart
@@ -23,8 +26,17 @@ _RECHECKED = 256
 _LOST_MEDIANS, _LEAST_LOST = 6, 0.5
 
 
-def score_orbit(clouds: Clouds, chart: Chart, found: Attempt) -> tuple[Scored, Tensor, Tensor]:
-    """With the two Hausdorff distances. No point is an outlier from an orbit that we reject."""
+class Scores(NamedTuple):
+    scored: Scored
+    hausdorff: Tensor
+    reverse: Tensor
+    explained: Tensor
+    shares: Tensor  # (B, planes): of the variance, for an orbit of a torus
+    order: Tensor  # 0 for none
+
+
+def score_orbit(clouds: Clouds, chart: Chart, found: Attempt) -> Scores:
+    """No point is an outlier from an orbit that we reject."""
     model, evidence = found.model, found.evidence
     cutoff = evidence.cutoff.masked_fill(evidence.grade == 0, torch.inf)[:, None]
     reduced = chart.basis.shape[1] > chart.basis.shape[2]
@@ -50,10 +62,11 @@ def score_orbit(clouds: Clouds, chart: Chart, found: Attempt) -> tuple[Scored, T
     points, distances, outliers, inliers = (torch.cat(p, 1) for p in zip(*pieces, strict=True))
     hausdorff = (distances * inliers).amax(1)
     reverse = _farthest_from_data(model.orbit, points, inliers, evidence.emptiest)
-    return _scored(clouds, chart, model, points, distances, outliers), hausdorff, reverse
+    scored = _scored(clouds, chart, model, points, distances, outliers)
+    return Scores(scored, hausdorff, reverse, *_grades(clouds, chart, found, inliers[:, :SAMPLE]))
 
 
-def score_union(clouds: Clouds, chart: Chart, found: Attempt) -> tuple[Scored, Tensor, Tensor]:
+def score_union(clouds: Clouds, chart: Chart, found: Attempt) -> Scores:
     model, size = found.model, clouds.order.shape[1]
     given, valid = clouds.rows(0, size)
     points = model.normalize(chart.whiten(given).float())
@@ -66,7 +79,19 @@ def score_union(clouds: Clouds, chart: Chart, found: Attempt) -> tuple[Scored, T
     to_orbits, from_orbit = (torch.cat(part, 1) * valid for part in zip(*pieces, strict=True))
     nobody = torch.zeros_like(valid)
     scored = _scored(clouds, chart, model, points, from_orbit, nobody)
-    return scored, to_orbits.amax(1), from_orbit.amax(1)
+    explained = (1 - masked_mean(to_orbits.square(), valid)).clamp_min(0)
+    no_planes, no_order = points[:, 0, :0], torch.zeros_like(clouds.count)
+    return Scores(scored, to_orbits.amax(1), from_orbit.amax(1), explained, no_planes, no_order)
+
+
+def _grades(clouds: Clouds, chart: Chart, found: Attempt, inliers: Tensor) -> tuple[Tensor, ...]:
+    """What the orbit explains of the points as given; that share by plane; and its order."""
+    orbit, elements = found.model.orbit, found.evidence.elements
+    points = ((clouds.rows(0, _KEPT)[0] - chart.centre) / chart.scale[..., :1]).float()
+    fitted = regress(orbit.at(elements[:, :_KEPT]).nan_to_num(), points, inliers[:, :_KEPT])
+    planes = fitted.loadings[:, :0] if orbit.action.group.spin else fitted.loadings
+    order = grid_order(elements[..., 0], inliers) * (orbit.action.group.dimension == 1)
+    return fitted.explained, plane_shares(planes, fitted.explained), order
 
 
 def _scored(clouds: Clouds, chart: Chart, model: Model, *by_point: Tensor) -> Scored:
