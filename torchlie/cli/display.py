@@ -8,24 +8,16 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from torchlie.cli.readers.source import listed
 from torchlie.cli.terminal import plain
 from torchlie.detection import Fit
 from torchlie.report import text
-from torchlie.report.findings import label
 from torchlie.report.report import AuditReport
 
 _VERDICT_STYLES = {"orbit": "green", "approximate": "yellow", "none": "red"}
 # A log has no width: its lines are kept whole, so that they can be searched.
 _UNLIMITED = 10_000
 # What gives way first in a narrow terminal.
-_DISPENSABLE = ("orbit", "frequencies", "type", "floor", "15°", "180°")
-_LEGEND = {
-    "symmetry": "Errors are relative: 0 is equivariant, near 1 unrelated.",
-    "floor": "floor is what the pixel grid alone causes between quarter turns.",
-    "orbit": "orbit is LieDetect's score, and no verdict.",
-    "frequencies": "k:n is n fields of frequency k.",
-}
+_DISPENSABLE = ("orbit", "frequencies", "type", "floor", "15°", "180°", "orbit fit")
 
 
 class _Console(Console):
@@ -96,18 +88,15 @@ def show_fits(names: Sequence[str], fits: Sequence[Fit]) -> None:
 def show_report(report: AuditReport) -> None:
     console = _Console()
     header, *rows = text.table(report)
-    shape = "×".join(map(str, report.input_shape))
-    console.say(f"Audit of {report.model}: {report.inputs} inputs of {shape}", "bold")
+    console.say(text.title(report), "bold")
     console.print()
     styles = [
         "bold red" if layer.at_fault else "yellow" if layer.cause else "" for layer in report.layers
     ]
     shown = _print_table(console, header, rows, styles)
     console.print()
-    console.say(" ".join(_LEGEND[title] for title in shown if title in _LEGEND), "dim")
-    if report.skipped:
-        reasons = (f"{label(name)} ({reason})" for name, reason in report.skipped.items())
-        console.say(f"Skipped: {listed(reasons)}.", "dim")
+    for paragraph in text.legend(report, shown):
+        console.say(paragraph, "dim")
     console.print()
     for place, paragraph in enumerate(report.finding.splitlines()):
         console.say(paragraph, "" if place else "bold")
