@@ -18,6 +18,7 @@ from torchlie.detection.options import whole_number
 from torchlie.detection.result import storage, symmetry
 from torchlie.detection.result.geometry import Geometry, full_precision
 from torchlie.detection.result.plot import plot_fit
+from torchlie.detection.result.series import SeriesGeometry
 from torchlie.groups import Representation
 
 if TYPE_CHECKING:
@@ -120,6 +121,8 @@ class Fit:
             return None
         if self.transitive and self.verdict != "none":
             return symmetry.orbit_symmetry(self._geometry)
+        if isinstance(self._geometry, SeriesGeometry):  # which sees the cloud through its waves
+            return None
         return symmetry.clear_kernel(self.spectrum) or None
 
     @cached_property
@@ -128,7 +131,7 @@ class Fit:
         if (geometry := self._geometry) is None:
             return ()
         notes = []
-        if geometry.dim < geometry.width:
+        if geometry.dim < geometry.width and not isinstance(geometry, SeriesGeometry):
             notes.append(
                 f"Fitted in the leading {geometry.dim} of {geometry.width} dimensions, which hold "
                 f"{min(geometry.kept_share, 1):.1%} of the variance."

@@ -17,6 +17,7 @@ from torchlie.detection.options import LARGEST_DIM
 from torchlie.detection.prepare.clouds import widest_dtype
 from torchlie.detection.prepare.reduction import Chart
 from torchlie.detection.result.geometry import Geometry, Scored
+from torchlie.detection.result.series import SeriesGeometry
 from torchlie.groups import Action, parse_group
 
 FORMAT = "torchlie.fit"
@@ -28,6 +29,7 @@ FIELDS = (
 _NUMBERS = ("hausdorff", "hausdorff_reverse", "explained", "p_value", "coverage")
 # What format 2 added, as a file of format 1 is read.
 _UNGRADED = dict.fromkeys(FIELDS[FIELDS.index("period") :]) | {"harmonics": ()}
+_SERIES = ("loadings", "seen", "sample_elements")
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
 
 Loaded = TypeVar("Loaded")
@@ -60,6 +62,8 @@ def pack(geometry: Geometry | None) -> dict[str, Any] | None:
         "distances": own.distances[0, : geometry.length],
         "outliers": own.outliers[0, : geometry.length].nonzero()[:, 0],
     }
+    if isinstance(geometry, SeriesGeometry):
+        tensors |= {name: getattr(geometry, name) for name in _SERIES}
     return {
         "group": geometry.group.name,
         "sizes": sizes,
@@ -104,7 +108,12 @@ def unpack(state: dict[str, Any] | None, device: torch.device) -> Geometry | Non
         marks("outliers", length),
         dtype,
     )
-    return Geometry(scored, 0, length, kept, float(state["kept_share"]), bool(state["transitive"]))
+    shared = (scored, 0, length, kept, float(state["kept_share"]), bool(state["transitive"]))
+    if "loadings" not in state:
+        return Geometry(*shared)
+    shapes = ((dim, width), (dim, -1), (kept, action.group.circles + 4 * action.group.spin))
+    extra = (array(name, *shape)[0] for name, shape in zip(_SERIES, shapes, strict=True))
+    return SeriesGeometry(*shared, *extra)
 
 
 def unpack_summary(state: dict[str, Any]) -> tuple[dict[str, Any], list[Candidate]]:
