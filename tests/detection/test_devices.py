@@ -74,3 +74,15 @@ def test_modules_follow_the_device(device):
     cost = steps.to(device)(on(device, points))
     assert cost.device.type == device
     torch.testing.assert_close(cost.detach().cpu(), expected, rtol=1e-3, atol=1e-6)
+
+
+@pytest.mark.parametrize(("count", "period"), [(12, 12), (90, None)])
+def test_labels_work_on_the_device(device, count, period):
+    labels = np.random.default_rng(3).permutation(count).repeat(2)
+    phases = labels[:, None] * np.array([1, 2]) * np.pi / 6
+    points = on(device, np.c_[np.cos(phases), np.sin(phases)])
+    fit = detect(points, labels=labels, period=period)
+    assert (fit.verdict, fit.period, fit.representation) == ("orbit", 12, (1, 2))
+    projected = fit.project(points)
+    assert {projected.device.type, fit.sample(3).device.type} == {device}
+    torch.testing.assert_close(projected.cpu(), points.cpu(), atol=1e-3, rtol=0)

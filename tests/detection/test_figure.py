@@ -19,7 +19,7 @@ def test_the_figure_has_the_verdict_the_spectrum_and_the_rivals(case):
     make, group, options = CASES[case]
     fit = torchlie.detect(make(np.random.default_rng(3)), group, **options)
     figure = fit.plot()
-    _, spectrum, rivals = figure.axes
+    _, spectrum, rivals, *_ = figure.axes
 
     assert fit.reason in " ".join(figure.get_suptitle().split())
     assert figure.get_suptitle().startswith("No ") == (case == "blob")
@@ -46,4 +46,4 @@ def test_outliers_are_drawn_apart():
     fit = torchlie.detect(orbits.with_outliers(orbits.running_example(rng), rng), "SO(2)")
     drawn = {dots.get_label(): len(dots.get_offsets()) for dots in fit.plot().axes[0].collections}
     assert drawn["outliers"] == fit.outliers.sum() > 0
-    assert drawn["points"] + drawn["outliers"] == 330
+    assert drawn["points, coloured by angle"] + drawn["outliers"] == 330

@@ -86,3 +86,49 @@ def test_collapsed_embeddings_are_no_orbit_and_no_error(tmp_path):
 def test_bad_options(tmp_path, layer, options, message):
     with pytest.raises(ValueError, match=message):
         trainer(tmp_path, OrbitDetection(layer, **options)).validate(classifier(), loader())
+
+
+TOKENS = torch.arange(120)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"labels": 1, "period": 120},
+        {"labels": lambda batch: batch[0][:, 0]},
+        # Repeats and all, as the rows of a data set would be.
+        {"labels": TOKENS.repeat(2).flip(0), "images": TOKENS.repeat(2).flip(0), "period": 120},
+    ],
+    ids=["index", "function", "tensor"],
+)
+def test_it_logs_harmonics_as_they_form(tmp_path, options):
+    callback, model = OrbitDetection("embed", every_n_epochs=6, **options), Table()
+    data = DataLoader(TensorDataset(TOKENS[:, None], TOKENS), 40, shuffle=True)
+    model.validation_step = lambda *_: None
+    (before,) = trainer(tmp_path, callback).validate(model, data, verbose=False)
+    assert (before["orbit/harmonics"], before["orbit/explained"]) == (0, 0)
+    assert before["orbit/p_value"] > 0.01
+
+    run = trainer(tmp_path, callback, max_epochs=12)
+    run.fit(model, data)
+    got = numbers(run.callback_metrics)
+    assert (got["orbit/formed"], got["orbit/harmonics"], got["orbit/coverage"]) == (1, 2, 1)
+    assert got["orbit/harmonics/1"] == pytest.approx(0.5, abs=0.01) == got["orbit/harmonics/3"]
+    assert got["orbit/explained"] > 0.99 and got["orbit/p_value"] < 1e-9
+    assert got.get("orbit/period") == (None if "period" in options else 120)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"labels": TOKENS}, "`images` as one tensor"),
+        ({"labels": TOKENS[1:], "images": TOKENS}, "each of 120 inputs"),
+        ({"labels": TOKENS * torch.nan, "images": TOKENS}, "finite labels"),
+        ({"labels": 5}, "find the labels in a batch"),
+        ({"labels": lambda batch: batch[1][:2]}, "a label for each of 24 inputs"),
+        ({"period": 7}, "labels with period"),
+    ],
+)
+def test_bad_labels(tmp_path, options, message):
+    with pytest.raises(ValueError, match=message):
+        trainer(tmp_path, OrbitDetection("net.head", **options)).validate(classifier(), loader())

@@ -1,7 +1,7 @@
 """`detect` and `detect_batch`, with chunks within a memory budget and shares across processes."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from torch.nn.utils.rnn import pad_sequence
 from tqdm.auto import tqdm
 
 from torchlie._processes import Processes
+from torchlie.detection.labelled import batches as labelled
 from torchlie.detection.options import Options, read_options, whole_number
 from torchlie.detection.prepare.clouds import as_tensor, shape_problem
 from torchlie.detection.prepare.reduction import SAMPLE
@@ -31,6 +32,8 @@ def detect(
     points: Any,
     group: str | Sequence[str] = "auto",
     *,
+    labels: Any = None,
+    period: float | Sequence[float | None] | None = None,
     dim: int | None = None,
     neighbors: int | None = None,
     max_weight: int | None = None,
@@ -44,6 +47,10 @@ def detect(
     Args:
         points: (N, D) tensor, array or DataFrame.
         group: "SO(2)", "T^d", "SO(3)", "SU(2)", "SO(2)xSU(2)", "T^2xSU(2)", a list, or "auto".
+        labels: where each point belongs, if that is known: (N,) numbers, dates or names of days or
+            months for a circle; (N, d) for a torus; (N, 3, 3) rotations. Of the options below,
+            only `max_weight` and `seed` then apply.
+        period: that of the labels, in their unit, or one for each column. By default it is found.
         dim: keep this many principal components. By default the variances decide.
         neighbors: the neighbourhood size for tangents. By default several are tried.
         max_weight: the largest weight to consider; 64 for SO(2) and 12 for the other groups.
@@ -56,11 +63,17 @@ def detect(
         ValueError, TypeError: for bad points or options, or a search too large to finish.
     """
     options = read_options(group, dim, neighbors, max_weight, transitive, refine, objective, seed)
-    cloud = as_tensor(points)
-    if problem := shape_problem(tuple(cloud.shape)):
-        raise ValueError(problem)
-    lengths = torch.full((1,), len(cloud), device=cloud.device)
-    (result,) = detect_padded(cloud[None], lengths, options, memory=1)
+    if _has_labels(labels, period):
+        labelled.check_options(options, period)
+        cloud = labelled.read_cloud(points)
+        searcher = labelled.searcher_for(labels, period, len(cloud), options)
+        (result,) = labelled.detect_chunk(searcher, cloud[None])
+    else:
+        cloud = as_tensor(points)
+        if problem := shape_problem(tuple(cloud.shape)):
+            raise ValueError(problem)
+        lengths = torch.full((1,), len(cloud), device=cloud.device)
+        (result,) = detect_padded(cloud[None], lengths, options, memory=1)
     if isinstance(result, Exception):
         raise ValueError(*result.args)
     return result
@@ -70,6 +83,8 @@ def detect_batch(
     clouds: Any,
     group: str | Sequence[str] = "auto",
     *,
+    labels: Any = None,
+    period: float | Sequence[float | None] | None = None,
     dim: int | None = None,
     neighbors: int | None = None,
     max_weight: int | None = None,
@@ -87,6 +102,7 @@ def detect_batch(
 
     Args:
         clouds: a (B, N, D) tensor or array, which may be memory-mapped; or clouds of any sizes.
+        labels: one set for all the clouds, which is fastest, or a set for each: (B, N), or a list.
         max_memory: the bytes of working memory to aim for. At least one cloud is taken at a time.
         progress: show a bar on standard error once the run has taken a few seconds.
         distributed: share the work over the ranks of torch.distributed. Every rank passes the
@@ -96,18 +112,33 @@ def detect_batch(
     memory = whole_number("max_memory", max_memory, 1)
     clouds = _as_batch(clouds)
     processes = Processes(distributed)
+    known = None
+    if _has_labels(labels, period):
+        known = labelled.BatchLabels(clouds, labels, period, options)
+
+    def detect_rows(start: int, stop: int, progress: bool) -> list[Fit]:
+        if known is None:
+            return detect_all(clouds[start:stop], options, memory, progress)
+        rows = range(start, stop)
+        return _collect(known.detect(clouds, rows, memory), rows, progress)
+
     if not processes.several:
-        return Fits(detect_all(clouds, options, memory, progress))
+        return Fits(detect_rows(0, len(clouds), progress))
     counts, rank = processes.gather(len(clouds)), processes.rank
     if len(set(counts)) > 1:
         raise ValueError(f"Expected the same clouds on every rank, got {counts} of them.")
-    share = clouds[len(clouds) * rank // len(counts) : len(clouds) * (rank + 1) // len(counts)]
+    start, stop = (len(clouds) * place // len(counts) for place in (rank, rank + 1))
     with processes.failing_together():
-        fits = detect_all(share, options, memory, progress and rank == 0)
-        own = [fit._state() for fit in fits]
+        own = [fit._state() for fit in detect_rows(start, stop, progress and rank == 0)]
     states = (state for part in processes.gather(own) for state in part)
     devices = (cloud.device if isinstance(cloud, Tensor) else "cpu" for cloud in clouds)
     return Fits(map(Fit._from_state, states, map(torch.device, devices)))
+
+
+def _has_labels(labels: Any, period: Any) -> bool:
+    if labels is None and period is not None:
+        raise ValueError("Expected labels with period, which is in their unit, got none.")
+    return labels is not None
 
 
 def _as_batch(clouds: Any) -> Any:
@@ -126,15 +157,27 @@ def _as_batch(clouds: Any) -> Any:
 
 def detect_all(clouds: Any, options: Options, memory: int, progress: bool) -> list[Fit]:
     proposers(options)  # Refuses a bad dim, even for an empty batch.
-    fits: dict[int, Fit] = {}
     chunks = _listed_chunks if isinstance(clouds, list) else _stacked_chunks
-    with tqdm(total=len(clouds), unit="cloud", delay=_PATIENCE, disable=not progress) as bar:
-        for rows, points, lengths in chunks(clouds, memory // 2, fits):
-            results = detect_padded(points, lengths, options, memory // 2)
-            for row, result in zip(rows, results, strict=True):
+
+    def outcomes() -> Iterator[Mapping[int, Fit | Exception]]:
+        refused: dict[int, Fit] = {}
+        for rows, points, lengths in chunks(clouds, memory // 2, refused):
+            yield dict(zip(rows, detect_padded(points, lengths, options, memory // 2), strict=True))
+        yield refused
+
+    return _collect(outcomes(), range(len(clouds)), progress)
+
+
+def _collect(
+    outcomes: Iterable[Mapping[int, Fit | Exception]], rows: range, progress: bool
+) -> list[Fit]:
+    fits: dict[int, Fit] = {}
+    with tqdm(total=len(rows), unit="cloud", delay=_PATIENCE, disable=not progress) as bar:
+        for some in outcomes:
+            for row, result in some.items():
                 fits[row] = result if isinstance(result, Fit) else no_fit(str(result))
-            bar.update(len(fits) - bar.n)
-    return [fits[row] for row in range(len(clouds))]
+            bar.update(len(some))
+    return [fits[row] for row in rows]
 
 
 def _chunk_size(size: int, width: int, device: torch.device, memory: int) -> int:

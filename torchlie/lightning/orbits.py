@@ -1,18 +1,23 @@
 """Watching a layer's embeddings for an orbit."""
 
 import logging
+import math
 from collections.abc import Callable, Sequence
+from operator import itemgetter
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torchlie._processes import Processes
 from torchlie.auditing.trace.sites import module_of, standardise
 from torchlie.detection import Fit, detect_batch
+from torchlie.detection.labelled.labels import as_array, read_labels
 from torchlie.detection.options import whole_number
 from torchlie.lightning import output
 from torchlie.lightning.periodic import PeriodicCallback
+from torchlie.lightning.sources import ProbeSource
 from torchlie.models.batches import InputBatch
 from torchlie.models.calling import Runner
 from torchlie.models.modules import named_layers, select
@@ -21,6 +26,8 @@ from torchlie.models.pytrees import find_tensors
 from torchlie.models.recorder import record_activations
 
 _VERDICTS = ("none", "approximate", "orbit")
+# Harmonics with less than this share of the variance come and go without a line in the log.
+_NEWS = 0.05
 
 
 class OrbitDetection(PeriodicCallback):
@@ -31,11 +38,14 @@ class OrbitDetection(PeriodicCallback):
     Args:
         layer: A name as in `named_modules()`; "pool#2" for a second call, "" for the output.
         group: As for `detect`. A group that is named always gets a distance to log.
+        labels: As for `detect`, one for each of `images`. Or where to find them in a batch: an
+            index, a key, or a function of the batch.
         images: The inputs, which need not be images. By default from the validation data.
         probe_size: The most inputs to use. By default 256, or all of `images`.
         batch_size: The most inputs in one forward pass.
         every_n_epochs, every_n_steps, name, forward: As for `EquivarianceAudit`.
-        options: For `detect`, such as `dim`.
+        period, dim, neighbors, max_weight, transitive, refine, objective, seed: As for `detect`.
+        max_memory, progress, distributed: Accepted as by `detect_batch`, and without effect.
 
     Attributes:
         fit: The latest `Fit`, on every rank; None before the first.
@@ -50,6 +60,8 @@ class OrbitDetection(PeriodicCallback):
         layer: str,
         group: str | Sequence[str] = "auto",
         *,
+        labels: Any = None,
+        period: float | Sequence[float | None] | None = None,
         images: Any = None,
         every_n_epochs: int | None = None,
         every_n_steps: int | None = None,
@@ -57,15 +69,40 @@ class OrbitDetection(PeriodicCallback):
         name: str | None = None,
         forward: Callable[..., Any] | None = None,
         batch_size: int = 64,
-        **options: Any,
+        dim: int | None = None,
+        neighbors: int | None = None,
+        max_weight: int | None = None,
+        transitive: bool = True,
+        refine: bool = True,
+        objective: str | None = None,
+        seed: int = 0,
+        max_memory: int = 1 << 30,
+        progress: bool = False,
+        distributed: bool = False,
     ) -> None:
+        if isinstance(images, np.ndarray):
+            images = torch.from_numpy(images.copy())
+        # A probe holds rows, so single token ids go in as rows of one.
+        self._scalars = isinstance(images, Tensor) and images.ndim == 1
+        images = images[:, None] if self._scalars else images
         super().__init__(images, probe_size, every_n_epochs, every_n_steps, name, forward)
         if not isinstance(layer, str):
             raise TypeError(f"Expected `layer` to be a layer's name, got {type(layer).__name__}.")
         self.layer, self.group = layer, group
         self._batch_size = whole_number("batch_size", batch_size, 1)
-        self._options: dict[str, Any] = options | {"progress": False, "distributed": False}
-        detect_batch([], group, **self._options)  # checks the options now, not an epoch later
+        self._options: dict[str, Any] = {
+            "period": period, "dim": dim, "neighbors": neighbors, "max_weight": max_weight,
+            "transitive": transitive, "refine": refine, "objective": objective, "seed": seed,
+            "max_memory": max_memory, "progress": False,
+        }  # fmt: skip
+        # This checks the options now, not an epoch later.
+        detect_batch([], group, labels=None if labels is None else [], **self._options)
+        self._labels = itemgetter(labels) if isinstance(labels, int | str) else labels
+        if callable(self._labels):
+            self._source = self._fit_source = ProbeSource(self._source.size, whole=True)
+        elif labels is not None:
+            self._labels = _labels_of_probe(labels, images)[:probe_size]
+            read_labels(self._labels, period, len(self._labels))
 
     def _forget(self) -> None:
         super()._forget()
@@ -89,16 +126,49 @@ class OrbitDetection(PeriodicCallback):
             starts = range(0, len(share), self._batch_size)
             chunks = [share.take(slice(start, start + self._batch_size)) for start in starts]
             own = [self._embed(module, chunk) for chunk in chunks]
-        points = torch.cat([part for parts in processes.gather(own) for part in parts])
+            own_labels = self._labels_in(share)
+        gathered = processes.gather((own, own_labels))
+        points = torch.cat([part for parts, _ in gathered for part in parts])
+        labels = self._labels
+        if callable(labels):
+            labels = np.concatenate([part for _, part in gathered if part is not None])
         # As a batch of one, a constant or diverged cloud gets the verdict "none", not an error.
         with torch.inference_mode(False):
-            self.fit = fit = detect_batch([points], self.group, **self._options)[0]
-        return {
+            self.fit = fit = detect_batch([points], self.group, labels=labels, **self._options)[0]
+        metrics = {
             "formed": float(fit.verdict == "orbit"),
             "verdict": float(_VERDICTS.index(fit.verdict)),
             "hausdorff": fit.hausdorff,
             "hausdorff_reverse": fit.hausdorff_reverse,
+            "explained": fit.explained,
+            "p_value": fit.p_value,
+            "coverage": fit.coverage,
         }
+        return metrics if labels is None else metrics | self._harmonics(fit)
+
+    def _harmonics(self, fit: Fit) -> dict[str, float]:
+        # One that has faded goes on at 0, so that its curve does not just end.
+        metrics = {key: 0.0 for key in self._metrics if key.startswith("harmonics/")}
+        for frequency, share in fit.harmonics.items():
+            metrics[f"harmonics/{'_'.join(map(str, np.atleast_1d(frequency)))}"] = share
+        metrics["harmonics"] = float(len(fit.harmonics))
+        if self._options["period"] is None and not isinstance(fit.period, tuple):
+            metrics["period"] = fit.period or math.nan
+        return metrics
+
+    def _labels_in(self, share: InputBatch) -> np.ndarray | None:
+        if not (callable(self._labels) and len(share)):
+            return None
+        try:
+            labels = as_array(self._labels(share.item))
+        except LookupError as error:
+            raise ValueError(f"Expected to find the labels in a batch, got {error!r}.") from error
+        if labels.shape[:1] != (len(share),):
+            raise ValueError(
+                f"Expected a tensor with a label for each of {len(share)} inputs, got shape "
+                f"{labels.shape}."
+            )
+        return labels
 
     def _embed(self, module: nn.Module, batch: InputBatch) -> Tensor:
         """(inputs, features), on the CPU."""
@@ -108,7 +178,8 @@ class OrbitDetection(PeriodicCallback):
 
         def forward() -> Any:
             with record_activations(module, module_of(call)) as activations:
-                result = runner(runner.place(batch.inputs), batch)
+                inputs = batch.inputs[:, 0] if self._scalars else batch.inputs
+                result = runner(runner.place(inputs), batch)
             return activations.get(call) if call else result
 
         found = next(find_tensors(runner.first_accepted(forward)), None)
@@ -124,7 +195,10 @@ class OrbitDetection(PeriodicCallback):
     def _respond(self, trainer: Any) -> None:
         assert self.fit is not None
         fit = self.fit
-        status = "" if fit.verdict == "none" else f"{fit.verdict} {fit.group} {fit.representation}"
+        found = fit.representation
+        if self._labels is not None:
+            found = tuple(sorted(k for k, share in fit.harmonics.items() if share >= _NEWS))
+        status = "" if fit.verdict == "none" else f"{fit.verdict} {fit.group} {found}"
         if trainer.is_global_zero and (status != self._status if self._fitting else status):
             # The logger of the Trainer's own package, which is set up to show such lines.
             package = next(b for b in type(trainer).__mro__[::-1] if b.__name__ == "Trainer")
@@ -141,3 +215,20 @@ class OrbitDetection(PeriodicCallback):
             output.save_in(self._folder, f"{self.name}.json", self.fit.save)
         elif self.fit.group is not None:
             output.log_figure(trainer, f"{self.name}/fit", self.fit.plot, self._logged_step)
+
+
+def _labels_of_probe(labels: Any, images: Any) -> np.ndarray:
+    """The probe keeps the first of inputs that are equal."""
+    if not isinstance(images, Tensor):
+        raise ValueError(
+            "Expected `images` as one tensor, for `labels` to go with row by row. To take labels "
+            "from a loader's batches, give their index or key, or a function of the batch."
+        )
+    values = as_array(labels)
+    if values.shape[:1] != images.shape[:1]:
+        raise ValueError(
+            f"Expected one label for each of {len(images)} inputs, got shape {values.shape}."
+        )
+    rows = images.detach().cpu().flatten(1).contiguous().view(torch.uint8).numpy()
+    first = {row.tobytes(): place for place, row in reversed(list(enumerate(rows)))}
+    return values[sorted(first.values())]

@@ -62,14 +62,14 @@ def working_dtype(points: Tensor) -> torch.dtype:
     return torch.promote_types(points.dtype, torch.float32)
 
 
-def shape_problem(shape: tuple[int, ...]) -> str | None:
+def shape_problem(shape: tuple[int, ...], fewest: int = FEWEST_POINTS) -> str | None:
     if len(shape) != 2:
         hint = " For several clouds, use detect_batch." if len(shape) == 3 else ""
         return f"Expected points of shape (N, n), one row for each point, got shape {shape}.{hint}"
     if shape[1] < 2:
         return f"Expected at least 2 coordinates for each point, got shape {shape}."
-    if shape[0] < FEWEST_POINTS:
-        return f"Too few points: expected at least {FEWEST_POINTS}, got {shape[0]} (shape {shape})."
+    if shape[0] < fewest:
+        return f"Too few points: expected at least {fewest}, got {shape[0]} (shape {shape})."
     return None
 
 

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 
 # Smaller p-values say nothing more.
 _TINY = 1e-12
+_LISTED = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -219,10 +220,8 @@ class Fit:
 
     @full_precision
     def plot(self) -> "Figure":
-        """The cloud with its orbit, the spectrum of Λ, and the runners-up."""
-        headline = f"{self._headline}: {self.reason}"
-        named = f"{self.group} {self.representation}"
-        return plot_fit(self._fitted, headline, self.spectrum, named, self.candidates)
+        """The cloud with its orbit, coloured by label or angle, and the evidence for it."""
+        return plot_fit(self, self._fitted, f"{self._headline}: {self.reason}")
 
     def to_dict(self) -> dict[str, Any]:
         """The attributes as strict JSON values. `save` adds what is needed to move points."""
@@ -281,6 +280,18 @@ class Fit:
             return f"{explains}, and the points sit on {self.order} equally spaced places."
         return f"{explains}, and the points visit {self.coverage:.0%} of it."
 
+    @property
+    def _shares(self) -> str:
+        shares = [f"{frequency} ({share:.1%})" for frequency, share in self.harmonics.items()]
+        more = f" and {len(shares) - _LISTED} more" if len(shares) > _LISTED else ""
+        periods = self.period if isinstance(self.period, tuple) else (self.period,)
+        of = (
+            " of period " + " by ".join(f"{one:.6g}" for one in periods if one)
+            if self.period
+            else ""
+        )
+        return f"Harmonics{of}, with their shares: {', '.join(shares[:_LISTED])}{more}."
+
     def __str__(self) -> str:
         lines = [f"{self._headline}: {self.reason.rstrip('.')}."]
         if self._geometry is not None:
@@ -292,6 +303,8 @@ class Fit:
             )
         if self.verdict != "none" and not math.isnan(self.explained):
             lines.append(self._grades)
+        if self.harmonics and isinstance(self._geometry, SeriesGeometry):
+            lines.append(self._shares)
         return "\n".join([*lines, *self.notes])
 
     def _repr_html_(self) -> str:

@@ -1,5 +1,6 @@
 """The picture of a fit."""
 
+import math
 import textwrap
 from typing import TYPE_CHECKING, Any
 
@@ -9,34 +10,122 @@ from torch import Tensor
 from torchlie._figures import new_figure
 from torchlie.detection.judge.rivals import Candidate
 from torchlie.detection.result.geometry import Geometry
+from torchlie.detection.result.series import SeriesGeometry
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from torchlie.detection.result.fit import Fit
+
 _POINTS, _ORBIT, _OUTLIERS, _PLAIN = "#1f2933", "#d9467f", "#e08a00", "#7b8794"
 # More points than this would hide the orbit.
 _SHOWN = 400
+_BARS = 16
+# An orbit with less than this share of its variance in a third direction is drawn in the plane.
+_FLAT = 1e-3
 
 
-def plot_fit(
-    geometry: Geometry,
-    headline: str,
-    spectrum: Tensor,
-    winner: str,
-    candidates: tuple[Candidate, ...],
-) -> "Figure":
+def plot_fit(fit: "Fit", geometry: Geometry, headline: str) -> "Figure":
     # Not through pyplot, which would keep every figure alive and may need a screen.
-    figure = new_figure((13, 4.6))
+    figure = new_figure(
+        (16 if fit.harmonics and not isinstance(geometry, SeriesGeometry) else 13, 4.6)
+    )
     figure.suptitle(textwrap.fill(headline, 130), fontsize=11, parse_math=False)
-    grid = figure.add_gridspec(1, 3, width_ratios=(5, 3.5, 3), wspace=0.08)
+    if isinstance(geometry, SeriesGeometry):
+        grid = figure.add_gridspec(1, 3, width_ratios=(4, 4, 4.5), wspace=0.05)
+        _series(figure, grid, fit, geometry)
+        _harmonics(figure.add_subplot(grid[2]), fit)
+        return figure
+    widths = (5, 3.5, 3, 3)[: 4 if fit.harmonics else 3]
+    grid = figure.add_gridspec(1, len(widths), width_ratios=widths, wspace=0.08)
     flat = geometry.width == 2 or (geometry.width > 3 and geometry.dim == 2)
-    _cloud(figure.add_subplot(grid[0], projection=None if flat else "3d"), geometry)
-    _spectrum(figure.add_subplot(grid[1]), spectrum.cpu(), geometry)
-    _runners_up(figure.add_subplot(grid[2]), winner, candidates, geometry.transitive)
+    axes = figure.add_subplot(grid[0], projection=None if flat else "3d")
+    _cloud(axes, geometry, fit.verdict != "none")
+    _spectrum(figure.add_subplot(grid[1]), fit.spectrum.cpu(), geometry)
+    winner = f"{fit.group} {fit.representation}"
+    _runners_up(figure.add_subplot(grid[2]), winner, fit.candidates, geometry.transitive)
+    if fit.harmonics:
+        _harmonics(figure.add_subplot(grid[3]), fit)
     return figure
 
 
-def _cloud(axes: Any, geometry: Geometry) -> None:
+def _loop(geometry: Geometry) -> Tensor:
+    return geometry.move(torch.linspace(0, math.tau, 2000)[:, None], geometry.orbit.base[0])
+
+
+def _series(figure: "Figure", grid: Any, fit: "Fit", geometry: SeriesGeometry) -> None:
+    """The points in the orbit's own leading directions, and in the plane of its first harmonic."""
+    sample, elements, group = geometry.sample, geometry.sample_elements.cpu(), geometry.group
+    weights, plane = torch.tensor(geometry.blocks[1]), 0
+    if group.spin:
+        turn = 2 * torch.rad2deg(elements[:, 0].abs().clamp_max(1).acos())
+        colours, name = {"c": turn, "cmap": "viridis"}, "the label's turn, in degrees"
+    else:
+        # The plane that holds the most, whatever the order in which they are stored.
+        plane = int(geometry.loadings.square().sum(1).unflatten(0, (-1, 2)).sum(1).argmax())
+        whole, name = 360.0, "angle, in degrees"
+        if isinstance(fit.period, float):
+            whole, name = fit.period, f"label, modulo {fit.period:.4g}"
+        if group.circles > 1:
+            elements = elements @ weights[:, plane, None].to(elements)
+            name = f"phase of harmonic {tuple(weights[:, plane].tolist())}, in degrees"
+        turns = (elements[:, 0] / math.tau).remainder(1)
+        colours = {"c": turns * whole, "cmap": "hsv", "vmin": 0, "vmax": whole}
+    size = min(60, max(6, 3000 / len(sample)))
+    dots: dict[str, Any] = colours | {"s": size, "edgecolors": _POINTS, "linewidths": size / 120}
+    drawn = _loop(geometry) if group.dimension == 1 else geometry.draw(2000, seed=0)
+
+    loadings = geometry.loadings.cpu().double()
+    values, axes = torch.linalg.eigh(loadings @ loadings.T)
+    count = 3 if int((values > _FLAT * values[-1]).sum()) > 2 else 2
+    leading = (axes * values.clamp_min(0).sqrt()).flip(1)[:, :count]
+    own = torch.eye(geometry.dim, dtype=torch.float64)[:, 2 * plane : 2 * plane + 2]
+    for place, view in enumerate((leading, own)):
+        panel: Any = figure.add_subplot(
+            grid[place], projection="3d" if view.shape[1] == 3 else None
+        )
+        orbit = (drawn.cpu().double() @ view).T
+        if group.dimension == 1:
+            panel.plot(*orbit, color=_PLAIN, linewidth=0.8)
+        elif not place:
+            panel.scatter(*orbit, s=2, color=_PLAIN, alpha=0.3, linewidths=0)
+        shown = panel.scatter(*(sample.cpu().double() @ view).T, **dots, zorder=3)
+        panel.set_aspect("equal", adjustable="datalim")
+        panel.locator_params(nbins=4)
+        panel.tick_params(labelsize=8)
+    figure.colorbar(shown, cax=panel.inset_axes((1.03, 0, 0.04, 1)), label=name)
+    first, second = figure.axes
+    # In many dimensions there is a plane in which any cloud goes round in any order.
+    chance = "The closest attempt: chance can look like this"
+    first.set_title(
+        chance if fit.verdict == "none" else "The orbit's leading directions", fontsize=10
+    )
+    frequency = weights[:, plane].tolist() if len(weights) else []
+    named = f"harmonic {tuple(frequency) if frequency[1:] else frequency[0]}" if frequency else ""
+    second.set_title(f"The plane of {named}" if named else "Its first two axes", fontsize=10)
+
+
+def _harmonics(axes: Any, fit: "Fit") -> None:
+    axes.set_title("Harmonics", fontsize=10)
+    if not fit.harmonics:
+        axes.text(0.5, 0.5, "None is significant.", ha="center", va="center", color=_PLAIN)
+        axes.set_axis_off()
+        return
+    strongest = sorted(fit.harmonics, key=fit.harmonics.__getitem__)[-_BARS:]
+    shares = {frequency: fit.harmonics[frequency] for frequency in sorted(strongest)}
+    names = [str(frequency).replace(" ", "") for frequency in shares]
+    bars = axes.bar(range(len(names)), list(shares.values()), color=_ORBIT, width=0.7)
+    values = [f"{100 * share:.2g}" if share < 0.995 else "100" for share in shares.values()]
+    axes.bar_label(bars, values, padding=2, fontsize=7)
+    axes.set_xticks(range(len(names)), names, fontsize=8, rotation=90 * (len("".join(names)) > 36))
+    axes.yaxis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
+    middle, reach = (len(names) - 1) / 2, max(len(names), 5) / 2 + 0.2
+    axes.set(xlim=(middle - reach, middle + reach), ylabel="share of the variance")
+    left_out = f", the {_BARS} strongest of {len(fit.harmonics)}" * (len(fit.harmonics) > _BARS)
+    axes.set_xlabel(("degree" if fit.group == "SO(3)" else "frequency") + left_out)
+
+
+def _cloud(axes: Any, geometry: Geometry, believed: bool) -> None:
     as_given = geometry.width <= 3
 
     def shown(points: Tensor) -> Tensor:
@@ -44,10 +133,10 @@ def _cloud(axes: Any, geometry: Geometry) -> None:
         # representation's own first axes show a curve on a cylinder, or a sphere.
         return (geometry.from_canonical(points) if as_given else points[:, :3]).cpu().T
 
-    if geometry.group.dimension == 1 and geometry.transitive:
-        angles = torch.linspace(0, 2 * torch.pi, 2000)[:, None]
-        curve = geometry.move(angles, geometry.orbit.base[0])
-        axes.plot(*shown(curve), color=_ORBIT, linewidth=1.2, label="closest orbit")
+    is_loop = geometry.group.dimension == 1 and geometry.transitive
+    if is_loop:
+        colour = _PLAIN if believed else _ORBIT
+        axes.plot(*shown(_loop(geometry)), color=colour, linewidth=1.2, label="closest orbit")
     else:
         label = "closest orbit" if geometry.transitive else "the points' orbits"
         drawn = shown(geometry.draw(4000, seed=0))
@@ -55,7 +144,12 @@ def _cloud(axes: Any, geometry: Geometry) -> None:
     marked = geometry.sample_outliers
     inliers, outliers = geometry.sample[~marked], geometry.sample[marked][:_SHOWN]
     label = "points" if len(inliers) <= _SHOWN else f"{_SHOWN} of the points"
-    axes.scatter(*shown(inliers[:_SHOWN]), s=5, color=_POINTS, label=label)
+    inliers, colours = inliers[:_SHOWN], dict[str, Any](s=5, color=_POINTS)
+    if is_loop and believed:
+        angles = geometry.group.log(geometry.locate(geometry.from_canonical(inliers)))[:, 0].cpu()
+        colours = {"s": 10, "c": angles, "cmap": "hsv", "vmin": 0, "vmax": math.tau, "zorder": 3}
+        label += ", coloured by angle"
+    axes.scatter(*shown(inliers), label=label, **colours)
     if len(outliers):
         axes.scatter(*shown(outliers), s=16, marker="x", color=_OUTLIERS, label="outliers")
     axes.set_box_aspect((1, 1, 1) if axes.name == "3d" else None)

@@ -1,0 +1,39 @@
+"""Clouds that follow their labels, and clouds that only seem to."""
+
+import numpy as np
+from scipy import ndimage, signal
+
+
+def frame(rng, rows, width):
+    return np.linalg.qr(rng.normal(size=(width, rows)))[0].T
+
+
+def waves(rng, turns, frequencies, width, noise=0.0):
+    """An orbit with planes of radius 1, for turns (N,) or (N, d) and frequencies (m,) or (m, d)."""
+    turns = np.reshape(turns, (len(turns), -1))
+    phases = 2 * np.pi * turns @ np.reshape(frequencies, (len(frequencies), -1)).T
+    points = np.c_[np.cos(phases), np.sin(phases)] @ frame(rng, 2 * len(frequencies), width)
+    return points + noise * rng.normal(size=points.shape) + rng.normal(size=width)
+
+
+def _smoothed(rng, count, width):
+    return ndimage.gaussian_filter1d(rng.normal(size=(count + 40, width)), 5, axis=0)[20:-20]
+
+
+def _fading(rng, count, width):
+    return signal.lfilter([1], [1, -0.8], rng.normal(size=(count + 40, width)), axis=0)[40:]
+
+
+def _trend(rng, count, width):
+    return np.linspace(0, 3, count)[:, None] * rng.normal(size=width) + rng.normal(
+        size=(count, width)
+    )
+
+
+# Series with no cycle, whose neighbouring points depend on each other.
+DRIFTS = {
+    "trend": _trend,
+    "random walk": lambda rng, count, width: rng.normal(size=(count, width)).cumsum(0),
+    "smoothed noise": _smoothed,
+    "fading memory": _fading,
+}

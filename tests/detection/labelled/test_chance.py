@@ -1,0 +1,94 @@
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+from scipy.spatial.transform import Rotation
+
+from tests.detection.labelled.clouds import DRIFTS, waves
+from torchlie import detect, detect_batch
+from torchlie.detection.labelled import chance
+from torchlie.detection.labelled.labels import read_labels
+from torchlie.detection.labelled.waves import Waves
+
+RNG = np.random.default_rng(11)
+LABELS = {
+    "12 tokens": (np.arange(12), 12),
+    "80 tokens": (np.arange(80), 80),
+    "an arc": (RNG.random(80) / 2, 1),
+    "no period": (np.arange(80), None),
+    "repeats": (np.arange(80) % 10, 10),
+    "a torus": (RNG.random((80, 2)), 1),
+    "rotations": (Rotation.random(80, RNG).as_matrix(), None),
+}
+
+
+@pytest.mark.parametrize("case", LABELS)
+def test_p_values_are_uniform_under_shuffles(case):
+    (labels, period), rng = LABELS[case], np.random.default_rng(5)
+    count = len(labels)
+    cloud = waves(rng, np.arange(count) / count, [1, 2], 8, 0.3) * rng.lognormal(size=8)
+    clouds = np.stack([rng.permutation(cloud) for _ in range(150)])
+    fits = detect_batch(clouds, labels=labels, period=period, progress=False)
+    assert stats.kstest([fit.p_value for fit in fits], "uniform").pvalue > 0.002
+    assert sum(fit.verdict != "none" for fit in fits) <= 5
+    assert all(bool(fit.harmonics) == (fit.p_value <= 0.01) for fit in fits)
+
+
+def test_one_harmonics_chance_is_that_of_real_shuffles():
+    rng = np.random.default_rng(2)
+    points = torch.from_numpy(rng.standard_t(3, size=(1, 50, 6)))
+    features = chance.whiten(points, 50).features[0]
+    tried = Waves(read_labels(rng.random(50), 1, 50), (1.0,), 3, {}, 0)
+    energies = tried.energies(features[rng.random((20_000, 50)).argsort(1)])
+    kernel = chance.kernel_moments(features)
+    chances = np.exp(chance.log_chance(energies, tried.moments, kernel, 49, 50))
+    for level in (0.5, 0.1, 0.01):
+        assert (chances < level).mean(0) == pytest.approx(level, rel=0.2)
+
+
+STEPS = np.arange(120)
+TIMES = {
+    "an arc": (STEPS, 200),
+    "one turn": (STEPS, 120),
+    "two turns": (STEPS, 60),
+    "ten turns": (STEPS, 12),
+    "no period": (STEPS, None),
+    "wrapped": (STEPS % 12, 12),
+    "wandering": (np.cumsum(RNG.normal(size=120)) % 20, 20),
+}
+
+
+@pytest.mark.parametrize("drift", DRIFTS)
+def test_dependent_points_are_no_cycle(drift):
+    rng, found = np.random.default_rng(3), []
+    for labels, period in TIMES.values():
+        clouds = [DRIFTS[drift](rng, 120, width) for width in (4, 4, 30)]
+        found += detect_batch(clouds, labels=labels, period=period, progress=False)
+    assert sum(fit.verdict != "none" or fit.p_value <= 0.01 for fit in found) <= 1
+    assert any("drift" in fit.reason for fit in found)
+
+
+def test_a_walk_is_known_by_its_labels_when_the_rows_are_shuffled():
+    rng = np.random.default_rng(4)
+    order, walk = rng.permutation(120), rng.normal(size=(120, 10)).cumsum(0)
+    assert "drift" in detect(walk[order], labels=order, period=120).reason
+    closed = walk - np.linspace(0, 1, 120)[:, None] * walk[-1]
+    assert detect(closed[order], labels=order, period=120).verdict == "approximate"
+
+
+@pytest.mark.parametrize("drift", DRIFTS)
+@pytest.mark.parametrize("times", ["ten turns", "wrapped"])
+def test_a_cycle_shows_among_dependent_points(drift, times):
+    (labels, period), rng = TIMES[times], np.random.default_rng(6)
+    noise = DRIFTS[drift](rng, 120, 10)
+    points = waves(rng, labels / period, [1], 10) + 0.4 * noise / noise.std(0).mean()
+    assert list(detect(points, labels=labels, period=period).harmonics) == [1]
+
+
+def test_repeated_prompts_are_no_more_evidence():
+    rng, labels = np.random.default_rng(8), np.tile(np.arange(12), 30)
+    words = rng.normal(size=(20, 12, 16))
+    clouds = words[:, labels] + 0.05 * rng.normal(size=(20, 360, 16))
+    fits = detect_batch(clouds, labels=labels, period=12, progress=False)
+    assert np.median([fit.p_value for fit in fits]) > 0.2
+    assert sum(fit.verdict != "none" for fit in fits) <= 1

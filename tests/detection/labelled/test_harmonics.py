@@ -1,0 +1,183 @@
+import numpy as np
+import pytest
+from scipy.spatial.transform import Rotation
+
+from tests.detection.labelled.clouds import frame, waves
+from torchlie import detect
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(7)
+
+
+@pytest.mark.parametrize(("count", "width"), [(59, 128), (60, 16), (401, 30)])
+def test_shares_are_those_of_an_fft(rng, count, width):
+    tokens, strong = np.arange(count), (3, 17, count // 2)
+    points = 0.02 * rng.normal(size=(count, width))
+    for size, frequency in enumerate(strong, 1):
+        points += size * waves(rng, tokens / count, [frequency], width)
+    power = (abs(np.fft.fft(points - points.mean(0), axis=0)) ** 2).sum(1)
+    shares = {k: power[list({k, count - k})].sum() / power.sum() for k in strong}
+
+    order = rng.permutation(count)
+    fit = detect(points[order], labels=tokens[order], period=count)
+    assert fit.harmonics == pytest.approx(shares, abs=1e-9)
+    assert list(fit.harmonics) == sorted(shares, key=shares.get, reverse=True)
+    assert (fit.verdict, fit.group, fit.representation) == ("orbit", "SO(2)", strong)
+    assert (fit.period, fit.order, fit.coverage) == (count, count, 1)
+
+
+def test_frequencies_are_not_reduced(rng):
+    turns = rng.random(100)
+    fit = detect(waves(rng, turns, [2, 6], 10), labels=360 * turns, period=360)
+    assert (fit.representation, fit.order) == ((2, 6), None)
+
+
+@pytest.mark.parametrize("width", [2, 768])
+def test_five_points_are_enough(rng, width):
+    fit = detect(waves(rng, np.arange(5) / 5, [1], width, 1e-3), labels=range(5), period=5)
+    assert (fit.verdict, list(fit.harmonics), fit.order) == ("orbit", [1], 5)
+
+
+def test_a_regular_simplex_is_no_cycle():
+    assert detect(np.eye(12), labels=range(12), period=12).p_value > 0.1
+
+
+@pytest.mark.parametrize("count", [60, 1000])
+def test_a_faint_orbit_shows_under_strong_structure(rng, count):
+    turns, axes = rng.random(count), frame(rng, 5, 40)
+    circle = np.c_[np.cos(6 * np.pi * turns), np.sin(6 * np.pi * turns)] @ axes[:2]
+    points = circle + 4 * rng.normal(size=(count, 3)) @ axes[2:]
+    points += 0.05 * rng.normal(size=points.shape)
+    fit = detect(points, labels=turns, period=1)
+    assert (fit.verdict, list(fit.harmonics)) == ("approximate", [3])
+    assert fit.p_value < 1e-6 and fit.explained < 0.06  # the circle has 1 part in 49
+    error = np.exp(3j * (fit.coordinates(points)[:, 0].numpy() - 2 * np.pi * turns))
+    assert abs(np.angle(error)).mean() < 0.2
+
+
+@pytest.mark.parametrize("repeats", [1, 3])
+def test_explained_is_what_refitting_without_each_label_gives(rng, repeats):
+    labels = np.repeat(np.arange(20), repeats)[: 19 * repeats + 1]
+    points = waves(rng, labels / 20, [1], 30, 0.2)
+    design = np.c_[np.ones(len(labels)), np.cos(labels * np.pi / 10), np.sin(labels * np.pi / 10)]
+    actual, predicted = np.zeros((2, *points.shape))
+    for label in range(20):
+        out, mean = labels == label, points[labels != label].mean(0)
+        predicted[out] = design[out] @ np.linalg.lstsq(design[~out], points[~out])[0] - mean
+        actual[out] = points[out] - mean
+    wanted = (actual * predicted).sum() ** 2 / (actual**2).sum() / (predicted**2).sum()
+    fit = detect(points, labels=labels, period=20)
+    assert list(fit.harmonics) == [1]
+    assert fit.explained == pytest.approx(wanted) and wanted < fit.harmonics[1]
+
+
+@pytest.mark.parametrize("part", [0.4, 0.7])
+def test_part_of_an_orbit(rng, part):
+    turns = part * rng.random(300)
+    fit = detect(waves(rng, turns, [1, 3], 10, 0.001), labels=turns, period=1)
+    assert (fit.verdict, fit.representation) == ("approximate", (1, 3))
+    assert fit.coverage == pytest.approx(part, abs=0.02)
+
+
+def test_half_a_turn_covers_the_second_harmonic(rng):
+    turns = rng.random(200) / 2
+    assert detect(waves(rng, turns, [2], 6), labels=turns, period=1).verdict == "orbit"
+
+
+def test_poses_that_were_measured_still_have_an_order(rng):
+    degrees = np.tile(np.arange(12) * 30, 8) + 0.5 * rng.normal(size=96)
+    fit = detect(waves(rng, degrees / 360, [1], 6, 0.01), labels=degrees, period=360)
+    assert (fit.verdict, fit.order, fit.coverage) == ("orbit", 12, 1)
+
+
+def test_what_is_no_orbit_is_not_called_one(rng):
+    turns = rng.random(300)
+    curve = waves(rng, turns, [1, 2, 3, 4], 8) @ rng.normal(size=(8, 3))
+    flat = detect(curve, labels=turns, period=1)
+    assert (flat.verdict, flat.representation) == ("approximate", (1, 2, 3, 4))
+    assert "plane of its own" in flat.reason
+
+    tube = np.c_[waves(rng, turns, [1], 2), 0.4 * rng.random(300)]
+    assert "not just noise" in detect(tube, labels=turns, period=1).reason
+
+
+def test_a_torus(rng):
+    labels = rng.random((400, 2)) * [24, 7]
+    points = waves(rng, labels / [24, 7], [(1, 0), (0, 2), (1, -3)], 12, 0.01)
+    fit = detect(points, labels=labels, period=(24, 7))
+    assert (fit.verdict, fit.group, fit.period) == ("orbit", "T^2", (24, 7))
+    assert fit.representation == ((1, 0, 1), (0, 2, -3))
+    assert fit.harmonics == pytest.approx(dict.fromkeys([(1, 0), (0, 2), (1, -3)], 1 / 3), abs=0.02)
+    half = labels[:, 0] < 12
+    assert 0.45 < detect(points[half], labels=labels[half], period=(24, 7)).coverage < 0.7
+
+
+def test_sums_modulo_a_number_use_one_circle_of_the_torus(rng):
+    pairs = np.indices((13, 13)).reshape(2, -1).T
+    points = waves(rng, pairs / 13, [(5, 5)], 8, 0.01)
+    fit = detect(points, labels=pairs, period=13)
+    assert (list(fit.harmonics), fit.orbit_dim, fit.coverage) == ([(5, 5)], 1, 1)
+    np.testing.assert_allclose(fit.project(points), points, atol=0.05)
+
+
+@pytest.mark.parametrize(
+    ("parts", "representation", "degrees", "orbit_dim"),
+    [("v", (3,), {1}, 2), ("vw", (3, 3), {1}, 3), ("vq", (3, 5), {1, 2}, 3)],
+)
+def test_rotations(rng, parts, representation, degrees, orbit_dim):
+    turns = Rotation.random(300, rng).as_matrix()
+    moved = {
+        "v": turns @ [1.0, 2, 2] / 3,
+        "w": turns @ [0.0, 1, 0],
+        "q": (turns @ np.diag([1.0, 0, -1]) @ turns.transpose(0, 2, 1)).reshape(-1, 9),
+    }
+    points = np.hstack([moved[part] for part in parts])
+    points = points @ frame(rng, points.shape[1], 20) + 0.005 * rng.normal(size=(300, 20))
+    fit = detect(points, labels=turns)
+    assert (fit.verdict, fit.group, fit.representation) == ("orbit", "SO(3)", representation)
+    assert (set(fit.harmonics), fit.orbit_dim, fit.period) == (degrees, orbit_dim, None)
+    # Coordinates are the labels' own rotation vectors.
+    vectors = Rotation.from_matrix(turns).as_rotvec()
+    np.testing.assert_allclose(fit.act(vectors, fit.base_point), points, atol=0.05)
+    np.testing.assert_allclose(fit.project(points), points, atol=0.05)
+
+
+@pytest.mark.parametrize(
+    ("labels", "period", "frequencies"),
+    [
+        (np.arange(200), 10, [1, 2, 5]),
+        (np.arange(200), 7.3, [1, 2]),
+        (np.arange(59), 59, [3, 17, 25]),
+        (np.arange(7), 7, [1]),
+        (np.arange(0, 96, 4) + 1e9, 24, [1]),
+        (np.random.default_rng(0).uniform(0, 100, 150), 17.77, [1, 3]),
+        (np.random.default_rng(0).uniform(-np.pi, np.pi, 150), 2 * np.pi, [1, 2]),
+    ],
+)
+def test_the_period_is_found(rng, labels, period, frequencies):
+    fit = detect(waves(rng, labels / period, frequencies, 20, 0.01), labels=labels)
+    assert fit.period == pytest.approx(period, rel=1e-3)
+    assert sorted(fit.harmonics) == frequencies
+
+
+def test_the_period_is_found_over_a_random_walk(rng):
+    steps = np.arange(300)
+    points = waves(rng, steps / 12, [1], 20, 0.1) + 0.2 * rng.normal(size=(300, 20)).cumsum(0)
+    fit = detect(points, labels=steps)
+    assert (fit.period, list(fit.harmonics)) == (12, [1])
+    assert fit.explained < 0.1
+
+
+def test_the_periods_of_a_torus_are_found(rng):
+    labels = np.indices((20, 21)).reshape(2, -1).T
+    fit = detect(waves(rng, labels / [5, 7], [(1, 0), (0, 1)], 8, 0.05), labels=labels)
+    assert (fit.period, set(fit.harmonics)) == ((5, 7), {(1, 0), (0, 1)})
+
+
+def test_max_weight_bounds_the_frequencies(rng):
+    turns = rng.random(400)
+    points = waves(rng, turns, [2, 90], 8, 0.01)
+    assert list(detect(points, labels=turns, period=1).harmonics) == [2]
+    assert detect(points, labels=turns, period=1, max_weight=100).representation == (2, 90)

@@ -1,0 +1,1 @@
+"""Detection with known labels: least squares on the group's harmonics, and tests of each."""

@@ -1,0 +1,243 @@
+"""How much of a cloud a harmonic would hold by chance, if the labels were shuffled.
+
+A harmonic's *energy* is tr(P K), with P the projector on its functions and K the kernel of the
+softly whitened points. Under shuffles its mean and variance are known exactly, and its third
+cumulant nearly, which gives each harmonic a p-value without a single shuffle. The price of trying
+many harmonics is then read off a few hundred draws from the null.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.special import log_ndtr
+from torch import Tensor
+
+from torchlie._batch import Batch, identity, seeded_normal
+
+# One cloud in a hundred that has nothing to do with its labels gets a harmonic.
+SIGNIFICANT = 0.01
+# Added to a kernel with eigenvalues up to 1, so that it stays positive after rounding.
+_JITTER = 300
+# Up to this many places the draws are shuffles of the cloud itself. Past it, harmonics depend on
+# each other through the labels alone, so any noise can stand in for the cloud.
+_SHUFFLED_PLACES = 64
+# No draws are needed to see that a score this low is significant.
+_BEYOND_DOUBT = math.log(1e-5)
+_DRAWS, _FEWEST_DRAWS, _DRAWN_VALUES = 500, 125, 1 << 22
+
+
+@dataclass(frozen=True)
+class Whitened(Batch):
+    """Clouds whose strong directions are scaled down to one size, and whose weak ones are kept.
+
+    So an orbit shows under structure of any strength. Whitening fully would turn a wide cloud into
+    a regular simplex, in which every order is a cycle. Labels play no part, so shuffles stay fair.
+    """
+
+    points: Tensor  # (B, N, D), centred and divided by `unit`
+    mean: Tensor  # (B, 1, D)
+    unit: Tensor  # (B, 1, 1)
+    total: Tensor  # (B,): the sum of the squares of `points`
+    features: Tensor  # (B, N, r), with K = features · featuresᵀ
+    inverse: Tensor  # (B, r, r): of the Gram or the scatter matrix, whichever is smaller, + ridge
+
+    def against(self, functions: Tensor) -> Tensor:
+        """(scatter + ridge)⁻¹ · pointsᵀ · functions, for one cloud."""
+        if self.inverse.shape[-1] == len(self.points):
+            return self.points.T @ (self.inverse @ functions)
+        return self.inverse @ (self.points.T @ functions)
+
+
+def whiten(clouds: Tensor, places: int) -> Whitened:
+    """The ridge is the energy that any one function of the labels holds by chance."""
+    mean = clouds.mean(1, keepdim=True)
+    points = clouds - mean
+    unit = torch.maximum(points.amax((1, 2), True), -points.amin((1, 2), True))
+    points = points.div_(unit)
+    wide = points.shape[1] <= points.shape[2]
+    square = points @ points.mT if wide else points.mT @ points
+    total, eye = square.diagonal(dim1=1, dim2=2).sum(1), identity(square.shape[1], square)
+    ridge = total[:, None, None] / min(places - 1, 1 << 14)
+    lower = torch.linalg.cholesky_ex(torch.addcmul(square, ridge, eye)).L
+    root = torch.linalg.solve_triangular(lower, eye, upper=False)
+    inverse = root.mT @ root
+    if not wide:
+        return Whitened(points, mean, unit, total, points @ root.mT, inverse)
+    jitter = _JITTER * torch.finfo(square.dtype).eps * max(1.0, places / 256)
+    features = torch.linalg.cholesky_ex((1 + jitter) * eye - ridge * inverse).L
+    return Whitened(points, mean, unit, total, features - features.mean(1, keepdim=True), inverse)
+
+
+class Moments(NamedTuple):
+    """Of a kernel or a projector: its trace, and two powers of the rest, on and off the diagonal.
+
+    Shuffles move the diagonal and the other entries apart, so that each adds its own spread.
+    """
+
+    trace: np.ndarray
+    off2: np.ndarray
+    off3: np.ndarray
+    diagonal2: np.ndarray
+    diagonal3: np.ndarray
+
+
+def _few(free: int, places: int) -> bool:
+    """Whether there are too few orders to shuffle through, so that rotations take their place."""
+    return free * (free + 1) <= 6 * places
+
+
+def moments(
+    powers: tuple[np.ndarray, ...],
+    diagonals: tuple[np.ndarray, ...],
+    room: np.ndarray | None = None,
+) -> Moments:
+    """From the traces of K, K² and K³, and the diagonals (..., M) of K and K².
+
+    `room` (M,) is the diagonal of the projector on the functions that have not been fitted yet.
+    """
+    places = diagonals[0].shape[-1]
+    room = np.full(places, 1 - 1 / places) if room is None else room
+    free = round(room.sum())
+    first, second, third = powers
+    level = first / free
+    whole2, whole3 = second - level * first, third - 3 * level * second + 2 * level**2 * first
+    if _few(free, places):
+        return Moments(first, whole2, whole3, 0 * first, 0 * first)
+    level = level[..., None]
+    own = diagonals[0] - level * room
+    squared = diagonals[1] - 2 * level * diagonals[0] + level**2 * room
+    part = own * places**2 / (free**2 - 1)
+    diagonal2, diagonal3 = (part * own).sum(-1), (part * part * own).sum(-1)
+    off3 = whole3 - 3 * (part * squared).sum(-1) + 2 * diagonal3
+    return Moments(first, np.maximum(whole2 - diagonal2, 0), off3, diagonal2, diagonal3)
+
+
+def even_moments(rank: np.ndarray, free: int) -> Moments:
+    """Of a projector that weighs all places alike."""
+    rest = rank * (1 - rank / free)
+    return Moments(rank, rest, rest * (1 - 2 * rank / free), 0 * rank, 0 * rank)
+
+
+def kernel_moments(features: Tensor, room: np.ndarray | None = None) -> Moments:
+    """For centred features (..., M, r), of which all that has been fitted is taken out."""
+    scatter = features.mT @ features
+    turned = features @ scatter
+    rows = [torch.linalg.vecdot(*pair) for pair in ((features,) * 2, (turned, features))]
+    found = to_numpy(torch.stack([*rows, torch.linalg.vecdot(turned, turned)]))
+    return moments(tuple(found.sum(-1)), (found[0], found[1]), room)
+
+
+def log_chance(
+    energy: np.ndarray, wave: Moments, kernel: Moments, free: int, places: int
+) -> np.ndarray:
+    """The log of the chance that a shuffle gives each harmonic (..., K) as much energy."""
+    cloud = Moments(*(np.asarray(value)[..., None] for value in kernel))
+    mean = wave.trace * cloud.trace / free
+    entries = free * (free + 1) / 2 - (1 if _few(free, places) else places)
+    variance = wave.off2 * cloud.off2 / entries + wave.diagonal2 * cloud.diagonal2 / (places - 1)
+    third = 8 * free / ((free - 1) * max(free - 2, 1) * (free + 2) * (free + 4))
+    third = third * wave.off3 * cloud.off3 + wave.diagonal3 * cloud.diagonal3 / places
+    # In a regular simplex all harmonics are equal, and rounding must not set one apart.
+    spread = np.sqrt(variance + (1e-3 * mean) ** 2 + 1e-300)
+    # A gamma law of the same skewness, whose cube root is nearly normal (Wilson and Hilferty).
+    skew = np.clip(third / spread / spread**2, 1e-3, 3)
+    root = np.cbrt(1 + skew / 2 * (energy - mean) / spread)
+    log = log_ndtr(-(6 * (root - 1) / skew + skew / 6))
+    return np.where((wave.trace > 0) & (wave.trace < free), log, np.inf)
+
+
+class Price(NamedTuple):
+    """From the best score of a search to its p-value, by a Weibull law fitted to null draws."""
+
+    offset: float
+    slope: float
+    lowest: float  # the draws say nothing past this score, where p is in proportion to it
+
+    def __call__(self, score: np.ndarray | float) -> np.ndarray:
+        """`score` is a harmonic's log chance, less the log of its share of the search."""
+        inside = np.maximum(score, self.lowest)
+        rate = self.offset + self.slope * inside + np.minimum(score - self.lowest, 0)
+        return -np.expm1(-np.exp(np.clip(rate, -690, 10)))
+
+
+# That of independent harmonics, which is never much too low.
+PLAIN_PRICE = Price(0.0, 1.0, 0.0)
+
+
+class Search(ABC):
+    """Many harmonics that are tried on one set of labels."""
+
+    seed: int
+    _shared_price: Price | None = None
+
+    @abstractmethod
+    def energies(self, features: Tensor) -> np.ndarray:
+        """Centred features (..., M, r) by place, to (..., K)."""
+
+    @property
+    @abstractmethod
+    def moments(self) -> Moments:
+        """Of each harmonic's projector."""
+
+    @property
+    @abstractmethod
+    def log_shares(self) -> np.ndarray:
+        """How the search is shared out: slow harmonics are likelier, and need less evidence."""
+
+    def scores(self, energies: np.ndarray, kernel: Moments, places: int) -> np.ndarray:
+        """Each harmonic's log chance, less the log of its share of the search."""
+        return log_chance(energies, self.moments, kernel, places - 1, places) - self.log_shares
+
+    def price(self, features: Tensor, best: float) -> Price:
+        """For one cloud, whose lowest score is `best`."""
+        if best < _BEYOND_DOUBT:
+            return PLAIN_PRICE
+        if self._shared_price is None or len(features) <= _SHUFFLED_PLACES:
+            self._shared_price = _draw_price(self, features)
+        return self._shared_price
+
+
+def _draw_price(search: Search, features: Tensor) -> Price:
+    places, seed = len(features), search.seed
+    if places > _SHUFFLED_PLACES:
+        count = min(max(_DRAWN_VALUES // places, _FEWEST_DRAWS), _DRAWS)
+        drawn = seeded_normal((count, places, 1), seed, features)
+        drawn = features = drawn - drawn.mean(1, keepdim=True)
+    elif _few(places - 1, places):
+        noise = np.random.default_rng(seed).normal(size=(_DRAWS, places, places - 1))
+        frames, triangle = np.linalg.qr(noise - noise.mean(1, keepdims=True))
+        frames = frames * np.sign(triangle.diagonal(axis1=1, axis2=2))[:, None]
+        drawn = like(frames @ frames[0].T, features) @ features
+    else:
+        orders = np.random.default_rng(seed).random((_DRAWS, places)).argsort(1)
+        drawn = features[torch.from_numpy(orders).to(features.device)]
+    best = np.sort(search.scores(search.energies(drawn), kernel_moments(features), places).min(-1))
+    expected = np.log(-np.log1p(-(np.arange(len(best)) + 0.5) / len(best)))
+    # The quartiles' neighbourhood, since a few of the draws may hit on the true order.
+    inner = slice(len(best) // 50, -len(best) // 10)
+    if np.ptp(best[inner]) < 1e-3:
+        return PLAIN_PRICE
+    slope = expected[inner].std() / best[inner].std()
+    return Price(expected[inner].mean() - slope * best[inner].mean(), slope, best[inner][0])
+
+
+def effective_rank(gram: np.ndarray) -> float:
+    """How many independent directions some independent vectors vary in, from their Gram matrix."""
+    pairs = len(gram) * (len(gram) - 1)
+    crossed = ((gram**2).sum() - (gram.diagonal() ** 2).sum()) / max(pairs, 1)
+    # Less one standard error, as few pairs may be nearly orthogonal by chance.
+    crossed *= 1 + 2 / math.sqrt(max(pairs, 1))
+    return max(1.0, gram.diagonal().mean() ** 2 / crossed) if crossed > 0 else 1.0
+
+
+def to_numpy(tensor: Tensor) -> np.ndarray:
+    return tensor.cpu().numpy().astype(np.float64)
+
+
+def like(array: np.ndarray, tensor: Tensor) -> Tensor:
+    """What the labels give, in float64 on the CPU, meets the points on their own device."""
+    return torch.from_numpy(np.ascontiguousarray(array)).to(tensor.dtype).to(tensor.device)

@@ -1,0 +1,137 @@
+"""Whether harmonics that beat the shuffles could come from points that depend on each other.
+
+A trend, a random walk or a smoothed series has strong slow harmonics and no cycle. Points may
+depend on each other along the labels, or along the rows, as a recording does. Each check applies
+only where the points show such dependence, so it leaves the p-values of independent ones alone.
+"""
+
+import math
+
+import numpy as np
+import torch
+from scipy.special import fdtrc
+from torch import Tensor
+
+from torchlie.detection.labelled.chance import effective_rank, like, to_numpy
+from torchlie.detection.labelled.closure import drifts
+from torchlie.detection.labelled.waves import INDEPENDENT, Waves, beside, inverse_root
+
+# A harmonic must go round this often to show that it repeats.
+_REPEATS = 1.9
+# Points count as dependent if independent ones would look so at most this often.
+_DEPENDENT = 0.02
+_MOST_DECOYS, _NEIGHBOURS = 24, 16
+# A decoy of which less than this share is left, beside what was fitted, is the harmonic itself.
+_DISTINCT = 0.1
+
+
+def log_chances(
+    waves: Waves, rows: Tensor, features: Tensor, found: list[int]
+) -> tuple[dict[int, float], str]:
+    """For each harmonic, the log of the chance that dependence gives it; and which kind might."""
+    labels, chances, in_order = waves.labels, dict.fromkeys(found, -math.inf), False
+    functions = {index: waves.by_row(index) for index in found}
+    fitted = np.concatenate(list(functions.values()))
+    for axis, period in enumerate(waves.periods):
+        values, step = labels.places[labels.place_of, axis], labels.steps[axis]
+        gaps, span = np.diff(values), np.ptp(values)
+        in_order = len(waves.periods) == 1 and bool((gaps >= 0).all() or (gaps <= 0).all())
+        cycles, times = (span + (step or 0)) / period, (values - values.min()) / span
+        if cycles >= _REPEATS:
+            series = _Series(rows, times, fitted)
+        elif drifts(waves, axis, features, found):
+            # Within one cycle the other harmonics are each one's background, and have to stay in.
+            series = _Series(rows, times, fitted[:0], dependent=True)
+        else:
+            continue
+        for index in found:
+            if not (turns := abs(waves.frequencies[index, axis]) * cycles):
+                continue
+            if step:  # A wave that outruns the labels looks slower.
+                turns = abs(math.remainder(turns, span / step + 1))
+            log = series.by_sidebands(functions[index], turns)
+            if turns < _REPEATS and (series.dependent or log > -math.inf):
+                log = 0.0
+            chances[index] = max(chances[index], log)
+    doubt = "drift" if min(chances.values()) > -math.inf else "rows"
+    if in_order or _is_shuffled(fitted):
+        return chances, doubt
+    times = (np.arange(len(rows)) + 0.5) / len(rows)
+    series, bare = _Series(rows, times, fitted), _Series(rows, times, fitted[:0])
+    for index, own in functions.items():
+        path = np.sqrt((np.diff(own) ** 2).sum(0)).sum()
+        turns = path / math.tau / math.sqrt((own**2).sum(0).mean())
+        chances[index] = max(chances[index], series.by_sidebands(own, turns), bare.by_shifts(own))
+    return chances, doubt
+
+
+def _is_shuffled(functions: np.ndarray) -> bool:
+    """Whether no row's label tells of its neighbours'. Dependent points then gain nothing."""
+    power = abs(np.fft.rfft(functions, 2 * functions.shape[1])) ** 2
+    products = np.fft.irfft(power)[:, : _NEIGHBOURS + 1]
+    correlations = products[:, 1:] / products[:, :1]
+    return bool(abs(correlations).max() < min(4 / math.sqrt(functions.shape[1]), 0.3))
+
+
+class _Series:
+    """Rows at times from 0 to 1, with a trend and the `fitted` functions taken out.
+
+    A *decoy* is a function of time that changes as fast as a harmonic does. Dependence gives both
+    about the same energy, while a true cycle gives the decoy none.
+    """
+
+    def __init__(
+        self, rows: Tensor, times: np.ndarray, fitted: np.ndarray, dependent: bool = False
+    ) -> None:
+        self.rows, self.times, self.dependent = rows, times, dependent
+        self.line = np.stack([np.ones_like(times), times - times.mean()])
+        self.line /= np.linalg.norm(self.line, axis=1, keepdims=True)
+        self.known = np.concatenate([self.line, beside(fitted, self.line)])
+        self.total = float(torch.linalg.vector_norm(rows)) ** 2
+        self.taken = to_numpy((like(self.known, rows) @ rows).square().sum(1))
+
+    def by_sidebands(self, harmonic: np.ndarray, turns: float) -> float:
+        """Decoys are the harmonic times slow cosines, down to a quarter of its speed."""
+        count = min(max(round(1.5 * turns), 2), max(_MOST_DECOYS // len(harmonic), 2))
+        slow = np.sqrt(2) * np.cos(np.pi * np.arange(1, count + 1)[:, None] * self.times)
+        own = beside(harmonic, self.line)
+        return self._log_chance(own, (slow[:, None] * own).reshape(-1, len(self.times)), True)
+
+    def by_shifts(self, harmonic: np.ndarray) -> float:
+        """Decoys are the harmonic at other times, which suits labels that wander slowly."""
+        own, length = beside(harmonic, self.line), len(self.times)
+        count = max(_MOST_DECOYS // max(len(own), 1), 2)
+        there_and_back = np.concatenate([own, own[:, ::-1], own], 1)
+        starts = (np.arange(1, count + 1) * 2 * length // (count + 1)).tolist()
+        decoys = np.concatenate([there_and_back[:, start : start + length] for start in starts])
+        return self._log_chance(own, decoys, False)
+
+    def _log_chance(self, own: np.ndarray, decoys: np.ndarray, apart: bool) -> float:
+        """An F test against the decoys, if they or the trend exceed white noise."""
+        new = beside(own, self.known)
+        known = np.concatenate([self.known, new])
+        decoys = decoys - decoys @ known.T @ known
+        if apart:
+            decoys = inverse_root(decoys @ decoys.T, _DISTINCT) @ decoys
+        sizes = (decoys**2).sum(1)
+        decoys = decoys[sizes > _DISTINCT] / np.sqrt(sizes[sizes > _DISTINCT])[:, None]
+        free = len(self.times) - len(known)
+        if min(len(decoys), free) < 2:
+            return -math.inf
+        held = like(np.concatenate([decoys, own, new]), self.rows) @ self.rows
+        gram, count = to_numpy(held @ held.T), len(decoys)
+        energies = gram.diagonal()
+        level = self.total - self.taken.sum() - energies[count + len(own) :].sum()
+        level = max(level, INDEPENDENT * self.total) / free
+        background = max(energies[:count].mean(), 1e-3 * level)
+        # Decoys that overlap count for fewer, and their overlap is no sign of few directions.
+        overlap = decoys @ decoys.T
+        independent = count**2 / (overlap**2).sum()
+        rank = effective_rank(gram[:count, :count] - background * (overlap - np.eye(count)))
+        rank = min(rank, self.rows.shape[1])
+        raised = fdtrc(independent * rank, free * rank, background / level)
+        trend = fdtrc(rank, free * rank, self.taken[1] / level)
+        if not self.dependent and min(raised, trend) > _DEPENDENT:
+            return -math.inf
+        ratio = energies[count : count + len(own)].mean() / background
+        return math.log(max(fdtrc(len(own) * rank, independent * rank, ratio), 1e-300))
