@@ -1,7 +1,7 @@
 """An audit from start to end."""
 
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any
@@ -11,14 +11,15 @@ from tqdm import tqdm
 
 from torchlie._processes import Processes
 from torchlie.auditing.circle.orbit_score import ORBIT_INPUTS, OrbitScore, fit_orbits
-from torchlie.auditing.judge.assessment import Assessment, assess
+from torchlie.auditing.judge.assessment import MIN_INPUTS, Assessment, assess
+from torchlie.auditing.judge.fragile import fragile_sites
 from torchlie.auditing.measure.measurement import Measurement
 from torchlie.auditing.spaces.custom import CustomSpace
 from torchlie.auditing.summary import summarise
 from torchlie.auditing.trace.subject import Subject, Wiring
 from torchlie.models.batches import InputBatch, batches, default_batch_size
-from torchlie.models.modules import unwrap
-from torchlie.models.preserve import leave_no_trace
+from torchlie.models.perturb import learned, perturbed
+from torchlie.models.preserve import leave_no_trace, preserved_randomness, without_gradients
 from torchlie.models.pytrees import map_tensors
 from torchlie.report.report import AuditReport
 from torchlie.transforms import parse_transforms
@@ -38,6 +39,7 @@ class AuditOptions:
     angles: Angles
     batch_size: int | None
     orbits: bool
+    perturb_weights: bool
     distributed: bool
     progress: bool | None
 
@@ -51,15 +53,21 @@ class _Share:
     leading: list[InputBatch]
 
 
-def run_audit(model: nn.Module, inputs: Any, options: AuditOptions) -> AuditReport:
+def run_audit(model: Any, inputs: Any, options: AuditOptions) -> AuditReport:
     """Measure every layer of `model` on `inputs`."""
-    model = unwrap(model)
     wanted = None if options.group is None else parse_transforms(options.group)
     ambient = (wanted or PlanarGroup(1)).ambient
     processes = Processes(options.distributed)
-    with leave_no_trace(model):
-        share = _take_share(inputs, options, processes)
+    # A loader may draw random numbers.
+    guard = model if isinstance(model, nn.Module) else nn.Identity()
+    with preserved_randomness(guard), ExitStack() as stack:
+        with without_gradients():
+            share = _take_share(inputs, options, processes)
         first = share.leading[0]
+        model = options.wiring.module(model, first)
+        stack.enter_context(leave_no_trace(model))
+        if options.perturb_weights:
+            stack.enter_context(perturbed(model, learned(model)))
         with processes.failing_together():
             subject = Subject(model, first, options.wiring)
             groups = [one for one in {wanted, *(site.claimed for site in subject.sites)} if one]
@@ -73,7 +81,10 @@ def run_audit(model: nn.Module, inputs: Any, options: AuditOptions) -> AuditRepo
         assessment = assess(measurement, first, ambient, wanted)
         wants_orbits = options.orbits and not assessment.problem
         orbits = _orbits(measurement, assessment, share, options) if wants_orbits else {}
-        return summarise(measurement, assessment, ambient, orbits)
+        fragile = None
+        if not options.perturb_weights:
+            fragile = fragile_sites(measurement, assessment, ambient, share.leading)
+        return summarise(measurement, assessment, ambient, orbits, fragile)
 
 
 def _orbits(
@@ -82,7 +93,7 @@ def _orbits(
     subject = measurement.subject
     # Vectors of a finite group turn in steps only, and so may a user's function.
     in_steps = not PlanarGroup(0).is_generated_by(measurement.elements)
-    if (in_steps and isinstance(subject.space, CustomSpace)) or not subject.space.is_defined(
+    if (in_steps and isinstance(subject.space, CustomSpace)) or not subject.arguments.is_defined(
         Turn(1)
     ):
         return {}
@@ -101,19 +112,19 @@ def _orbits(
 
 def _take_share(inputs: Any, options: AuditOptions, processes: Processes) -> _Share:
     with processes.failing_together():
-        count = 0
+        count, types = 0, options.wiring.input_types
         if processes.several:
             # A rank's first index needs the counts of those before it, and so a pass of its own.
             inputs = list(inputs) if isinstance(inputs, Iterator) else inputs
-            count = sum(map(len, batches(inputs, options.batch_size)))
-        stream, own = batches(inputs, options.batch_size), []
+            count = sum(map(len, batches(inputs, options.batch_size, types)))
+        stream, own = batches(inputs, options.batch_size, types), []
         for batch in stream:
             own.append(batch)
-            if sum(map(len, own)) >= ORBIT_INPUTS:
+            if sum(map(len, own)) >= MIN_INPUTS:
                 break
     leading, start = own, 0
     if processes.several:
-        portable = [_portable(batch, keep_item=options.wiring.forward is not None) for batch in own]
+        portable = [_portable(batch, options.wiring.forward is not None) for batch in own]
         counts, others = zip(*processes.gather((count, portable)), strict=True)
         leading, start = list(chain(*others)), sum(counts[: processes.rank])
         if len(shapes := {tuple(batch.inputs.shape[1:]) for batch in leading}) > 1:
@@ -125,7 +136,7 @@ def _take_share(inputs: Any, options: AuditOptions, processes: Processes) -> _Sh
 
 def _portable(batch: InputBatch, keep_item: bool) -> InputBatch:
     """A batch that can be pickled, which field types cannot, and without the storage it is in."""
-    keep_item = keep_item and batch.field_type is None
+    keep_item = batch.path is not None or (keep_item and batch.field_type is None)
     item = map_tensors(batch.item, lambda _, t: t.to("cpu", copy=True)) if keep_item else None
     return replace(batch, inputs=batch.inputs.to("cpu", copy=True), field_type=None, item=item)
 

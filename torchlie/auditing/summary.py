@@ -1,22 +1,25 @@
 """Turning what is known of sites into reports on layers."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import groupby
 
 import torch
 from torch import Tensor
 
+from torchlie.auditing.circle.orbit_fit import orbit_fit
 from torchlie.auditing.circle.orbit_score import OrbitScore
 from torchlie.auditing.judge.assessment import Assessment
-from torchlie.auditing.judge.causes import Explanation, explain
+from torchlie.auditing.judge.causes import Causes, Explanation
 from torchlie.auditing.judge.verdicts import Verdict
 from torchlie.auditing.measure.measurement import Measurement
-from torchlie.auditing.measure.probes import CELLS
+from torchlie.auditing.measure.probes import CELLS, StillProbes
 from torchlie.auditing.spaces.resampling import centred_axis
 from torchlie.auditing.trace.sites import INPUT, Output, Site
+from torchlie.models.functions import FunctionModel
 from torchlie.report.findings import (
     BROKEN,
     CANCELLED,
+    DOUBTS,
     HOLDS,
     INHERITED,
     INPUTS,
@@ -44,13 +47,15 @@ def summarise(
     assessment: Assessment,
     ambient: TransformGroup,
     orbits: Mapping[int, OrbitScore],
+    fragile: Sequence[int] | None,
 ) -> AuditReport:
-    """The audit's findings."""
+    """The audit's findings. `fragile` is None if the weights were disturbed throughout."""
     network, summary = measurement.subject.network, _Summary(measurement, assessment)
     reports = [summary.layer(out, orbits.get(out.site, OrbitScore())) for out in network.outputs]
     pairs = list(zip(network.outputs, reports, strict=True))
+    model = measurement.subject.runner.model
     return AuditReport(
-        model=type(measurement.subject.runner.model).__name__,
+        model=model.title if isinstance(model, FunctionModel) else type(model).__name__,
         inputs=measurement.count,
         input_shape=measurement.subject.space.shape,
         ambient=str(ambient),
@@ -63,6 +68,9 @@ def summarise(
         outputs=tuple(output.name for output in network.outputs if output.call == ""),
         all_faults=tuple(fault for faults in summary.faults for fault in faults),
         skipped=network.skipped,
+        unjudged=tuple(network.unjudged),
+        fragile=tuple(summary.place(network.sites[index])[0] for index in fragile or ()),
+        perturbed=fragile is None,
         problem=assessment.problem,
     )
 
@@ -77,7 +85,9 @@ class _Summary:
         self.network, self.assessment = measurement.subject.network, assessment
         self.refusals, self.elements = measurement.refusals, measurement.elements
         self.scores = [verdict.scores for verdict in assessment.verdicts]
-        self.names: dict[int, str] = {}
+        self.causes = Causes(measurement.subject, assessment.batch, assessment.verdicts)
+        # The model's own untyped site has no row where a typed one follows it.
+        self.names = {site.index: site.path for site in self.network.sites if not site.call}
         for output in self.network.outputs:
             site = self.network.sites[output.site]
             if output.call == site.call and not site.entering:
@@ -94,7 +104,7 @@ class _Summary:
         status = self.assessment.verdicts[index].status
         return [e for e in self.assessment.blames[index].expected if status[e] == BROKEN]
 
-    def _place(self, site: Site) -> tuple[str, str, tuple[str, ...]]:
+    def place(self, site: Site) -> tuple[str, str, tuple[str, ...]]:
         """The layer to blame, the place in words, and the layers on either side of loose code."""
         source = self.network.sites[max(site.sources)]
         while source.entering and source.index != INPUT:
@@ -108,6 +118,8 @@ class _Summary:
             words = f"{code} between {start} and `{site.call}`, in the forward of {owner}"
             return parent, words, (before, site.call)
         name = self.names[site.index]
+        if site.typed:
+            return name, f"the model's output{site.path}", ()
         owner = f"`{name}`" if site.call else "the model"
         if source.index != INPUT and site.call in source.within:
             return name, f"the code after {start}, in the forward of {owner}", ()
@@ -124,8 +136,8 @@ class _Summary:
         for (unexpected, *_), group in groupby(sorted(blame.own, key=kind), key=kind):
             own = set(group)
             errors = {element: scores.error(element) for element in self.elements if element in own}
-            why = explain(self.network, self.scores, site, max(errors, key=scores.error))
-            faults.append(Fault(*self._place(site), *why, errors, expected=not unexpected))
+            why = self.causes.explain(site, max(errors, key=scores.error))
+            faults.append(Fault(*self.place(site), *why, errors, expected=not unexpected))
         return faults
 
     def _explanation(self, output: Output) -> tuple[bool, Explanation]:
@@ -134,6 +146,9 @@ class _Summary:
         if problem:
             clause = self.assessment.problem if problem == INPUTS else PROBLEMS[problem]
             return False, Explanation(problem, f"{clause[0].upper()}{clause[1:]}.")
+        site = self.network.sites[output.site]
+        if site.typed and not self.network.sites[site.sources[0]].call:
+            own = own or self.faults[site.sources[0]]
         own = own if self.names.get(output.site) == output.name else []
         if (origin := self.origins[output.site]) is not None and origin not in own[:1]:
             return False, Explanation(INHERITED, f"It inherits the damage from {origin.location}.")
@@ -141,6 +156,8 @@ class _Summary:
         if fault := origin or next(rotations, None):
             return origin is not None, Explanation(fault.kind, fault.cause, fault.remedy)
         if self.assessment.verdicts[output.site].group is None:
+            for doubt in self.scores[output.site].doubts.values():
+                return False, Explanation(doubt, DOUBTS[doubt].format(symmetry="a finite group"))
             text = "Its error is too large to pass, and too near its rounding error to fail."
             return False, Explanation(NEAR_ROUNDING, text)
         return False, Explanation("", "")
@@ -159,13 +176,19 @@ class _Summary:
             declared=None if site.built_for is None else str(site.built_for),
             expected=None if expected is None else str(expected),
             outcomes={
-                e: Outcome(status, scores.error(e), scores.interior.get(e), scores.border.get(e))
+                e: Outcome(
+                    status,
+                    scores.error(e),
+                    scores.interior.get(e),
+                    scores.border.get(e),
+                    scores.doubts.get(e, ""),
+                )
                 for e, status in verdict.status.items()
             },
             tolerance=scores.rounding,
             floor=scores.floor,
             frequencies=scores.frequencies,
-            invariant=_is_invariant(verdict),
+            invariant=_is_invariant(verdict, expected),
             channels="" if group is None or group.is_trivial else scores.channels,
             orbit_score=orbit.score,
             at_fault=at_fault,
@@ -176,6 +199,12 @@ class _Summary:
             error_map=_rows(_error_map(verdict, self._broken_expected(output.site))),
             curve=_rows(orbit.curve),
             orbit=_rows(orbit.fitted),
+            orbit_fit=orbit_fit(scores),
+            motion=""
+            if group is None or group.is_trivial
+            else "as typed"
+            if site.typed
+            else scores.motion,
         )
 
     def _notes(self, verdict: Verdict) -> Iterable[str]:
@@ -196,7 +225,7 @@ class _Summary:
             yield "It is one of several branches that are equivariant together, though not alone."
 
 
-def _is_invariant(verdict: Verdict) -> bool:
+def _is_invariant(verdict: Verdict, expected: TransformGroup | None) -> bool:
     scores, group = verdict.scores, verdict.group
     if group is None or group.is_trivial or scores.layout.moves:
         return False
@@ -206,7 +235,8 @@ def _is_invariant(verdict: Verdict) -> bool:
         if element in scores.exact
         else scores.unchanged[element]
         <= _UNCHANGED_MARGIN * max(scores.smooth[element], scores.floor)
-        for element in [one for one in members if not one.reflects] or members
+        for element in [e for e in members if not e.reflects or (expected and e in expected)]
+        or members
     )
 
 
@@ -215,9 +245,10 @@ def _error_map(verdict: Verdict, expected: list[Element]) -> Tensor | None:
     scores = verdict.scores
     broken = expected or [element for element in verdict.having(BROKEN) if not element.reflects]
     broken = [element for element in broken if element in scores.exact] or broken
-    if not broken or not scores.layout.moves or scores.layout.grid is None:
+    if not broken or not scores.layout.is_picture or scores.layout.grid is None:
         return None
     residual, probes = scores.residuals[max(broken, key=scores.error)]
+    assert not isinstance(probes, StillProbes)
     down, across = (
         centred_axis(min(size, CELLS)) * size / min(size, CELLS) for size in scores.layout.grid
     )

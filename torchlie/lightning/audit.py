@@ -10,8 +10,9 @@ from torch import nn
 from torchlie._processes import Processes
 from torchlie.auditing.api import audit
 from torchlie.auditing.declared.e2cnn import read_fields
+from torchlie.auditing.declared.values import check_types
 from torchlie.auditing.judge.assessment import MIN_INPUTS
-from torchlie.auditing.spaces import ActionLike
+from torchlie.auditing.spaces.arguments import ActionLike
 from torchlie.detection.options import whole_number
 from torchlie.lightning import output
 from torchlie.lightning.metrics import report_metrics
@@ -49,7 +50,8 @@ class EquivarianceAudit(PeriodicCallback):
         orbits: Whether to compute orbit scores at all.
         details_every_n_audits: How often to compute them, from the first audit on, and to draw
             the figure, from the second on. Each costs nearly as much as the rest of an audit.
-        layers, forward, action, batch_size: As for `audit`, whose model is the LightningModule.
+        layers, forward, action, input_types, output_types, perturb_weights, batch_size: As for
+            `audit`, whose model is the LightningModule.
 
     Attributes:
         report: The latest `AuditReport`, on every rank; None before the first.
@@ -73,13 +75,20 @@ class EquivarianceAudit(PeriodicCallback):
         angles: int | Iterable[float] | None = None,
         forward: Callable[..., Any] | None = None,
         action: ActionLike = None,
+        input_types: Any = None,
+        output_types: Any = None,
+        perturb_weights: bool = False,
         batch_size: int | None = None,
         orbits: bool = True,
         details_every_n_audits: int = 10,
     ) -> None:
         if isinstance(images, str):
             raise TypeError(f"Expected images first, got {images!r}. Pass group={images!r}.")
-        super().__init__(images, probe_size, every_n_epochs, every_n_steps, name, forward)
+        super().__init__(
+            images, probe_size, every_n_epochs, every_n_steps, name, forward, input_types
+        )
+        check_types([input_types, output_types])
+        self._output_types, self._perturb_weights = output_types, perturb_weights
         if on_break not in (None, *_RESPONSES):
             raise ValueError(f"Expected `on_break` to be one of {_RESPONSES}, got {on_break!r}.")
         self.group = group
@@ -120,6 +129,9 @@ class EquivarianceAudit(PeriodicCallback):
             angles=self._angles or _default_angles(module, self.group),
             forward=self._forward,
             action=self._action,
+            input_types=self._input_types,
+            output_types=self._output_types,
+            perturb_weights=self._perturb_weights,
             batch_size=self._batch_size,
             orbits=orbits,
             distributed=processes.several,

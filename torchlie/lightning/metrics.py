@@ -5,6 +5,7 @@ import math
 from torchlie.report import queries
 from torchlie.report.findings import BROKEN, CANCELLED, NOT_FINITE, Findings
 from torchlie.transforms.base import Element
+from torchlie.transforms.planar import rotations
 
 
 def report_metrics(report: Findings, orbits: bool) -> dict[str, float]:
@@ -34,6 +35,11 @@ def report_metrics(report: Findings, orbits: bool) -> dict[str, float]:
         elements = [element for element in logged if element.kind == kind]
         metrics[f"error_{kind}"] = overall(elements)
         metrics |= {f"{kind}/{one.label}": queries.worst_error(one, elements) for one in layers}
+    if any(not turn.on_grid for turn in rotations(report.elements)):
+        fits = {f"orbit_fit/{layer.label}": layer.orbit_fit for layer in layers}
+        measured = [fit for fit in fits.values() if not math.isnan(fit)]
+        lowest = math.nan if math.isnan(metrics["error"]) else min(measured, default=math.nan)
+        metrics = {"orbit_fit": lowest} | fits | metrics
     if orbits:
         metrics |= {f"orbit_score/{layer.label}": float(layer.orbit_score) for layer in layers}
     return metrics

@@ -18,7 +18,8 @@ class _CallChild:
     name: str
 
     def __call__(self, model: nn.Module, inputs: Any) -> Any:
-        return model.get_submodule(self.name)(inputs)
+        network = model.get_submodule(self.name)
+        return network(*inputs) if isinstance(inputs, tuple | list) else network(inputs)
 
 
 def default_forward(module: nn.Module) -> Callable[..., Any] | None:

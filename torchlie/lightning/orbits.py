@@ -3,6 +3,7 @@
 import logging
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from operator import itemgetter
 from typing import Any
 
@@ -179,7 +180,7 @@ class OrbitDetection(PeriodicCallback):
         def forward() -> Any:
             with record_activations(module, module_of(call)) as activations:
                 inputs = batch.inputs[:, 0] if self._scalars else batch.inputs
-                result = runner(runner.place(inputs), batch)
+                result = runner(runner.place(replace(batch, inputs=inputs)))
             return activations.get(call) if call else result
 
         found = next(find_tensors(runner.first_accepted(forward)), None)

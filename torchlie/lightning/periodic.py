@@ -18,6 +18,7 @@ from torchlie.lightning.sources import ProbeSource
 from torchlie.models.batches import InputBatch
 from torchlie.models.calling import arity
 from torchlie.models.preserve import preserved_randomness
+from torchlie.models.pytrees import is_nested
 
 STATE_VERSION = 1
 
@@ -37,6 +38,7 @@ class PeriodicCallback(Callback, ABC):
         every_n_steps: int | None,
         name: str | None,
         forward: Callable[..., Any] | None,
+        input_types: Any = None,
     ) -> None:
         super().__init__()
         if every_n_epochs is not None and every_n_steps is not None:
@@ -52,8 +54,9 @@ class PeriodicCallback(Callback, ABC):
         self.name = name or self._default_name
         self._chosen_name, self._name_is_settled = name, name is not None
         self._images, self._given_forward, self._forward = images, forward, forward
+        self._input_types = input_types
         size = probe_size or (self._default_probe_size if images is None else None)
-        whole = forward is not None and arity(forward) == 3
+        whole = is_nested(input_types) or (forward is not None and arity(forward) == 3)
         self._source = self._fit_source = ProbeSource(size, whole)
         self._folder, self._fitting = "", False
         self._forget()
@@ -98,7 +101,7 @@ class PeriodicCallback(Callback, ABC):
             self._source = self._fit_source if self._fitting else fresh
         elif self._source.probe is None:
             with preserved_randomness(pl_module):
-                self._source.take_from(self._images, _processes(trainer))
+                self._source.take_from(self._images, self._input_types, _processes(trainer))
 
     def _settle_name(self, trainer: Any) -> None:
         """Unnamed callbacks of one kind are numbered, in the Trainer's order."""

@@ -31,14 +31,14 @@ class ProbeSource:
     def _collector(self) -> Collector:
         return Collector(self.size, self.whole)
 
-    def take_from(self, images: Any, processes: Processes) -> None:
+    def take_from(self, images: Any, types: Any, processes: Processes) -> None:
         """Make the probe of the user's own inputs."""
         collector = self._collector()
         with (
             processes.failing_together(),
             borrowed(images) if can_borrow(images) else nullcontext(images) as source,
         ):
-            _fill(collector, (batch.item for batch in batches(source)))
+            _fill(collector, (batch.item for batch in batches(source, types=types)))
         self.probe = collector.probe(processes)
         if self.probe is None:
             raise ValueError("Expected `images` to hold some inputs, got none.")

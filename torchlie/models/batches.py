@@ -1,7 +1,7 @@
 """The user's inputs as batches, whatever form they came in."""
 
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
-from torchlie.models.pytrees import find_tensors, map_tensors
+from torchlie.models.geometric import is_field_type
+from torchlie.models.pytrees import Found, find_tensors, is_nested, map_tensors, match_types
 
 _IMAGE_KEYS = ("image", "images", "pixel_values", "img", "x", "input", "inputs", "points", "pos")
 # Without `batch_size`: at most this many inputs, and this many values (55 RGB images of 224²).
@@ -18,28 +19,54 @@ _MAX_BATCH, _MAX_BATCH_VALUES = 64, 2**23
 
 @dataclass(frozen=True)
 class InputBatch:
-    """Inputs (B, ...), their declared field type, and the loader's item that they came in."""
+    """Inputs (B, ...), the field type that they came with, and the loader's item that held them.
+
+    Attributes:
+        path: Where `inputs` are in `item`, if the model takes the whole item; else None.
+    """
 
     inputs: Tensor
     field_type: Any
     item: Any
+    path: str | None = None
 
     def __len__(self) -> int:
         return len(self.inputs)
 
+    def map(self, change: Callable[[str, Tensor], Tensor]) -> "InputBatch":
+        """The batch with `change(path, tensor)` for all that the model takes."""
+        if self.path is None:
+            return replace(self, inputs=change("", self.inputs))
+        item = map_tensors(self.item, change)
+        inputs = next(found.tensor for found in find_tensors(item) if found.path == self.path)
+        return replace(self, inputs=inputs, item=item)
+
+    def _has_rows(self, tensor: Tensor) -> bool:
+        return tensor.shape[:1] == (len(self),)
+
     def take(self, rows: slice | Tensor) -> "InputBatch":
         """These rows of the inputs, and of all that came with them."""
+        item = map_tensors(self.item, lambda _, one: one[rows] if self._has_rows(one) else one)
+        return replace(self, inputs=self.inputs[rows], item=item)
 
-        def cut(_: str, tensor: Tensor) -> Tensor:
-            return tensor[rows] if tensor.ndim and len(tensor) == len(self) else tensor
+    def join(self, others: Sequence["InputBatch"]) -> "InputBatch":
+        """This batch and others of its shapes, as one."""
+        parts = [{one.path: one.tensor for one in find_tensors(other.item)} for other in others]
 
-        return InputBatch(self.inputs[rows], self.field_type, map_tensors(self.item, cut))
+        def join(path: str, first: Tensor) -> Tensor:
+            rest = [part[path] for part in parts]
+            return torch.cat([first, *rest]) if self._has_rows(first) else first
+
+        inputs = torch.cat([self.inputs, *(other.inputs for other in others)])
+        return replace(self, inputs=inputs, item=map_tensors(self.item, join))
 
 
-def as_batch(item: Any) -> InputBatch:
+def as_batch(item: Any, types: Any = None) -> InputBatch:
     """Find the inputs in a tensor, an array, or a loader's tuple or dict."""
     if isinstance(item, np.ndarray):
         item = torch.from_numpy(item.copy())
+    if is_nested(types):
+        return _typed_batch(item, types)
     named = [item[key] for key in _IMAGE_KEYS if key in item] if isinstance(item, Mapping) else []
     found = list(find_tensors(named)) or list(find_tensors(item))
     if not found:
@@ -53,18 +80,48 @@ def as_batch(item: Any) -> InputBatch:
         raise ValueError(
             f"Expected a batch of inputs, such as (B, C, H, W), got {tuple(best.tensor.shape)}."
         )
-    return InputBatch(best.tensor.detach(), best.field_type, item)
+    return InputBatch(best.tensor, best.field_type, item)
 
 
-def _items(source: Any) -> Iterable[Any]:
+def _typed_batch(item: Any, types: Any) -> InputBatch:
+    """The batch, led by the input whose positions the layers inherit: an image, or else points."""
+    item = map_tensors(item, lambda _, tensor: tensor, arrays=True)
+    kinds = match_types(item, types, "input_types")
+
+    def precedence(found: Found) -> tuple[bool, bool, bool]:
+        kind = kinds[found.path]
+        pixels = kind == "image" or (is_field_type(kind) and found.tensor.ndim > 3)
+        return pixels, kind == "points", found.tensor.is_floating_point()
+
+    moving = [one for one in find_tensors(item) if kinds.get(one.path) not in (None, "invariant")]
+    if not moving or (best := max(moving, key=precedence)).tensor.ndim < 2:
+        raise ValueError(
+            f'Expected `input_types` to give a batch that moves, such as "image", got {types!r}.'
+        )
+    return InputBatch(best.tensor, best.field_type, item, best.path)
+
+
+def _is_one_batch(source: Any, types: Any) -> bool:
+    """Whether `source` has the structure of `types`, and is no list of such batches."""
+    if not is_nested(types):
+        return not is_nested(source)
+    if isinstance(types, Mapping) or not isinstance(source, list | tuple):
+        return not isinstance(source, Iterable) or hasattr(source, "keys")
+    pairs = zip(source, types, strict=False)
+    return all(_is_one_batch(part, kind) for part, kind in pairs if kind is not None)
+
+
+def _items(source: Any, types: Any) -> Iterable[Any]:
     """The batches of `source`, before they are cut to size."""
     if isinstance(source, Dataset):
         return DataLoader(source, batch_size=_MAX_BATCH)
+    if is_nested(types):
+        return [source] if isinstance(source, Tensor) or _is_one_batch(source, types) else source
     if isinstance(source, list | tuple) and all(isinstance(one, Tensor) for one in source):
         shapes = {one.shape for one in source}
         if len({shape[1:] for shape in shapes}) > 1:  # one batch, such as (images, labels)
             return [source]
-        if len(shapes) == 1 and source[0].ndim == 3 and source[0].shape[-1] != 2:
+        if len(shapes) == 1 and source[0].ndim == 3 and source[0].shape[-1] != 2 and not types:
             return [torch.stack(list(source))]  # single images (C, H, W)
     several = isinstance(source, Iterable) and not isinstance(
         source, Tensor | np.ndarray | Mapping | str | bytes
@@ -77,13 +134,13 @@ def default_batch_size(values: int) -> int:
     return max(1, min(_MAX_BATCH, _MAX_BATCH_VALUES // values))
 
 
-def batches(source: Any, batch_size: int | None = None) -> Iterator[InputBatch]:
+def batches(source: Any, batch_size: int | None = None, types: Any = None) -> Iterator[InputBatch]:
     """Non-empty batches of one shape, none larger than `batch_size`."""
     if batch_size is not None and not (isinstance(batch_size, int) and batch_size > 0):
         raise ValueError(f"Expected `batch_size` to be a positive integer, got {batch_size!r}.")
     shape, seen = None, 0
-    for item in _items(source):
-        batch = as_batch(item)
+    for item in _items(source, types):
+        batch = as_batch(item, types).map(lambda _, tensor: tensor.detach())
         if not len(batch):
             continue
         shape = shape or batch.inputs.shape[1:]

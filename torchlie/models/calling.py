@@ -1,34 +1,46 @@
 """Calling the user's model on a batch."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from itertools import chain
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from torchlie.models import geometric
 from torchlie.models.batches import InputBatch
-from torchlie.models.pytrees import map_tensors
+from torchlie.models.pytrees import find_tensors, map_tensors
 
 Result = TypeVar("Result")
+
+
+class _Way(NamedTuple):
+    """One way to call a model: the field type to wrap each input in, by its path, and what of
+    autograd it needs: nothing, a graph, or also gradients with respect to its inputs."""
+
+    wrappers: dict[str, Any]
+    graph: bool = False
+    input_gradients: bool = False
 
 
 class Runner:
     """Moves inputs to the model's device and precision, wraps them if need be, and calls it.
 
-    Attributes:
-        input_types: The ways to give the inputs that remain to be tried, the likeliest first:
-            wrapped with a field type, or plain (None).
+    `types` are those that the user gave, by path.
     """
 
     def __init__(
-        self, model: nn.Module, forward: Callable[..., Any] | None, batch: InputBatch
+        self,
+        model: nn.Module,
+        forward: Callable[..., Any] | None,
+        batch: InputBatch,
+        types: Mapping[str, Any] | None = None,
     ) -> None:
         self.model = model
         self.forward = forward
         self._arity = arity(forward) if forward is not None else 0
+        self._keeps_integers = bool(types)
         floats = [t for t in chain(model.parameters(), model.buffers()) if t.is_floating_point()]
         given = batch.inputs
         self.device = floats[0].device if floats else given.device
@@ -38,45 +50,76 @@ class Runner:
         else:
             self.dtype = dtypes[0] if dtypes else torch.get_default_dtype()
 
+        wrappers = {p: kind for p, kind in (types or {}).items() if geometric.is_field_type(kind)}
         declared = batch.field_type or geometric.input_type(model)
-        self.input_types: list[Any] = [None]
         if declared is not None and declared.size == given.shape[1]:
-            likely = batch.field_type is not None or (
-                not forward and geometric.takes_geometric(model)
-            )
-            self.input_types.insert(0 if likely else 1, declared)
+            wrappers.setdefault(batch.path or "", declared)
+        likely = batch.field_type is not None or (not forward and geometric.takes_geometric(model))
+        choices = [{}, wrappers][:: -1 if likely else 1] if wrappers else [{}]
+        # The ways that remain to be tried, the likeliest first.
+        self._ways = [_Way(one, *needs) for needs in ((), (True,), (True, True)) for one in choices]
 
-    def working_copy(self, batch: InputBatch) -> Tensor:
-        """The batch's inputs in a precision in which they can be interpolated."""
-        return batch.inputs.to(torch.promote_types(self.dtype, torch.float32), copy=True)
+    def wrapper(self, path: str) -> Any:
+        """The field type that the input at `path` is given in, or None."""
+        return self._ways[0].wrappers.get(path)
 
-    def place(self, inputs: Tensor) -> Tensor:
-        """A copy of `inputs` that the model can take, and overwrite."""
-        return inputs.to(self.device, self.dtype, copy=True, memory_format=torch.contiguous_format)
+    def _cast(self, tensor: Tensor, dtype: torch.dtype) -> torch.dtype:
+        discrete = self._keeps_integers and not tensor.is_floating_point()
+        return tensor.dtype if discrete else dtype
+
+    def working_copy(self, batch: InputBatch) -> InputBatch:
+        """The batch in a precision in which it can be interpolated."""
+        dtype = torch.promote_types(self.dtype, torch.float32)
+        return batch.map(lambda _, tensor: tensor.to(self._cast(tensor, dtype), copy=True))
+
+    def place(self, batch: InputBatch) -> InputBatch:
+        """A copy of the batch that the model can take, and overwrite."""
+
+        def place(_: str, tensor: Tensor) -> Tensor:
+            dtype, dense = self._cast(tensor, self.dtype), torch.contiguous_format
+            placed = tensor.to(self.device, dtype, copy=True, memory_format=dense)
+            wanted = self._ways[0].input_gradients and placed.is_floating_point()
+            return placed.requires_grad_() if wanted else placed
+
+        return batch.map(place)
 
     def first_accepted(self, run: Callable[[], Result]) -> Result:
-        """Call `run` with each way of giving the inputs in turn, and keep the one that works."""
-        failures = []
-        while self.input_types:
+        """Call `run` with each way of calling the model in turn, and keep the one that works."""
+        failures: list[Exception] = []
+        while self._ways:
             try:
                 return run()
-            except (AssertionError, AttributeError, TypeError) as error:
-                # What e2cnn and torch raise when given each other's tensors: try the other kind.
+            except torch.OutOfMemoryError:
+                raise
+            except (AssertionError, AttributeError, TypeError, RuntimeError) as error:
+                # What e2cnn and torch raise when given each other's tensors, and autograd when a
+                # model differentiates without a graph.
                 failures.append(error)
-                self.input_types.pop(0)
-        raise failures[0]
+                self._ways.pop(0)
+                if not any(isinstance(one, RuntimeError) for one in failures):
+                    self._ways = self._ways if self._ways and not self._ways[0].graph else []
+        raise next((one for one in failures if isinstance(one, RuntimeError)), failures[0])
 
-    def __call__(self, placed: Tensor, batch: InputBatch) -> Any:
-        field_type = self.input_types[0]
-        given = placed if field_type is None else geometric.wrap(placed, field_type)
-        if self.forward is None:
-            return self.model(given)
-        if self._arity == 1:
-            return self.forward(given)
-        if self._arity == 2:
-            return self.forward(self.model, given)
-        item = map_tensors(batch.item, lambda _, tensor: tensor.to(self.device, copy=True))
-        return self.forward(self.model, given, item)
+    def __call__(self, placed: InputBatch) -> Any:
+        way = self._ways[0]
+
+        def wrap(path: str, tensor: Tensor) -> Any:
+            return geometric.wrap(tensor, way.wrappers[path]) if path in way.wrappers else tensor
+
+        if placed.path is None:
+            given = inputs = wrap("", placed.inputs)
+        else:
+            bare = {one.path for one in find_tensors(placed.item) if one.field_type is None}
+            given = map_tensors(placed.item, lambda p, one: wrap(p, one) if p in bare else one)
+            inputs = wrap(placed.path, placed.inputs)
+        with torch.set_grad_enabled(way.graph or torch.is_grad_enabled()):
+            if self.forward is None:
+                return self.model(*given) if isinstance(given, tuple | list) else self.model(given)
+            if self._arity < 3:
+                return self.forward(*(self.model, given)[2 - self._arity :])
+            if placed.path is None:
+                given = map_tensors(placed.item, lambda _, one: one.to(self.device, copy=True))
+            return self.forward(self.model, inputs, given)
 
 
 def arity(forward: Callable[..., Any]) -> int:

@@ -40,11 +40,15 @@ def takes_geometric(model: nn.Module) -> bool:
     return any(base.__name__ == "EquivariantModule" for base in type(model).__mro__)
 
 
-def is_helper(parent: nn.Module, child: nn.Module) -> bool:
-    """Whether `child` only serves a library layer, with weights or with part of a tensor."""
-    from_library = any(
+def is_steerable(module: nn.Module) -> bool:
+    """Whether it is one of the libraries' own layers, which are equivariant for any weights."""
+    return any(
         base.__module__.partition(".")[0] in _LIBRARIES
         and base.__name__ not in ("EquivariantModule", "SequentialModule", "ModuleList")
-        for base in type(parent).__mro__
+        for base in type(module).__mro__
     )
-    return from_library and not hasattr(child, "out_type")
+
+
+def is_helper(parent: nn.Module, child: nn.Module) -> bool:
+    """Whether `child` only serves a library layer, with weights or with part of a tensor."""
+    return is_steerable(parent) and not hasattr(child, "out_type")

@@ -25,7 +25,9 @@ def _uncompiled(module: nn.Module) -> nn.Module:
 def unwrap(model: nn.Module) -> nn.Module:
     """The model inside torch.compile, DistributedDataParallel and DataParallel."""
     if not isinstance(model, nn.Module):
-        raise TypeError(f"Expected the model to be a torch.nn.Module, got {type(model).__name__}.")
+        raise TypeError(
+            f"Expected the model to be a module or a function, got {type(model).__name__}."
+        )
     model = _uncompiled(model)
     if isinstance(model, nn.parallel.DistributedDataParallel | nn.DataParallel):
         return unwrap(model.module)

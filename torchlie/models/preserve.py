@@ -87,9 +87,13 @@ def preserved_modes(model: nn.Module) -> Iterator[None]:
 
 @contextmanager
 def preserved_values(model: nn.Module) -> Iterator[None]:
-    """Undo what forward passes write into parameters and buffers."""
+    """Undo what forward passes write into parameters, their gradients, and buffers."""
     dense = [t for t in _tensors(model) if t.layout == torch.strided and not t.is_inference()]
     saved = [(tensor, tensor.data, tensor.detach().to("cpu", copy=True)) for tensor in dense]
+    # A model that calls `backward` in its forward pass would add to the gradients.
+    gradients = [(one, one.grad) for one in model.parameters() if one.is_leaf]
+    for parameter, _ in gradients:
+        parameter.grad = None
     try:
         yield
     finally:
@@ -99,6 +103,8 @@ def preserved_values(model: nn.Module) -> Iterator[None]:
                 data.copy_(values)
             if tensor.device.type != "lazy" and not tensor.is_set_to(data):
                 tensor.data = data
+        for parameter, gradient in gradients:
+            parameter.grad = gradient
 
 
 @contextmanager

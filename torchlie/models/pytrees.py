@@ -5,6 +5,8 @@ import dataclasses
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from torchlie.models.geometric import is_geometric
@@ -39,8 +41,15 @@ def find_tensors(value: Any, path: str = "") -> Iterator[Found]:
             yield from find_tensors(part, f"{path}[{key}]")
 
 
-def map_tensors(value: Any, change: Callable[[str, Tensor], Tensor], path: str = "") -> Any:
-    """`value` with `change(path, tensor)` for each tensor. What does not change is not copied."""
+def map_tensors(
+    value: Any, change: Callable[[str, Tensor], Tensor], path: str = "", *, arrays: bool = False
+) -> Any:
+    """`value` with `change(path, tensor)` for each tensor. What does not change is not copied.
+
+    With `arrays`, NumPy's arrays of numbers become tensors too.
+    """
+    if arrays and isinstance(value, np.ndarray) and value.dtype.kind in "biufc":
+        value = torch.from_numpy(value.copy())
     if isinstance(value, Tensor):
         return change(path, value)
     if is_geometric(value):
@@ -51,7 +60,9 @@ def map_tensors(value: Any, change: Callable[[str, Tensor], Tensor], path: str =
         return value
 
     before = _parts(value)
-    after = {key: map_tensors(part, change, f"{path}[{key}]") for key, part in before}
+    after = {
+        key: map_tensors(part, change, f"{path}[{key}]", arrays=arrays) for key, part in before
+    }
     if all(after[key] is part for key, part in before):
         return value
     if isinstance(value, tuple | list):
@@ -64,3 +75,29 @@ def map_tensors(value: Any, change: Callable[[str, Tensor], Tensor], path: str =
         else:
             object.__setattr__(value, key, part)  # also for frozen dataclasses
     return value
+
+
+def is_nested(types: Any) -> bool:
+    """Whether `types` mirrors a tuple or a dict. A type may itself be a subclass of tuple."""
+    return isinstance(types, Mapping) or type(types) in (tuple, list) or hasattr(types, "_fields")
+
+
+def match_types(value: Any, types: Any, option: str, path: str = "") -> dict[str, Any]:
+    """The type of each tensor that has one, by its path. One type covers all tensors below it."""
+    if types is None:
+        return {}
+    if not is_nested(types):
+        if not (found := {one.path: types for one in find_tensors(value, path)}):
+            raise ValueError(f"Expected a tensor for `{option}{path}`, got {type(value).__name__}.")
+        return found
+    parts = dict(_parts(value))
+    if isinstance(types, Mapping):
+        fits, keys, wanted = set(types) <= set(parts), list(types), list(types.values())
+    else:
+        fits, keys, wanted = len(types) <= len(parts), list(parts), list(types)
+    if not fits:
+        got = f"the parts {list(parts)}" if parts else f"one {type(value).__name__}"
+        raise ValueError(f"Expected `{option}{path}` to mirror {got}, got {types!r}.")
+    pairs = zip(keys, wanted, strict=False)
+    matched = (match_types(parts[key], one, option, f"{path}[{key}]") for key, one in pairs)
+    return {place: one for some in matched for place, one in some.items()}

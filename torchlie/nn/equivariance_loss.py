@@ -1,17 +1,15 @@
 """Training a network toward equivariance."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchlie.auditing.spaces import ActionLike
-from torchlie.auditing.spaces.base import Space
+from torchlie.auditing.spaces.arguments import ActionLike, Arguments
 from torchlie.auditing.trace.subject import Wiring
 from torchlie.models.batches import InputBatch, as_batch
-from torchlie.models.modules import Layers, lasting, unwrap
+from torchlie.models.modules import Layers, lasting
 from torchlie.models.preserve import eager, preserved_modes, without_gradients
 from torchlie.nn.equivariance_terms import Terms
 from torchlie.transforms import parse_transforms
@@ -37,7 +35,7 @@ class EquivarianceLoss(nn.Module):
         angles: Rotations to use in every call instead: degrees, or a number of equal steps.
         invariant: Those of `layers` whose channels must stay as they are, such as class scores.
             In the others they may mix, as declared or by the orthogonal matrix that fits best.
-        forward, action: As for `torchlie.audit`.
+        forward, action, input_types, output_types: As for `torchlie.audit`.
     """
 
     def __init__(
@@ -49,36 +47,40 @@ class EquivarianceLoss(nn.Module):
         invariant: Layers = None,
         forward: Callable[..., Any] | None = None,
         action: ActionLike = None,
+        input_types: Any = None,
+        output_types: Any = None,
     ) -> None:
         super().__init__()
         self.group = parse_transforms(group)
         self.angles = None if angles is None else read_angles(angles)
         # In plain objects, so that a module among them does not join this one's state dict.
-        self._wiring = Wiring(lasting(layers), forward, action)
+        self._wiring = Wiring(lasting(layers), forward, action, input_types, output_types)
         self._invariant = [lasting(invariant)]
 
-    def forward(self, model: nn.Module, images: Any) -> Tensor:
+    def forward(self, model: nn.Module | Callable[..., Any], images: Any) -> Tensor:
         """The loss on one batch: a tensor (B, C, H, W), or a loader's tuple or dict."""
         return torch.stack(list(self.by_layer(model, images).values())).mean()
 
     @torch.compiler.disable  # hooks come and go, which a compiled training step cannot follow
-    def by_layer(self, model: nn.Module, images: Any) -> dict[str, Tensor]:
+    def by_layer(self, model: nn.Module | Callable[..., Any], images: Any) -> dict[str, Tensor]:
         """Each layer's term, to log or to weigh."""
-        model, batch = unwrap(model), _read_batch(images)
+        batch = _read_batch(images, self._wiring.input_types)
+        scouts = batch.take(slice(_SCOUTS))
+        model = self._wiring.module(model, scouts)
         with eager(), preserved_modes(model):
             learning_norms = _stop_randomness(model)
             with without_gradients():
-                terms = Terms(model, batch.take(slice(_SCOUTS)), self._wiring, *self._invariant)
+                terms = Terms(model, scouts, self._wiring, *self._invariant)
             for norm in learning_norms:
                 _use_batch_statistics(norm)
-            return terms.errors(batch, self._elements(terms.subject.space))
+            return terms.errors(batch, self._elements(terms.subject.arguments))
 
-    def _elements(self, space: Space) -> list[Element]:
+    def _elements(self, arguments: Arguments) -> list[Element]:
         elements: list[Element] = [*map(Turn, self.angles or ())] or [self.group.draw()]
         # Checked whatever was drawn, so that the first step fails rather than a later one.
         mirrors = self.group.members(GRID_MIRRORS) if self.angles is None else []
         for element in mirrors + elements:
-            if not space.is_defined(element):
+            if not arguments.is_defined(element):
                 raise ValueError(
                     f"Expected a group that acts on these inputs, but {element} does not. A custom "
                     "`action` has no mirrors, and vector inputs follow only their declared group."
@@ -90,15 +92,14 @@ class EquivarianceLoss(nn.Module):
         return f"layers={self._wiring.layers!r}, {turns}"
 
 
-def _read_batch(images: Any) -> InputBatch:
-    batch = as_batch(images)
+def _read_batch(images: Any, types: Any) -> InputBatch:
+    batch = as_batch(images, types)
     if len(batch) < 2:
         raise ValueError(
             f"Expected at least 2 inputs, got {len(batch)}: the error is relative to how much the "
             "features differ between inputs. Pass drop_last=True to the DataLoader."
         )
-    # `as_batch` detaches, and the images may come from a module that is being trained.
-    return replace(batch, inputs=images) if isinstance(images, Tensor) else batch
+    return batch
 
 
 def _stop_randomness(model: nn.Module) -> list[nn.Module]:

@@ -1,6 +1,7 @@
 """The forward passes behind EquivarianceLoss, and each layer's term."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
@@ -9,6 +10,7 @@ from torchlie._batch import without_autocast
 from torchlie.auditing.measure.precision import epsilon
 from torchlie.auditing.measure.probes import BumpProbes
 from torchlie.auditing.spaces.layouts import Layout
+from torchlie.auditing.spaces.trials import Trial
 from torchlie.auditing.trace.border import border_reach
 from torchlie.auditing.trace.sites import Network, Site, module_of
 from torchlie.auditing.trace.subject import Subject, Wiring
@@ -42,15 +44,15 @@ class Terms:
 
     def errors(self, batch: InputBatch, elements: list[Element]) -> dict[str, Tensor]:
         """Each layer's squared error, averaged over `elements`."""
-        space, raw = self.subject.space, self.subject.runner.working_copy(batch)
-        views: dict[tuple[Element, bool], Tensor] = {}
-        with without_autocast(raw.device):
-            exact = {element: space.is_exact(element) for element in elements}
-            bases = {kind: raw if kind else space.prepare(raw) for kind in set(exact.values())}
+        arguments, raw = self.subject.arguments, self.subject.runner.working_copy(batch)
+        views: dict[tuple[Element, bool], InputBatch] = {}
+        with without_autocast(raw.inputs.device):
+            exact = {element: arguments.is_exact(element) for element in elements}
+            bases = {kind: raw if kind else arguments.prepare(raw) for kind in set(exact.values())}
             for element, kind in exact.items():
                 views[IDENTITY, kind] = bases[kind]
-                views[element, kind] = space.apply(bases[kind], element)
-        seen = dict(zip(views, self._activations(list(views.values()), batch), strict=True))
+                views[element, kind] = arguments.transform(bases[kind], Trial(element, not kind))
+        seen = dict(zip(views, self._activations(list(views.values())), strict=True))
 
         errors = {}
         for output in self.outputs:
@@ -63,12 +65,12 @@ class Terms:
             errors[output.name] = torch.stack(terms).mean()
         return errors
 
-    def _activations(self, views: list[Tensor], batch: InputBatch) -> list[dict[int, Tensor]]:
+    def _activations(self, views: Sequence[InputBatch]) -> list[dict[int, Tensor]]:
         """Views of one shape go through together, so that batch norm treats them alike."""
         sites = [self.subject.sites[output.site] for output in self.outputs]
-        by_shape = defaultdict(list)
+        by_shape, count = defaultdict(list), len(views[0])
         for index, view in enumerate(views):
-            by_shape[view.shape].append(index)
+            by_shape[view.inputs.shape].append(index)
         seen: list[dict[int, Tensor]] = [{} for _ in views]
 
         def run(together: list[int]) -> None:
@@ -76,12 +78,12 @@ class Terms:
                 # A copy, because the next in-place operation would overwrite the tensor.
                 wide = site.standardise(tensor)
                 wide = wide.to(torch.promote_types(wide.dtype, torch.float32), copy=True)
-                if len(wide) == len(together) * len(batch):
-                    for index, start in zip(together, range(0, len(wide), len(batch)), strict=True):
-                        seen[index][site.index] = wide[start : start + len(batch)]
+                if len(wide) == len(together) * count:
+                    for index, start in zip(together, range(0, len(wide), count), strict=True):
+                        seen[index][site.index] = wide[start : start + count]
 
-            repeated = batch.take(torch.arange(len(batch)).repeat(len(together)))
-            self.subject.run(torch.cat([views[index] for index in together]), repeated, keep, sites)
+            first, *others = (views[index] for index in together)
+            self.subject.run(first.join(others), keep, sites)
 
         for together in by_shape.values():
             run(together)
@@ -111,7 +113,7 @@ class Terms:
                 f"follows the input's under {element}. Leave it out of `layers`."
             )
         if site.index in self.fixed:
-            representation: Tensor | None = torch.ones((), device="cpu")
+            representation: Tensor | None = IDENTITY.matrix(1)
         else:
             representation = site.representation(induced)
         best, *others = (

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchlie.auditing.declared.base import act_on_channels
 from torchlie.auditing.measure.precision import rounding_error
 from torchlie.auditing.measure.procrustes import Procrustes
 
@@ -17,7 +18,7 @@ def squared_error(
 
     Args:
         before, after: (inputs, channels, positions), at corresponding positions.
-        representation: ρ, a matrix or a number. None for the orthogonal one that fits best.
+        representation: ρ, or None for the orthogonal one that fits best.
         epsilon: Of the precision that they were computed in.
     """
     # The result does not depend on this scale, which keeps squares in range.
@@ -31,10 +32,8 @@ def squared_error(
     rows, turned = before.flatten(0, 1), after.flatten(0, 1)
     if representation is None:
         residual = Procrustes(rows).squares(turned).sum()
-    elif representation.ndim:
-        residual = (turned - rows @ representation.to(rows).T).square().sum()
     else:
-        residual = (turned - rows * representation).square().sum()
+        residual = (turned - act_on_channels(representation, rows)).square().sum()
     # Rounding counts as error, so that features which sink into it score badly rather than 0 / 0.
     return _bounded_ratio(residual / rows.numel() + rounding_error(epsilon) ** 2 * size, variance)
 

@@ -1,5 +1,6 @@
 """What an audit finds, as plain values."""
 
+import math
 from dataclasses import dataclass, field
 
 from torchlie.transforms.base import Element
@@ -17,6 +18,16 @@ PROBLEMS = {
     IRREGULAR: "it is not computed in the same way on every forward pass",
     RANDOM: "it is not deterministic",
 }
+# Reason codes of an outcome that no error could settle.
+UNCLEAR_LAYOUT, UNKNOWN_MOVE, LABELS, FINITE = "unclear layout", "unknown move", "labels", "finite"
+DOUBTS = {
+    UNCLEAR_LAYOUT: "Its positions cannot be told from its channels, so a flipped or shifted map "
+    "would look like the right one. Give maps axes of their own, or pass `output_types`.",
+    UNKNOWN_MOVE: "It has positions, and what the transformation should do to them is not known.",
+    LABELS: "It holds integers that change, and may be meant to. `output_types` checks them.",
+    FINITE: "Cannot tell from {symmetry}: it is built from a few turned copies of its filters, and "
+    "between their angles its error is too small to fail on these inputs.",
+}
 
 
 @dataclass(frozen=True)
@@ -29,12 +40,14 @@ class Outcome:
         error: The relative equivariance error; NaN where it could not be measured. Exact elements
             cover the whole map, and the others its interior.
         interior, border: The error in those parts of a map, if it has them.
+        doubt: A reason code, if the status is "unknown" whatever the size of the error.
     """
 
     status: str
     error: float
     interior: float | None = None
     border: float | None = None
+    doubt: str = ""
 
 
 @dataclass(frozen=True, repr=False)
@@ -61,6 +74,11 @@ class LayerReport:
         channels: What rotations do to its channels: "fixed", "permuted", "mixed", or "".
         orbit_score: The paper's score, the Hausdorff distance from one input's activations to a
             fitted SO(2) orbit. It does not enter the verdict. NaN where they do not move.
+        orbit_fit: From 0 to 1, how well one representation of SO(2) explains it, over all inputs:
+            1 less its mean squared error around the circle. NaN with quarter turns alone.
+        motion: How its symmetry moves it: "invariant"; "still" for a map whose pose is removed;
+            "image"; "vector", or "reversed vector" for one that turns the other way;
+            "permuted" or "mixed" channels; "as typed" by `output_types`; or "".
         at_fault: Whether it breaks the expected group itself.
         reason, cause, remedy: Why it is broken or undetermined, as a code and in words, and what
             to do; else empty.
@@ -92,6 +110,8 @@ class LayerReport:
     error_map: tuple[tuple[float, ...], ...]
     curve: tuple[tuple[float, ...], ...]
     orbit: tuple[tuple[float, ...], ...]
+    orbit_fit: float = math.nan
+    motion: str = ""
     error: dict[float, float] = field(init=False)
     status: dict[float, str] = field(init=False)
     mirror_error: dict[float, float] = field(init=False)
@@ -169,7 +189,9 @@ class Findings:
         containers: Modules that only hand on a child's output, and so have no row of their own.
         outputs: The names under which the model's own outputs are found.
         all_faults: Faults against any element tested, in execution order.
-        skipped: What was not measured, with the reason.
+        skipped: What was not measured, with the reason. `unjudged` are the outputs among it.
+        fragile: The layers that pass only because their weights are as initialised.
+        perturbed: Whether the weights were disturbed for the audit.
         problem: Why the inputs allow no verdict at all; else empty.
     """
 
@@ -186,6 +208,9 @@ class Findings:
     outputs: tuple[str, ...] = ()
     all_faults: tuple[Fault, ...] = ()
     skipped: dict[str, str] = field(default_factory=dict)
+    unjudged: tuple[str, ...] = ()
+    fragile: tuple[str, ...] = ()
+    perturbed: bool = False
     problem: str = ""
     angles: tuple[float, ...] = field(init=False)
     exact_angles: tuple[float, ...] = field(init=False)

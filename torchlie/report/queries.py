@@ -14,6 +14,13 @@ def group_named(findings: Findings, name: str) -> TransformGroup:
     return parse_transforms(name, trivial=True).oriented(findings.mirror_axis)
 
 
+def tested_part(findings: Findings, name: str) -> TransformGroup:
+    """The group of that name if all of it was tested, or else the largest subgroup that was."""
+    group = group_named(findings, name)
+    whole = group.is_generated_by(findings.elements)
+    return group if whole else next(group.subgroups(findings.elements))
+
+
 def elements_of(findings: Findings, group: str) -> list[Element]:
     """The tested elements of `group`, which must be enough to stand for all of it."""
     parsed = parse_transforms(group).oriented(findings.mirror_axis)

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from torchlie._files import PICTURES, write_atomically, write_figure
 from torchlie.models.modules import spellings
-from torchlie.report import queries, storage, text
+from torchlie.report import conclusion, queries, storage, text
 from torchlie.report.findings import Fault, Findings, LayerReport
 
 if TYPE_CHECKING:
@@ -53,7 +53,7 @@ class AuditReport(Findings):
         a warning; `why_not` and `assert_equivariant` count it as a failure.
         """
         found = queries.first_break(self, group)
-        if found is None and (doubt := text.doubt(self, group)):
+        if found is None and (doubt := conclusion.reservation(self, group)):
             warnings.warn(doubt, stacklevel=2)
         return found
 
@@ -63,12 +63,12 @@ class AuditReport(Findings):
 
     def why_not(self, group: str | None = None) -> str:
         """Why the model is not shown to be equivariant to `group`, in words; empty if it is."""
-        return "\n".join(text.breaks(self, group)) or text.doubt(self, group)
+        return "\n".join(conclusion.breaks(self, group)) or conclusion.reservation(self, group)
 
     @property
     def finding(self) -> str:
         """The conclusion in words, one paragraph on each line."""
-        return "\n".join(text.finding(self))
+        return "\n".join(conclusion.finding(self))
 
     def __str__(self) -> str:
         return text.printout(self)

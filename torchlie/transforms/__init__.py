@@ -7,7 +7,7 @@ from torchlie.transforms.base import Element, TransformGroup
 from torchlie.transforms.planar import PlanarGroup
 
 _KINDS: tuple[type[TransformGroup], ...] = (PlanarGroup,)
-_EXAMPLES = '"C4", "C8", "D1" (one mirror), "D4", "SO(2)" or "O(2)"'
+_EXAMPLES = '"C4", "C8", "hflip", "vflip", "D1" (either mirror), "D4", "SO(2)" or "O(2)"'
 
 
 def parse_transforms(name: str, *, trivial: bool = False) -> TransformGroup:

@@ -32,6 +32,10 @@ class Element:
         """What it does to vectors of this dimension, in float64."""
         return torch.eye(dim, dtype=torch.float64)
 
+    def fits(self, grid: tuple[int, ...]) -> bool:
+        """Whether `move` knows what it does to a grid of these sizes."""
+        return True
+
     def move(self, maps: Tensor) -> Tensor:
         """Maps (..., *grid) with their positions moved, for an element that can do so exactly."""
         return maps
@@ -81,6 +85,10 @@ class TransformGroup(ABC):
     def oriented(self, mirror_axis: float) -> "TransformGroup":
         """The group with a mirror about that axis, if its name leaves its mirrors open."""
         return self
+
+    def describe(self) -> str:
+        """Its name, and whatever that leaves open."""
+        return str(self)
 
     def columns(
         self, tested: Sequence[Element], shown: Sequence["TransformGroup"]

@@ -23,7 +23,8 @@ _DEFAULT_STEPS = 24
 # Angles added for an expected group that the default angles do not hold, such as C16 or C5.
 _MAX_EXTRA_ANGLES = 8
 _TABLE_ANGLES = 4
-LEFT_RIGHT = 90
+LEFT_RIGHT, UP_DOWN = 90, 0
+_FLIPS: dict[float | None, str] = {LEFT_RIGHT: "hflip", UP_DOWN: "vflip"}
 
 
 def tidy(angle: float, period: int = 360) -> float:
@@ -74,11 +75,19 @@ class Turn(Element):
         sign = -1 if self.mirror else 1
         return torch.tensor([[cos, -sign * sin], [sin, sign * cos]], dtype=torch.float64)
 
+    def fits(self, grid: tuple[int, ...]) -> bool:
+        return self.on_grid
+
     def move(self, maps: Tensor) -> Tensor:
         return (maps.flip(-2) if self.mirror else maps).rot90(int(self._rotation // 90), (-2, -1))
 
     def __str__(self) -> str:
-        return f"the mirror about {self.angle:g}°" if self.mirror else f"{self.angle:g}°"
+        if not self.mirror:
+            return f"{self.angle:g}°"
+        named: dict[float, str] = {LEFT_RIGHT: "left-right", UP_DOWN: "up-down"}
+        if self.angle in named:
+            return f"the {named[self.angle]} mirror"
+        return f"the mirror about {self.angle:g}°"
 
 
 GRID_MIRRORS = tuple(Turn(axis, mirror=True) for axis in (0, 45, 90, 135))
@@ -129,13 +138,20 @@ def are_enough(angles: int | Iterable[float], group: TransformGroup) -> bool:
 
 @dataclass(frozen=True)
 class PlanarGroup(TransformGroup):
-    """C_n, or D_n with a mirror about `axis`; `order` 0 stands for SO(2) or O(2)."""
+    """C_n, or D_n with a mirror about `axis`; `order` 0 stands for SO(2) or O(2).
+
+    A name such as "D1" leaves the axis open; that of "hflip" or "vflip" is `pinned`.
+    """
 
     order: int
     axis: float | None = None
+    pinned: bool = False
 
     @classmethod
     def parse(cls, name: str) -> Self | None:
+        for axis, flip in _FLIPS.items():
+            if name == flip.upper():
+                return cls(1, axis, pinned=True)
         name = {"SO2": "C", "O2": "D", "NONE": "C1", "C": "", "D": ""}.get(name, name)
         match = re.fullmatch(r"([CD])([1-9]\d{0,2})?", name)
         return cls(int(match[2] or 0), LEFT_RIGHT if match[1] == "D" else None) if match else None
@@ -172,7 +188,9 @@ class PlanarGroup(TransformGroup):
         return [*map(Turn, sorted(chosen)), *GRID_MIRRORS]
 
     def subgroups(self, tested: Sequence[Element]) -> Iterator[TransformGroup]:
-        axes = () if self.axis is None else dict.fromkeys((self.axis, LEFT_RIGHT, 0, 45, 135))
+        # A mirror about a diagonal counts only if it is declared: a stride that breaks both flips
+        # keeps it, and no user means it.
+        axes = () if self.axis is None else dict.fromkeys((self.axis, LEFT_RIGHT, UP_DOWN))
         for order in (0, *cyclic_orders(tested), 1):
             for group in (PlanarGroup(order, axis) for axis in (*axes, None)):
                 if self.contains(group) and group.is_generated_by(self.members(tested)):
@@ -199,7 +217,12 @@ class PlanarGroup(TransformGroup):
         return Turn(tidy(self.axis + 180 * (index / self.order - 1), 180), mirror=True)
 
     def oriented(self, mirror_axis: float) -> "PlanarGroup":
-        return self if self.axis is None else replace(self, axis=mirror_axis)
+        return self if self.axis is None or self.pinned else replace(self, axis=mirror_axis)
+
+    def describe(self) -> str:
+        if self.axis is None or self.order % 4 == 0:  # no mirror, or all those of the grid
+            return str(self)
+        return f"{self} ({'with ' * (self.order > 1)}{Turn(self.axis, mirror=True)})"
 
     def columns(
         self, tested: Sequence[Element], shown: Sequence[TransformGroup]
@@ -216,6 +239,8 @@ class PlanarGroup(TransformGroup):
         return found if mirror is None else found | {"mirror": [mirror]}
 
     def __str__(self) -> str:
+        if self.pinned:
+            return _FLIPS[self.axis]
         if self.axis is not None:
             return f"D{self.order}" if self.order else "O(2)"
         return {0: "SO(2)", 1: "none"}.get(self.order, f"C{self.order}")

@@ -63,11 +63,10 @@ def _curves(
     steps = range(size * math.ceil(_ANGLES / size))
     trials = [Trial(Turn(tidy(360 * step / _ANGLES)), smooth=True) for step in steps]
     with without_autocast(one.inputs.device):
-        prepared = subject.space.prepare(subject.runner.working_copy(one))
-        turned = torch.cat([subject.space.transform(prepared, trial) for trial in trials])
-    batch = one.take(torch.zeros(size, dtype=torch.long))
-    for chunk in turned.split(size):
-        subject.run(chunk, batch, visit, sites)
+        prepared = subject.arguments.prepare(subject.runner.working_copy(one))
+        turned = [subject.arguments.transform(prepared, trial) for trial in trials]
+    for start in range(0, len(turned), size):
+        subject.run(turned[start].join(turned[start + 1 : start + size]), visit, sites)
     whole = {index: some for index, some in pieces.items() if sum(map(len, some)) == len(steps)}
     return {index: torch.cat(some)[:_ANGLES] for index, some in whole.items()}
 

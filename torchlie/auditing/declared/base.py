@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 
 from torch import Tensor
 
+from torchlie.auditing.spaces.layouts import Layout
 from torchlie.transforms.base import Element, TransformGroup
 
 
@@ -18,4 +19,20 @@ class Declaration(ABC):
 
     @abstractmethod
     def representation(self, element: Element) -> Tensor | None:
-        """ρ(element), (channels, channels) in float64; None where the type declares nothing."""
+        """ρ(element) in float64; None where the type declares nothing.
+
+        A matrix smaller than the channels acts on each run of that many.
+        """
+
+    @abstractmethod
+    def layouts(self, shape: tuple[int, ...], proposed: list[Layout]) -> list[Layout]:
+        """The readings of a tensor of this type, given those `proposed` for one without a type.
+
+        There is none if the shape does not suit the type.
+        """
+
+
+def act_on_channels(representation: Tensor, rows: Tensor) -> Tensor:
+    """ρ applied to the last axis of `rows`."""
+    runs = rows.unflatten(-1, (-1, len(representation)))
+    return (runs @ representation.to(rows).T).flatten(-2)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchlie.auditing.declared.base import Declaration
+from torchlie.auditing.spaces.layouts import Layout
 from torchlie.transforms.base import Element
 from torchlie.transforms.planar import PlanarGroup, Turn, tidy
 
@@ -40,6 +41,14 @@ class Fields(Declaration):
         """Whether every field is trivial."""
         return all(field.is_trivial() for field in self.field_type.representations)
 
+    def layouts(self, shape: tuple[int, ...], proposed: list[Layout]) -> list[Layout]:
+        if shape[:1] != (self.field_type.size,):
+            return []
+        return [Layout(shape, tuple(range(1, len(shape))), shape[1:] if len(shape) == 3 else None)]
+
+    def __str__(self) -> str:
+        return f"{self.field_type.size} channels of fields"
+
     def representation(self, element: Element) -> Tensor | None:
         turn = element if isinstance(element, Turn) else Turn(0)
         if turn not in self.group:
@@ -56,3 +65,9 @@ class Fields(Declaration):
         kinds = {id(field): field for field in fields}
         blocks = {key: torch.from_numpy(np.array(one(member), float)) for key, one in kinds.items()}
         return torch.block_diag(*(blocks[id(field)] for field in fields))
+
+
+def sample_count(module: Any) -> int | None:
+    """The orientations at which one of escnn's Fourier nonlinearities samples its fields."""
+    fourier = any(base.__name__.endswith("FourierPointwise") for base in type(module).__mro__)
+    return len(module.A) if fourier and hasattr(module, "A") else None

@@ -18,7 +18,7 @@ from torchlie.auditing.trace.sites import INPUT, Site
 from torchlie.models.batches import InputBatch
 from torchlie.report.findings import CONSTANT, HOLDS, INPUTS, UNKNOWN
 from torchlie.transforms.base import Element, TransformGroup, expected_elements
-from torchlie.transforms.planar import LEFT_RIGHT, PlanarGroup, by_angle
+from torchlie.transforms.planar import LEFT_RIGHT, UP_DOWN, PlanarGroup, by_angle
 
 # With fewer, a flat layer offers a handful of numbers, which too many representations would fit.
 MIN_INPUTS = 4
@@ -32,6 +32,7 @@ class Assessment:
         wanted: The group that the user expects.
         axis: The mirror axis that such a group is taken to have.
         problem: Why the inputs allow no verdict; else empty.
+        batch: Inputs for any further passes.
     """
 
     verdicts: list[Verdict]
@@ -39,6 +40,7 @@ class Assessment:
     wanted: TransformGroup | None
     axis: float
     problem: str
+    batch: InputBatch
 
 
 def assess(
@@ -54,7 +56,7 @@ def assess(
     problem = ""
     with without_autocast(torch.device("cpu")):
         for site, spacing in zip(sites, _spacings(sites), strict=True):
-            scorer = score_site(measurement, site, spacing)
+            scorer = score_site(measurement, site, spacing, wanted)
             if site.index == INPUT:
                 problem = _input_problem(measurement, scorer.scores, uninformative)
             scores = Scores(scorer.scores.layout, INPUTS) if problem else scorer.scores
@@ -65,7 +67,8 @@ def assess(
             if site.index == INPUT:  # it follows the action by definition
                 verdict.status = dict.fromkeys(elements, HOLDS)
             elif math.isfinite(scores.floor):
-                verdict.status |= judge_off_grid(site, verdict, sources)
+                off_grid = judge_off_grid(site, verdict, sources).items()
+                verdict.status |= {e: status for e, status in off_grid if e not in scores.doubts}
             verdict.status |= dict.fromkeys(uninformative, UNKNOWN)
             verdict.group = group = name_symmetry(site, verdict, ambient)
             if isinstance(group, PlanarGroup) and group.order != 1 and site.index != INPUT:
@@ -76,7 +79,7 @@ def assess(
     wanted = wanted and wanted.oriented(axis)
     expected = [expected_elements(wanted or one.claimed, elements, exact) for one in verdicts]
     blames = assign_blame(measurement, batch, verdicts, expected)
-    return Assessment(verdicts, blames, wanted, axis, problem)
+    return Assessment(verdicts, blames, wanted, axis, problem, batch)
 
 
 def _spacings(sites: list[Site]) -> list[float]:
@@ -106,10 +109,10 @@ def _input_problem(measurement: Measurement, own: Scores, uninformative: list[El
 
 
 def _mirror_axis(verdicts: list[Verdict]) -> float:
-    """The declared axis, or else the one that most sites keep, preferring left-right."""
+    """The declared axis, or else the flip that most sites keep, preferring left-right."""
     kept: Counter[float] = Counter()
     for verdict in verdicts:
         if isinstance(verdict.claimed, PlanarGroup) and verdict.claimed.axis is not None:
             return verdict.claimed.axis
         kept.update(a for a, status in by_angle(verdict.status, True).items() if status == HOLDS)
-    return max((LEFT_RIGHT, 0, 45, 135), key=lambda axis: kept[axis])
+    return max((LEFT_RIGHT, UP_DOWN), key=lambda axis: kept[axis])

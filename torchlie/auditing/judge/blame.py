@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain, combinations
 
 from torchlie.auditing.judge.isolation import second_faults
 from torchlie.auditing.judge.verdicts import Verdict
@@ -24,24 +25,33 @@ class Blame:
 def excuse_shared_branches(network: Network, verdicts: Sequence[Verdict]) -> None:
     """Mark as cancelled the breaks in a module that its parent runs on several turned copies.
 
-    One ordinary convolution applied to four rotations of the input is a sound lifting layer.
+    One ordinary convolution applied to four rotations of the input is a sound lifting layer, and
+    any network is equivariant once it is averaged over the group. If such a parent breaks the
+    symmetry, the fault is in how it makes or combines the copies.
     """
     results: dict[str, list[int]] = {}
     for output in network.outputs:
         results.setdefault(output.call, []).append(output.site)
-    paths = [(*site.within, site.call) for site in network.sites]
-    calls = {
-        (outer, call) for path in paths for i, outer in enumerate(path) for call in path[i + 1 :]
+    # For each site, the pairs of a call and a call inside it that the site lies in.
+    pairs = [list(combinations((*site.within, site.call), 2)) for site in network.sites]
+    repeats = Counter((outer, module_of(call)) for outer, call in set(chain(*pairs)))
+    turned = {
+        (outer, module_of(call))
+        for site, some in zip(network.sites, pairs, strict=True)
+        for outer, call in some
+        if site.entering and call == site.call and any(op.turns for op in site.operations)
     }
-    repeats = Counter((outer, module_of(call)) for outer, call in calls)
-    for path, verdict in zip(paths, verdicts, strict=True):
-        for depth, outer in enumerate(path):
-            if outer in results and any(
-                repeats[outer, module_of(c)] > 1 for c in path[depth + 1 :]
+    for site, some, verdict in zip(network.sites, pairs, verdicts, strict=True):
+        shared = {(outer, module_of(c)) for outer, c in some if repeats[outer, module_of(c)] > 1}
+        for element in verdict.having(BROKEN):
+            after = any(verdicts[source].status[element] == CANCELLED for source in site.sources)
+            parents = site.within if after else [outer for outer, _ in shared]
+            if shared & turned or any(
+                all(verdicts[index].status[element] == HOLDS for index in results[outer])
+                for outer in parents
+                if outer in results
             ):
-                for element in verdict.having(BROKEN):
-                    if all(verdicts[site].status[element] == HOLDS for site in results[outer]):
-                        verdict.status[element] = CANCELLED
+                verdict.status[element] = CANCELLED
 
 
 def assign_blame(
@@ -66,7 +76,7 @@ def assign_blame(
             for element in verdict.having(UNKNOWN)
             if verdict.scores.problem != CONSTANT and (spoiled or element in inherited)
         ]
-        damage.append({*broken, *hidden, *verdict.having(CANCELLED)})
+        damage.append({*broken, *hidden, *inherited.intersection(verdict.having(CANCELLED))})
         blames.append(Blame(wanted, [element for element in broken if element not in inherited]))
         doubtful = [
             element
@@ -78,7 +88,7 @@ def assign_blame(
                 or (verdict.claimed is None and (mirrored or not element.reflects))
             )
         ]
-        if doubtful and sites[INPUT].layouts[0].moves:
+        if doubtful and not site.typed and measurement.subject.space.layout.moves:
             suspects[site.index] = doubtful
 
     for index, elements in second_faults(measurement, batch, verdicts, suspects).items():

@@ -106,7 +106,7 @@ class _Judge:
     def passes(self, group: PlanarGroup) -> bool:
         """Whether all of the group's rotations hold."""
         members = group.members(self.off_grid)
-        if not members or group.members(self.broken):
+        if not members or group.members([*self.broken, *self.scores.doubts]):
             return False
         worst = max(self.errors[element] for element in members)
         claimed = self.claimed.contains(group)

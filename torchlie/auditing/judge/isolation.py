@@ -12,12 +12,13 @@ import torch
 from torch import Tensor
 
 from torchlie._batch import without_autocast
+from torchlie.auditing.declared.base import act_on_channels
 from torchlie.auditing.judge.verdicts import Verdict
 from torchlie.auditing.measure.comparison import Comparison
 from torchlie.auditing.measure.measurement import Measurement
 from torchlie.auditing.measure.precision import rounding_error
-from torchlie.auditing.measure.probes import CellProbes
-from torchlie.auditing.measure.sketch import Sketch, mixing_matrix
+from torchlie.auditing.measure.probes import CellProbes, probe_matrix, with_still
+from torchlie.auditing.measure.sketch import Sketch, Table, mixing_matrix
 from torchlie.auditing.spaces.trials import BASE, Trial
 from torchlie.auditing.trace.operations import follow_grid
 from torchlie.auditing.trace.sites import INPUT, Site
@@ -44,7 +45,18 @@ def second_faults(
     isolation = _Isolation(measurement, verdicts, suspects)
     for trial in isolation.trials:
         isolation.run(trial, batch)
-    return {index: isolation.broken_alone(index, len(batch)) for index in suspects}
+    found = {}
+    for site in measurement.subject.sites:
+        if not isolation.poseless.isdisjoint(site.sources):
+            isolation.poseless.add(site.index)
+        elif site.index in suspects:
+            found[site.index] = isolation.broken_alone(site.index, len(batch))
+    return found
+
+
+def _stays_still(table: Table, trial: Trial, limit: float) -> bool:
+    comparison = Comparison(table, BASE)
+    return comparison.variance > 0 and comparison.under(trial).error() <= limit
 
 
 class _Isolation:
@@ -67,11 +79,18 @@ class _Isolation:
         # Replacements that could not be made, and those that only one call gets to see.
         self.failed: set[tuple[int, Element]] = set()
         self.private: set[int] = set()
+        # Sites behind which nothing moves, so that noise which does is no fair input.
+        self.poseless = {i for i, one in enumerate(self.scores) if one.layout.fit == "none"}
         self.sketches = {}
         for index in suspects:
             probes = CellProbes(self.scores[index].layout)
             slots = 1 if probes.count > _SLOTS else _SLOTS
-            self.sketches[index] = Sketch(probes, self.trials, slots, self.sites[index])
+            self.sketches[index] = Sketch(
+                with_still(probes, True),
+                self.trials,
+                slots,
+                self.sites[index],
+            )
 
     def run(self, trial: Trial, batch: InputBatch) -> None:
         induced = self.subject.space.induced(trial.element)
@@ -80,25 +99,25 @@ class _Isolation:
             with without_autocast(tensor.device):
                 if sketch := self.sketches.get(site.index):
                     mixing = mixing_matrix(range(len(batch)), sketch.slots).to(sketch.sums)
-                    probes = sketch.probes.matrix(induced, trial.shift, sketch.sums.dtype)
+                    probes = probe_matrix(sketch.readers, induced, trial.shift, sketch.sums.dtype)
                     sketch.add(
                         trial, induced, site.standardise(tensor), mixing, probes.to(site.device)
                     )
                 return self._replace(site, tensor, trial) if site.index in self.replaced else None
 
-        inputs = self.subject.runner.working_copy(batch)
-        with without_autocast(inputs.device):
-            inputs = self.subject.space.transform(inputs, trial)
+        with without_autocast(batch.inputs.device):
+            given = self.subject.arguments.transform(self.subject.runner.working_copy(batch), trial)
         # The model may reject made-up activations; what it did not reach stays untested.
         with suppress(RuntimeError, ValueError, AssertionError, IndexError):
-            self.subject.run(inputs, batch, visit)
+            self.subject.run(given, visit)
 
     def _replace(self, site: Site, tensor: Tensor, trial: Trial) -> Tensor | None:
         layout, element = self.scores[site.index].layout, trial.element
         induced = self.subject.space.induced(element)
         declared = site.representation(induced)
         fits = site.standardise(tensor).shape[1:] == layout.shape_after(induced)
-        understood = self._is_sure_of_layout(site) and not tensor.is_complex()
+        understood = self._is_sure_of_layout(site) and tensor.is_floating_point()
+        understood &= not layout.grid or induced.fits(layout.grid)
         if not (fits and understood) or (site.declared is not None and declared is None):
             self.failed.add((site.index, element))
             return None
@@ -108,14 +127,16 @@ class _Isolation:
         generator = torch.Generator().manual_seed(site.index)
         noise = torch.randn(_DISTINCT, channels, layout.positions, generator=generator)
         noise = layout.move(noise.double(), induced)
-        noise = (noise if declared is None else declared @ noise).to(tensor.dtype)
+        noise = (noise if declared is None else act_on_channels(declared, noise.mT).mT).to(
+            tensor.dtype
+        )
         noise = noise[torch.arange(tensor.shape[site.batch_axis]) % _DISTINCT].to(tensor.device)
         noise = layout.restore(noise.expand(-1, layout.channels, -1), induced)
         noise = noise.movedim(0, site.batch_axis)
         # In place, so that all who hold the tensor see it, unless that would spoil a larger one.
         whole = tensor._base is None or tensor._base.numel() == tensor.numel()
         if whole and not (0 in tensor.stride() and not tensor.is_contiguous()):
-            tensor.copy_(noise)
+            tensor.data.copy_(noise)
             return None
         if site.entering:
             self.private.add(site.index)
@@ -124,6 +145,8 @@ class _Isolation:
     def _is_sure_of_layout(self, site: Site) -> bool:
         """Noise that turns along the wrong axes would get the next layer blamed."""
         scores = self.scores[site.index]
+        if scores.layout.fit != "channels":
+            return False
         if len(site.layouts) == 1 or scores.held:
             return True
         return scores.layout.grid == follow_grid(site.windows, self.subject.space.shape)
@@ -152,7 +175,7 @@ class _Isolation:
     def broken_alone(self, index: int, count: int) -> list[Element]:
         site, sketch = self.sites[index], self.sketches[index]
         guessed = any(s in self.replaced and self.sites[s].declared is None for s in site.sources)
-        table = sketch.table(count, mixing_matrix(range(count), sketch.slots).sum(1))
+        table, *still = sketch.tables(count, mixing_matrix(range(count), sketch.slots).sum(1))
         if BASE not in table.rows:
             return []
         comparison = Comparison(table, BASE)
@@ -171,6 +194,9 @@ class _Isolation:
                 residual = comparison.fitted(trial)
             else:
                 residual = comparison.under(trial, declared)
-            if residual.error() > max(_LEAST_ERROR, _ROUNDING_MARGIN * rounding):
+            limit = max(_LEAST_ERROR, _ROUNDING_MARGIN * rounding)
+            if any(_stays_still(one, trial, limit) for one in still):
+                self.poseless.add(index)
+            elif residual.error() > limit:
                 broken.append(element)
         return broken

@@ -39,7 +39,10 @@ def judge_exact(
     verdict = Verdict(scores, dict.fromkeys(elements, UNKNOWN), next(claims, None))
     for element, error in scores.exact.items():
         inherited = any(source.status[element] == BROKEN for source in sources)
-        if scores.is_rounding(error) and not (inherited and error > REGAINED):
+        if element in scores.doubts:
+            # Labels made of broken scores are broken, whatever they mean.
+            verdict.status[element] = BROKEN if inherited and site.discrete else UNKNOWN
+        elif scores.is_rounding(error) and not (inherited and error > REGAINED):
             verdict.status[element] = HOLDS
         elif inherited or error > scores.rounding:
             verdict.status[element] = BROKEN
@@ -53,6 +56,8 @@ def name_symmetry(site: Site, verdict: Verdict, ambient: TransformGroup) -> Tran
         ambient = site.built_for
     elif verdict.claimed is not None:
         held &= {*exact, *verdict.claimed.members(tested)}
+        if (axis := getattr(verdict.claimed, "axis", None)) is not None:
+            ambient = ambient.oriented(axis)
     group = next(one for one in ambient.subgroups(tested) if held.issuperset(one.members(tested)))
     proper = [element for element in tested if not element.reflects]
     decisive = [element for element in proper if element in exact] or proper

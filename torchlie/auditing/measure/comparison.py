@@ -7,12 +7,15 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchlie.auditing.declared.base import act_on_channels
 from torchlie.auditing.measure.procrustes import Procrustes
 from torchlie.auditing.measure.sketch import Table
 from torchlie.auditing.spaces.trials import Trial
 
 # Rows outside the region of a fit keep this weight, to settle directions that only they have.
 _OUTSIDE_WEIGHT = 1e-3
+# Matching channels takes memory and time in their number squared.
+_MOST_MATCHED = 4096
 
 
 @dataclass(frozen=True)
@@ -55,7 +58,7 @@ class Comparison:
     def _energies(self) -> tuple[float, float, float]:
         """In all, about each channel's mean, and about each position's mean."""
         rows, gains = self.base[:, self.region], self.probes.gains[self.region]
-        between_positions = rows[0] - gains[:, None] * (gains @ rows[0]) / (gains @ gains)
+        between_positions = rows[0] - gains[:, None] * (gains @ rows[0]) / (gains @ gains or 1)
         between_inputs = float(rows[1:].square().sum())
         centred = between_inputs + float(between_positions.square().sum())
         return between_inputs + float(rows[0].square().sum()), centred, between_inputs
@@ -86,7 +89,9 @@ class Comparison:
 
     def under(self, trial: Trial, representation: Tensor | None = None) -> Residual:
         """The residual under a given ρ, by default the identity."""
-        expected = self.base if representation is None else self.base @ representation.T
+        expected = (
+            self.base if representation is None else act_on_channels(representation, self.base)
+        )
         return self._residual((self.table.rows[trial] - expected).square_().sum(-1))
 
     @cached_property
@@ -99,9 +104,12 @@ class Comparison:
         """The residual under the orthogonal ρ that fits best."""
         return self._residual(self._fit.squares(self.table.rows[trial].flatten(0, 1)))
 
-    def permutation(self, trial: Trial) -> Tensor | None:
-        """The matrix that gives each channel after the trial its nearest channel from before."""
-        before, after = self.base.flatten(0, 1), self.table.rows[trial].flatten(0, 1)
+    def permuted(self, trial: Trial) -> Residual | None:
+        """The residual if each channel is its nearest one from before; None if it is too wide."""
+        after = self.table.rows[trial]
+        if after.shape[-1] > _MOST_MATCHED:
+            return None
+        before, moved = (rows[:, self.region].flatten(0, 1).T for rows in (self.base, after))
         # Equal channels, such as dead ones, may share a match, so this need not be one-to-one.
-        nearest = torch.cdist(after.T, before.T).argmin(1)
-        return torch.eye(before.shape[1], dtype=before.dtype)[nearest]
+        nearest = torch.cdist(moved, before).argmin(1)
+        return self._residual((after - self.base[..., nearest]).square_().sum(-1))

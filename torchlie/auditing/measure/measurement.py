@@ -9,12 +9,18 @@ from torch import Tensor
 
 from torchlie._batch import without_autocast
 from torchlie.auditing.measure.precision import epsilon, jitter
-from torchlie.auditing.measure.probes import BumpProbes, CellProbes, Probes
+from torchlie.auditing.measure.probes import (
+    BumpProbes,
+    CellProbes,
+    Probes,
+    probe_matrix,
+    with_still,
+)
 from torchlie.auditing.measure.sketch import Sketch, Table, mixing_matrix, slot_count
 from torchlie.auditing.spaces.layouts import Layout
 from torchlie.auditing.spaces.trials import JITTER, REPEAT, Trial
 from torchlie.auditing.trace.border import border_reach, total_stride
-from torchlie.auditing.trace.sites import Site
+from torchlie.auditing.trace.sites import INPUT, Site
 from torchlie.auditing.trace.subject import Subject
 from torchlie.models.batches import InputBatch
 from torchlie.models.preserve import preserved_randomness
@@ -39,13 +45,13 @@ class Measurement:
     def __init__(self, subject: Subject, elements: list[Element], first: InputBatch) -> None:
         self.subject = subject
         with without_autocast(first.inputs.device):
-            self.elements = subject.space.testable(elements)
-            self.trials = subject.space.trials(self.elements)
+            self.elements = subject.arguments.testable(elements)
+            self.trials = subject.arguments.trials(self.elements)
         self.exact = [trial.element for trial in self.trials if trial.tests and not trial.smooth]
         self.epsilon = max(epsilon(site.dtype, site.device) for site in subject.sites)
         self.refusals: dict[Trial, str] = {}
         self._reach = border_reach(subject, first)
-        self._shared: dict[Probes, Probes] = {}
+        self._shared: dict[tuple[Probes, ...], tuple[Probes, ...]] = {}
         self.sketches = [
             [self._new_sketches(site, layout) for layout in site.layouts] for site in subject.sites
         ]
@@ -55,21 +61,20 @@ class Measurement:
         self._counts = torch.zeros(2 + len(self.trials), dtype=torch.float64)
 
     def _new_sketches(self, site: Site, layout: Layout) -> list[Sketch]:
-        reach = self._reach.get((site.index, layout), 0)
-        cells = bumps = CellProbes(layout, reach)
-        families: list[tuple[Probes, bool]] = [(cells, False), (bumps, True)]
-        if layout.moves and layout.grid is not None:
-            stride = total_stride(site, layout.grid, self.subject.space.shape[-2:])
-            families[1] = (BumpProbes(layout, reach, stride), True)
+        reach, picture = self._reach.get((site.index, layout), 0), self.subject.space.picture
+        families: list[CellProbes | BumpProbes] = [CellProbes(layout, reach)] * 2
+        if picture and layout.is_picture and layout.grid:
+            families[1] = BumpProbes(layout, reach, total_stride(site, layout.grid, picture))
         budget = _BUDGET // (len(self.subject.sites) * len(site.layouts))
+        may_be_still = site.index != INPUT and not site.typed
         return [
             Sketch(
-                self._shared.setdefault(probes, probes),
+                self._shared.setdefault(readers := with_still(probes, may_be_still), readers),
                 trials,
                 slot_count(layout, probes, len(self.trials), budget),
                 site,
             )
-            for probes, smooth in families
+            for smooth, probes in enumerate(families)
             if (trials := [trial for trial in self.trials if trial.smooth == smooth])
         ]
 
@@ -86,39 +91,40 @@ class Measurement:
         def mixing(slots: int, dtype: torch.dtype, device: torch.device) -> Tensor:
             return mixing_matrix(indices, slots).to(dtype).to(device)
 
-        runner, space = self.subject.runner, self.subject.space
+        runner, arguments = self.subject.runner, self.subject.arguments
         raw = runner.working_copy(batch)
-        with without_autocast(raw.device):
-            smooth = space.prepare(raw) if self.trials[-1].smooth else raw
-        contrast = {False: _contrast(raw), True: _contrast(smooth)}
+        with without_autocast(raw.inputs.device):
+            smooth = arguments.prepare(raw) if self.trials[-1].smooth else raw
+        contrast = {False: _contrast(raw.inputs), True: _contrast(smooth.inputs)}
         self._counts[0] += len(batch)
         self._counts[1] += int((contrast[False] > 0).sum())
         for index, trial in enumerate(self.trials):
             base = smooth if trial.smooth else raw
-            with without_autocast(raw.device):
-                inputs = (
-                    jitter(raw, self.epsilon) if trial == JITTER else space.transform(base, trial)
-                )
-            self._counts[2 + index] += _count_moved(base, inputs, contrast[trial.smooth])
+            with without_autocast(raw.inputs.device):
+                given = arguments.transform(base, trial)
+                if trial == JITTER:
+                    given = given.map(lambda _, tensor: jitter(tensor, self.epsilon))
+            moved = _count_moved(base.inputs, given.inputs, contrast[trial.smooth])
+            self._counts[2 + index] += moved
             try:
                 # All trials but one draw the same random numbers, so that a rare random event
                 # cannot strike under one element alone and pass for a break.
                 with nullcontext() if trial == REPEAT else preserved_randomness(runner.model):
-                    self._run(trial, inputs, batch, mixing)
+                    self._run(trial, given, mixing)
             except (RuntimeError, ValueError, AssertionError) as error:
-                if inputs.shape == base.shape or isinstance(error, torch.OutOfMemoryError):
+                if given.inputs.shape == base.inputs.shape or isinstance(
+                    error, torch.OutOfMemoryError
+                ):
                     raise
                 self.refusals[trial] = str(error).partition("\n")[0]
             tick()
 
-    def _run(
-        self, trial: Trial, inputs: Tensor, batch: InputBatch, mixing: Callable[..., Tensor]
-    ) -> None:
+    def _run(self, trial: Trial, batch: InputBatch, mixing: Callable[..., Tensor]) -> None:
         element = self.subject.space.induced(trial.element)
 
         @cache
-        def turned(probes: Probes, dtype: torch.dtype, device: torch.device) -> Tensor:
-            return probes.matrix(element, trial.shift, dtype).to(device)
+        def turned(readers: tuple[Probes, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+            return probe_matrix(readers, element, trial.shift, dtype).to(device)
 
         def visit(site: Site, tensor: Tensor) -> None:
             activation = site.standardise(tensor)
@@ -128,10 +134,10 @@ class Measurement:
                 for sketches in self.sketches[site.index]:
                     sketch = sketches[trial.smooth]
                     like = (sketch.sums.dtype, site.device)
-                    mixed, probes = mixing(sketch.slots, *like), turned(sketch.probes, *like)
+                    mixed, probes = mixing(sketch.slots, *like), turned(sketch.readers, *like)
                     sketch.add(trial, element, activation, mixed, probes)
 
-        self.subject.run(inputs, batch, visit)
+        self.subject.run(batch, visit)
 
     def add_across(self, total: Callable[[Tensor], Tensor]) -> None:
         """Replace every sum by `total(sum)`, its total over all processes."""
@@ -157,18 +163,19 @@ class Measurement:
         trial = Trial(element, smooth=element not in self.exact)
         return int(self._counts[2 + self.trials.index(trial)])
 
-    def take_tables(self, site: int) -> Iterator[list[Table]]:
-        """For each of the site's layouts, the exact table and then the smooth one, if any.
+    def take_tables(self, site: int) -> Iterator[tuple[Table, ...]]:
+        """For each reading of the site, the exact table and then the smooth one, if any.
 
         The site's sketches are let go, so that later forward passes have their memory.
         """
         taken, self.sketches[site] = self.sketches[site], []
         for sketches in taken:
-            yield [sketch.table(self.count, self._signs[sketch.slots]) for sketch in sketches]
+            tables = (sketch.tables(self.count, self._signs[sketch.slots]) for sketch in sketches)
+            yield from zip(*tables, strict=True)
 
 
 def _contrast(inputs: Tensor) -> Tensor:
-    values = inputs.flatten(1)
+    values = inputs.flatten(1).float()
     spread = (values - values.mean(1, keepdim=True)).norm(dim=1)
     return spread * (values.amax(1) > values.amin(1))
 
@@ -176,4 +183,4 @@ def _contrast(inputs: Tensor) -> Tensor:
 def _count_moved(before: Tensor, after: Tensor, contrast: Tensor) -> int:
     if before.shape != after.shape:
         return int((contrast > 0).sum())
-    return int(((after - before).flatten(1).norm(dim=1) > _MOVED * contrast).sum())
+    return int(((after.float() - before.float()).flatten(1).norm(dim=1) > _MOVED * contrast).sum())

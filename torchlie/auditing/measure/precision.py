@@ -36,6 +36,8 @@ def jitter(inputs: Tensor, spacing: float) -> Tensor:
 
     Above half precision it is many units, so that it also trips any coarser rounding inside.
     """
+    if not inputs.is_floating_point():
+        return inputs
     size = spacing if spacing >= _TF32_EPSILON else rounding_error(spacing) / 6
     chosen = torch.randint(2, inputs.shape[1:], generator=torch.Generator().manual_seed(0))
     # Toward zero only, so that no value leaves the range that the model is defined on.

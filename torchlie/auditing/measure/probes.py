@@ -5,7 +5,8 @@ the probe. So no map is ever rotated back: its few probes are rotated forward.
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -13,9 +14,10 @@ from torch import Tensor
 
 from torchlie.auditing.spaces.layouts import Layout
 from torchlie.auditing.spaces.resampling import centred_axis
-from torchlie.transforms.base import Element
+from torchlie.transforms.base import IDENTITY, Element
 
-CELLS = 7  # a map is cut into CELLS × CELLS cells
+CELLS = 7  # a map is cut into CELLS × CELLS cells, and other grids into about as many
+_STILL_PROBES = 4
 _INTERIOR_BUMPS, _BORDER_BUMPS = 40, 8
 # In pixels of the map. At this width a sampled Gaussian is round wherever it is centred.
 BUMP_WIDTH = 1.0
@@ -40,10 +42,11 @@ class CellProbes:
         layout = self.layout
         if layout.grid is None:
             return torch.arange(layout.positions) % CELLS**2
-        rows, columns = (
-            ((torch.arange(size) + 0.5) * min(size, CELLS) / size).long() for size in layout.grid
-        )
-        cells = (rows[:, None] * min(layout.grid[1], CELLS) + columns).flatten()
+        along = round(CELLS ** (2 / len(layout.grid)))
+        cells = torch.zeros(1, dtype=torch.long)
+        for size in layout.grid:
+            steps = ((torch.arange(size) + 0.5) * min(size, along) / size).long()
+            cells = (cells[:, None] * min(size, along) + steps).flatten()
         return torch.cat([(cells[-1] + 1).expand(layout.extra), cells])
 
     @cached_property
@@ -86,7 +89,7 @@ class CellProbes:
     @cached_property
     def interior(self) -> Tensor:
         """Which probes are clear of the border."""
-        if not self.layout.moves or self.layout.grid is None:
+        if not self.layout.is_picture or self.layout.grid is None:
             return torch.ones(self.count, dtype=torch.bool)
         half = (torch.tensor(self.layout.grid[::-1])[:, None] - 1) / 2
         depth = (half - self._coordinates().abs()).amin(0)
@@ -171,4 +174,60 @@ class BumpProbes:
         return torch.block_diag(bumps.new_full((1, extra), 1 / extra), bumps).roll(-1, 0)
 
 
-Probes = CellProbes | BumpProbes
+@dataclass(frozen=True)
+class StillProbes:
+    """A few sums of the probes `moving`, which stay where they are: to see a map that does too."""
+
+    moving: CellProbes | BumpProbes
+
+    @cached_property
+    def layout(self) -> Layout:
+        return replace(self.moving.layout, grid=None, extra=0, fit="none")
+
+    @cached_property
+    def _mixing(self) -> Tensor:
+        smooth = isinstance(self.moving, BumpProbes)
+        used = self.moving.interior if smooth else torch.ones(self.moving.count, dtype=torch.bool)
+        order = torch.arange(len(used))
+        groups = order % _STILL_PROBES == torch.arange(min(_STILL_PROBES, len(used)))[:, None]
+        # Signs keep a sum of bumps from being the mean, which would not see a map turn.
+        return (groups * used * (1 - 2 * (order // _STILL_PROBES % 3 == 1).long())).double()
+
+    @property
+    def count(self) -> int:
+        return len(self._mixing)
+
+    @cached_property
+    def gains(self) -> Tensor:
+        return self._mixing @ self.moving.gains
+
+    @cached_property
+    def areas(self) -> Tensor:
+        return self._mixing.abs() @ self.moving.areas
+
+    @property
+    def interior(self) -> Tensor:
+        return torch.ones(self.count, dtype=torch.bool)
+
+    @cached_property
+    def _matrix(self) -> Tensor:
+        return self._mixing @ self.moving.matrix(IDENTITY, (0, 0), torch.float64)
+
+    def matrix(self, element: Element, shift: tuple[float, float], dtype: torch.dtype) -> Tensor:
+        """(count, positions), whatever the element."""
+        return self._matrix.to(dtype)
+
+
+Probes = CellProbes | BumpProbes | StillProbes
+
+
+def with_still(probes: CellProbes | BumpProbes, wanted: bool) -> tuple[Probes, ...]:
+    """The probes, and if it is `wanted` of a map, those that see it stay still."""
+    return (probes, StillProbes(probes)) if wanted and probes.layout.moves else (probes,)
+
+
+def probe_matrix(
+    readers: Sequence[Probes], element: Element, shift: tuple[float, float], dtype: torch.dtype
+) -> Tensor:
+    """The matrices of these probes, one below the other."""
+    return torch.cat([probes.matrix(element, shift, dtype) for probes in readers])

@@ -1,6 +1,7 @@
 """The numbers for one site: its errors, and the noise that they must be judged against."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import torch
@@ -13,8 +14,16 @@ from torchlie.auditing.measure.sketch import Table
 from torchlie.auditing.spaces.layouts import Layout
 from torchlie.auditing.spaces.trials import BASE, JITTER, REPEAT, SMOOTH_BASE, Trial
 from torchlie.auditing.trace.sites import Site
-from torchlie.report.findings import CONSTANT, IRREGULAR, NOT_FINITE, RANDOM
-from torchlie.transforms.base import Element
+from torchlie.report.findings import (
+    CONSTANT,
+    IRREGULAR,
+    LABELS,
+    NOT_FINITE,
+    RANDOM,
+    UNCLEAR_LAYOUT,
+    UNKNOWN_MOVE,
+)
+from torchlie.transforms.base import IDENTITY, Element, TransformGroup
 from torchlie.transforms.planar import Turn, tidy
 
 # Rounding may leave this many times the change that a jitter of the inputs makes.
@@ -40,6 +49,10 @@ class Scores:
         unchanged: The error if ρ is taken to be the identity.
         channels: What the exact elements that hold do to its channels: "fixed", "permuted" or
             "mixed"; empty if none holds.
+        handedness: 1 if its channels turn as vectors (x, y) do, -1 if the other way, else 0.
+        permuted: Where `channels` is "permuted", each smooth error if ρ must be a permutation.
+        around: For each rotation, the error under the best ρ, whatever is declared.
+        doubts: The reason code for each element that its error cannot settle.
         residuals: For each element, where the error lies, and the probes that say so.
     """
 
@@ -57,6 +70,10 @@ class Scores:
     has_interior: bool = True
     unchanged: dict[Element, float] = field(default_factory=dict)
     channels: str = ""
+    handedness: int = 0
+    permuted: dict[Element, float] = field(default_factory=dict)
+    around: dict[Element, float] = field(default_factory=dict)
+    doubts: dict[Element, str] = field(default_factory=dict)
     frequencies: dict[int, int] = field(default_factory=dict)
     residuals: dict[Element, tuple[Residual, Probes]] = field(default_factory=dict)
 
@@ -69,39 +86,68 @@ class Scores:
         return self.exact.get(element, self.smooth.get(element, math.nan))
 
     @property
+    def motion(self) -> str:
+        """How the exact elements that hold move it, as `LayerReport.motion` says."""
+        if self.channels != "fixed":
+            return {1: "vector", -1: "reversed vector"}.get(self.handedness, self.channels)
+        return (
+            "image" if self.layout.moves else "still" if self.layout.fit == "none" else "invariant"
+        )
+
+    def held_of(self, wanted: TransformGroup | None) -> list[Element]:
+        """The exact elements that hold and matter most: the wanted ones, or else the rotations."""
+        held = self.held
+        asked = [] if wanted is None else wanted.members(held)
+        return asked or [element for element in held if not element.reflects] or held
+
+    @property
     def held(self) -> list[Element]:
         """The exact elements that hold."""
-        return [element for element, error in self.exact.items() if self.is_rounding(error)]
+        return [
+            e for e, error in self.exact.items() if self.is_rounding(error) and e not in self.doubts
+        ]
 
 
-def score_site(measurement: Measurement, site: Site, spacing: float) -> "Scorer":
+def score_site(
+    measurement: Measurement, site: Site, spacing: float, wanted: TransformGroup | None
+) -> "Scorer":
     """The finished scorer of the layout that suits the site best.
 
     `spacing` is the epsilon of the coarsest precision on the way to the site.
     """
     scorers = (Scorer(measurement, site, tables) for tables in measurement.take_tables(site.index))
-    best = max((scorer.score_exact(spacing) for scorer in scorers), key=Scorer.merit)
+    best = max(
+        (scorer.score_exact(spacing) for scorer in scorers), key=lambda one: one.merit(wanted)
+    )
     if not best.scores.problem:
-        best.score_the_rest()
+        best.score_the_rest(wanted)
     return best
 
 
 class Scorer:
     """Fills in `scores`. It holds the site's tables, which are large: do not keep it."""
 
-    def __init__(self, measurement: Measurement, site: Site, tables: list[Table]) -> None:
+    def __init__(self, measurement: Measurement, site: Site, tables: Sequence[Table]) -> None:
         self.space, self.site, self.tables = measurement.subject.space, site, tables
         self.scores = Scores(tables[0].probes.layout)
         self.smooth: Comparison | None = None
 
-    def merit(self) -> tuple[bool, int]:
-        return not self.scores.problem, len(self.scores.held)
+    def merit(self, wanted: TransformGroup | None) -> tuple[bool, int, int, int]:
+        """Higher for a better reading. One that leaves a doubt is better than one that convicts."""
+        held = self.scores.held
+        asked = [e for e in held if not e.reflects] if wanted is None else wanted.members(held)
+        doubted = sum(doubt == UNCLEAR_LAYOUT for doubt in self.scores.doubts.values())
+        return not self.scores.problem, len(asked), len(held), doubted
 
     def _declared(self, element: Element) -> torch.Tensor | None:
+        if self.scores.layout.fit == "none":
+            return IDENTITY.matrix(1)
         return self.site.representation(self.space.induced(element))
 
-    def _compare(self, comparison: Comparison) -> dict[Element, Residual]:
-        """Every turn: under the declared ρ where there is one, else under a fitted one."""
+    def _compare(
+        self, comparison: Comparison, fit: Callable[[Trial], Residual | None], declared: bool = True
+    ) -> dict[Element, Residual]:
+        """Every element: under the declared ρ where there is one, else under that of `fit`."""
         residuals: dict[Element, Residual] = {}
         held = self.scores.held
         period = 90 if Turn(90) in held else 180 if Turn(180) in held else 360
@@ -109,8 +155,8 @@ class Scorer:
             element = trial.element
             if not trial.tests or not comparison.has(trial):
                 continue
-            if (declared := self._declared(element)) is not None:
-                residuals[element] = comparison.under(trial, declared)
+            if declared and (representation := self._declared(element)) is not None:
+                residuals[element] = comparison.under(trial, representation)
             elif (
                 isinstance(element, Turn)
                 and element.angle > period
@@ -118,8 +164,8 @@ class Scorer:
             ):
                 # A turn that holds exactly only changes ρ, so the costly fit would give the same.
                 residuals[element] = residuals[same]
-            else:
-                residuals[element] = comparison.fitted(trial)
+            elif (residual := fit(trial)) is not None:
+                residuals[element] = residual
         return residuals
 
     def score_exact(self, spacing: float) -> "Scorer":
@@ -144,29 +190,49 @@ class Scorer:
             return self
         scores.rounding = max(scores.rounding, _JITTER_MARGIN * comparison.under(JITTER).error())
         scores.misshapen = frozenset(trial.element for trial in table.misshapen)
-        for element, residual in self._compare(comparison).items():
+        for element, residual in self._compare(comparison, comparison.fitted).items():
             scores.exact[element] = residual.error()
             scores.residuals[element] = (residual, table.probes)
             scores.unchanged[element] = comparison.under(Trial(element)).error()
+            if doubt := self._doubt(element):
+                scores.doubts[element] = doubt
         return self
 
-    def score_the_rest(self) -> None:
+    def _doubt(self, element: Element) -> str:
+        """Why the error under an exact element does not say whether it holds, if it does not."""
+        scores, layout = self.scores, self.scores.layout
+        if layout.grid and layout.moves and not self.space.induced(element).fits(layout.grid):
+            return UNKNOWN_MOVE
+        fits, unchanged = map(
+            scores.is_rounding, (scores.exact[element], scores.unchanged[element])
+        )
+        if layout.fit == "unclear" and fits and not unchanged:
+            return UNCLEAR_LAYOUT
+        return LABELS if self.site.discrete and not self.site.typed and not unchanged else ""
+
+    def score_the_rest(self, wanted: TransformGroup | None) -> None:
         scores, comparison = self.scores, self.exact
         held = scores.held
-        rotations = [element for element in held if not element.reflects]
-        if moving := [e for e in rotations or held if not scores.is_rounding(scores.unchanged[e])]:
-            trial = Trial(moving[0])
-            error = comparison.under(trial, comparison.permutation(trial)).error()
-            scores.channels = "permuted" if scores.is_rounding(error) else "mixed"
+        if moving := [
+            e for e in scores.held_of(wanted) if not scores.is_rounding(scores.unchanged[e])
+        ]:
+            if (permuted := comparison.permuted(Trial(moving[0]))) is not None:
+                scores.channels = "permuted" if scores.is_rounding(permuted.error()) else "mixed"
         elif held:
             scores.channels = "fixed"
+        if scores.channels == "mixed" and scores.layout.channels % 2 == 0 and Turn(90) in held:
+            for sign in (1, -1):
+                error = comparison.under(Trial(Turn(90)), sign * Turn(90).matrix()).error()
+                scores.handedness += sign * scores.is_rounding(error)
         for element in scores.exact:
-            if element not in held and self._declared(element) is not None:
+            if element not in held and self.site.representation(element) is not None:
                 scores.refitted[element] = comparison.fitted(Trial(element)).error()
-        if scores.layout.moves:
+        if scores.layout.is_picture:
             self._split_exact_errors(held)
         if len(self.tables) > 1 and SMOOTH_BASE in self.tables[1].rows:
             self.smooth = self._score_smooth(self.tables[1])
+        elif len(self.tables) == 1:
+            scores.around = scores.exact | scores.refitted
 
     def _split_exact_errors(self, held: list[Element]) -> None:
         scores, inside = self.scores, self.exact.probes.interior
@@ -192,16 +258,26 @@ class Scorer:
         scores.has_interior = not isinstance(probes, BumpProbes) or probes.has_interior
         floors = [trial for trial in table.rows if trial.kind == "floor" and comparison.has(trial)]
         scores.floor = max((comparison.under(t).error(inside) for t in floors), default=math.nan)
-        for element, residual in self._compare(comparison).items():
+        for element, residual in self._compare(comparison, comparison.fitted).items():
             scores.smooth[element] = residual.error(inside)
             if element in scores.exact:
                 continue
             trial = Trial(element, smooth=True)
             scores.residuals[element] = (residual, probes)
+            if scores.layout.moves and not bumps:
+                scores.doubts[element] = UNKNOWN_MOVE
             if not scores.layout.moves:
                 scores.unchanged[element] = comparison.under(trial).error()
             if bumps:
                 scores.border[element] = residual.error(~inside)
                 if scores.has_interior:
                     scores.interior[element] = scores.smooth[element]
+
+        def errors(fit: Callable[[Trial], Residual | None]) -> dict[Element, float]:
+            residuals = self._compare(comparison, fit, declared=False)
+            return {element: residual.error(inside) for element, residual in residuals.items()}
+
+        scores.around = errors(comparison.fitted) if self.site.declared else scores.smooth
+        if scores.channels == "permuted" and self.site.claimed is None:
+            scores.permuted = errors(comparison.permuted)
         return comparison

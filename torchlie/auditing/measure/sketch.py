@@ -5,7 +5,7 @@ sums of them over positions (probes) and over inputs (slots). The weights depend
 index among all inputs, so the sums do not depend on batching, and add up across processes.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -47,7 +47,7 @@ def mixing_matrix(indices: range, slots: int) -> Tensor:
 
 
 class Sketch:
-    """The sums for one site, one layout and one family of trials.
+    """The sums for one site, one layout and one family of trials, through each of `readers`.
 
     Attributes:
         sums: (trials, 1 + slots, channels, probes).
@@ -55,14 +55,16 @@ class Sketch:
         misshapen: For each trial, the inputs whose activation did not have the shape it should.
     """
 
-    def __init__(self, probes: Probes, trials: Sequence[Trial], slots: int, site: Site) -> None:
-        self.layout = probes.layout
-        self.probes = probes
+    def __init__(
+        self, readers: tuple[Probes, ...], trials: Sequence[Trial], slots: int, site: Site
+    ) -> None:
+        self.layout = readers[0].layout
+        self.readers = readers
         self.slots = slots
         self.index = {trial: index for index, trial in enumerate(trials)}
         wide = site.dtype in (torch.float64, torch.complex128)
         self.sums = torch.zeros(
-            (len(trials), 1 + slots, self.layout.channels, probes.count),
+            (len(trials), 1 + slots, self.layout.channels, sum(one.count for one in readers)),
             dtype=torch.float64 if wide else torch.float32,
             device=site.device,
         )
@@ -89,21 +91,22 @@ class Sketch:
             read = self.layout.arrange(activation) @ probes.T
             sums.flatten(1).addmm_(mixing, read.flatten(1))
 
-    def table(self, count: int, signs: Tensor) -> "Table":
-        """The sums over `count` inputs as rows. `signs` holds the sum of each slot's signs."""
+    def tables(self, count: int, signs: Tensor) -> Iterator["Table"]:
+        """Each reader's sums over `count` inputs as rows. `signs` holds the sum of each slot's."""
         used = 1 + min(self.slots, count)
-        sums = self.sums[:, :used].cpu().transpose(-1, -2)
-        rows = sums.to(torch.float64, memory_format=torch.contiguous_format, copy=True)
-        rows[:, 1:].addcmul_(rows[:, :1], signs[1:used, None, None], value=-1 / count)
-        rows[:, 0] /= count**0.5
-        whole = {trial: rows[i] for trial, i in self.index.items() if self.seen[i] == count}
-        finite = rows.sum((1, 2, 3)).isfinite().tolist()
-        return Table(
-            self.probes,
-            whole,
-            frozenset(trial for trial in whole if finite[self.index[trial]]),
-            frozenset(trial for trial, i in self.index.items() if self.misshapen[i]),
-        )
+        parts = self.sums[:, :used].cpu().mT.split([one.count for one in self.readers], 2)
+        for probes, sums in zip(self.readers, parts, strict=True):
+            rows = sums.to(torch.float64, memory_format=torch.contiguous_format, copy=True)
+            rows[:, 1:].addcmul_(rows[:, :1], signs[1:used, None, None], value=-1 / count)
+            rows[:, 0] /= count**0.5
+            whole = {trial: rows[i] for trial, i in self.index.items() if self.seen[i] == count}
+            finite = rows.sum((1, 2, 3)).isfinite().tolist()
+            yield Table(
+                probes,
+                whole,
+                frozenset(trial for trial in whole if finite[self.index[trial]]),
+                frozenset(trial for trial, i in self.index.items() if self.misshapen[i]),
+            )
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,10 @@ from torch import Tensor
 
 from torchlie.auditing.declared.base import Declaration
 from torchlie.auditing.declared.e2cnn import Fields, read_fields
+from torchlie.auditing.declared.values import Image
 from torchlie.auditing.spaces.base import Space
-from torchlie.auditing.spaces.layouts import Layout, turning_layouts
+from torchlie.auditing.spaces.layouts import Layout
+from torchlie.auditing.spaces.readings import Clues, picture_layouts
 from torchlie.auditing.spaces.resampling import resample, soften
 from torchlie.auditing.spaces.trials import Trial
 from torchlie.transforms.base import Element
@@ -21,14 +23,18 @@ _FLOOR_SHIFTS = ((0.5, 0.5), (-1.4, 0.9))
 
 
 class GridSpace(Space):
-    """Images (B, C, H, W). Their channels turn too, if `channels` declares vectors."""
+    """Images (B, C, H, W) or (B, H, W). Their channels turn too, if they are `declared` vectors."""
 
-    def __init__(self, shape: tuple[int, ...], channels: Declaration | None = None) -> None:
-        super().__init__(shape)
-        self.channels = None if isinstance(channels, Fields) and channels.are_scalar else channels
+    def __init__(self, shape: tuple[int, ...], declared: Declaration | None = None) -> None:
+        super().__init__(Layout(shape, (len(shape) - 2, len(shape) - 1), shape[-2:]))
+        self.picture, self._declared = shape[-2:], declared
+        scalar = isinstance(declared, Image) or (
+            isinstance(declared, Fields) and declared.are_scalar
+        )
+        self.channels = None if scalar else declared
 
     def with_channels(self, declaration: Declaration | None) -> Space:
-        return GridSpace(self.shape, declaration)
+        return GridSpace(self.shape, self._declared or declaration)
 
     def is_exact(self, element: Element) -> bool:
         return isinstance(element, Turn) and element.on_grid
@@ -61,25 +67,22 @@ class GridSpace(Space):
         if self.channels is not None:
             return self._turn_channels(moved, trial.element)
         # Images that were never negative stay so, though bicubic interpolation overshoots.
-        return torch.where(inputs.amin((1, 2, 3), keepdim=True) >= 0, moved.clamp_min(0), moved)
+        lowest = inputs.amin(tuple(range(1, inputs.ndim)), keepdim=True)
+        return (
+            torch.where(lowest >= 0, moved.clamp_min(0), moved)
+            if moved.is_floating_point()
+            else moved
+        )
 
-    def testable(self, elements: Sequence[Element]) -> list[Element]:
+    def complete(self, elements: Sequence[Element]) -> Sequence[Element]:
         if self.shape[-1] != self.shape[-2] and {Turn(90), Turn(270)} & set(elements):
             # A quarter turn changes the image's shape, so one that holds says nothing of the next.
             turns = {turn for turn in (*elements, *QUARTER_TURNS) if isinstance(turn, Turn)}
-            elements = sorted(turns, key=lambda turn: (turn.mirror, turn.angle))
-        return super().testable(elements)
+            return sorted(turns, key=lambda turn: (turn.mirror, turn.angle))
+        return elements
 
-    def layouts(
-        self, shape: tuple[int, ...], sources: Sequence[Layout], size: Any, channels_first: bool
-    ) -> list[Layout]:
-        if channels_first and len(shape) == 3:
-            return [Layout(shape, (1, 2), (shape[1], shape[2]))]
-        tokens = {layout.positions for layout in sources if layout.name == "tokens"}
-        found = turning_layouts(shape, (self.shape[-2], self.shape[-1]), tokens)
-        # The convolutions on the way say what size the map has, which often settles it.
-        sized = [layout for layout in found if layout.grid == size]
-        return sized if sized and len(shape) > 2 and not tokens else found
+    def layouts(self, clues: Clues) -> list[Layout]:
+        return picture_layouts(clues, (self.shape[-2], self.shape[-1]))
 
     def declaration(self, field_type: Any) -> Declaration | None:
         return read_fields(field_type)

@@ -5,9 +5,10 @@ import math
 import torch
 from torch import Tensor
 
+from torchlie.auditing.spaces.base import Space
 from torchlie.auditing.spaces.layouts import Layout
 from torchlie.auditing.trace.operations import follow
-from torchlie.auditing.trace.sites import INPUT, Site
+from torchlie.auditing.trace.sites import Site
 from torchlie.auditing.trace.subject import Subject
 from torchlie.models.batches import InputBatch
 
@@ -25,13 +26,19 @@ def border_reach(subject: Subject, batch: InputBatch) -> dict[tuple[int, Layout]
     def visit(site: Site, tensor: Tensor) -> None:
         first = site.standardise(tensor)[:1].cpu()
         for layout in site.layouts:
-            if layout.moves and layout.grid is not None and first.shape[1:] == layout.shape:
+            if layout.is_picture and layout.grid is not None and first.shape[1:] == layout.shape:
                 maps = layout.arrange(first)[0, :, layout.extra :].unflatten(-1, layout.grid)
                 reach[site.index, layout] = _reach(maps)
 
-    if subject.sites[INPUT].layouts[0].moves:
-        inputs = subject.runner.working_copy(batch)
-        subject.run(torch.full_like(inputs, float(inputs[0].abs().max()) or 1.0), batch, visit)
+    def uniform(space: Space, inputs: Tensor) -> Tensor:
+        return (
+            torch.full_like(inputs, float(inputs[0].float().abs().max()) or 1)
+            if space.picture
+            else inputs
+        )
+
+    if subject.space.picture:
+        subject.run(subject.arguments.map(subject.runner.working_copy(batch), uniform), visit)
     return reach
 
 

@@ -8,13 +8,12 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils.weak import WeakTensorKeyDictionary
 
+from torchlie.auditing.spaces.readings import Axes, plain_axes
+from torchlie.auditing.trace.axes import RESHAPES, axis_size, follow_axes
 from torchlie.auditing.trace.operations import Operation, Window, read_operation
 from torchlie.models.pytrees import find_tensors
 
-# These keep every value and its place in row-major order.
-_RESHAPES = frozenset(
-    ["view", "reshape", "flatten", "squeeze", "contiguous", "clone", "detach", "to", "float"]
-)
+_COPIES = RESHAPES | {"contiguous", "clone", "detach", "to", "float"}
 
 
 @dataclass(frozen=True)
@@ -26,12 +25,14 @@ class Flow:
         operations: What was done to it since.
         windows: Every sliding window since the model's input, along one path.
         copy_of: The site that it still equals, but for merged axes.
+        axes: Which of its axes hold positions; None if that is not known.
     """
 
     sources: frozenset[int]
     operations: tuple[Operation, ...] = ()
     windows: tuple[Window, ...] = ()
     copy_of: int | None = None
+    axes: Axes | None = None
 
 
 def merge(flows: Iterable[Flow]) -> Flow:
@@ -66,14 +67,15 @@ class Dataflow(TorchFunctionMode):
             return flow
         # It was written to through another view of its memory.
         base = self._flows.get(tensor._base) if tensor._base is not None else None
-        return merge([flow, base[0]] if base else [flow])
+        return replace(merge([flow, base[0]] if base else [flow]), axes=flow.axes)
 
     def __torch_function__(
         self, func: Any, types: Any, args: tuple = (), kwargs: dict | None = None
     ) -> Any:
         kwargs = kwargs or {}
         given = [found.tensor for found in find_tensors((args, kwargs))]
-        flows = [flow for tensor in given if (flow := self.flow(tensor)) is not None]
+        marked = [(tensor, flow) for tensor in given if (flow := self.flow(tensor)) is not None]
+        flows = [flow for _, flow in marked]
         versions = [_version(tensor) for tensor in given]
         result = func(*args, **kwargs)
         written = [t for t, old in zip(given, versions, strict=True) if _version(t) != old]
@@ -88,13 +90,19 @@ class Dataflow(TorchFunctionMode):
             windows = (*flow.windows, operation.window) if operation.window else flow.windows
             flow = Flow(flow.sources, operations, windows)
         for tensor in fresh:
-            same = name in _RESHAPES and len(flows) == 1 and _only_merges(given[0], tensor)
-            self.mark(tensor, flows[0] if same else flow)
+            same = name in _COPIES and len(flows) == 1 and _only_merges(given[0], tensor)
+            axes = follow_axes(name, args, kwargs, [(t, one.axes) for t, one in marked], tensor)
+            self.mark(tensor, replace(flows[0] if same else flow, axes=axes))
         for tensor in written:
-            self.mark(tensor, flow)
+            # Writing to a tensor leaves its axes alone, but for `transpose_` and the like.
+            own = next((one.axes for t, one in marked if t is tensor), None)
+            kept = own is not None and tuple(map(axis_size, own)) == tensor.shape
+            gains = own == plain_axes(tensor.shape) and len(marked) > 1
+            self.mark(tensor, replace(flow, axes=own if kept and not gains else None))
             if tensor._base is not None:
                 before = self.flow(tensor._base)
-                self.mark(tensor._base, merge([flow, before] if before else [flow]))
+                merged = merge([flow, before] if before else [flow])
+                self.mark(tensor._base, replace(merged, axes=before.axes if before else None))
         return result
 
 

@@ -17,6 +17,7 @@ from torchlie.transforms.planar import GRID_MIRRORS, QUARTER_TURNS
 # the rounding of half precision.
 _KERNEL_ASYMMETRY = 0.02
 _MAX_TAPS = 32**2
+_TURNS = ("rot90", "flip", "fliplr", "flipud")
 
 Arguments = dict[str, Any]
 
@@ -40,6 +41,11 @@ class Window:
         """Whether the last window ends where the padded map ends, as the first one starts."""
         room = size + self.padding[axis] - self.extent[axis]
         return room >= 0 and room % self.stride[axis] == 0
+
+    @property
+    def covers(self) -> bool:
+        """Whether it is as large as its input, as it is when it pools over a map of any size."""
+        return self.extent == self.size and self.padding == (0, 0)
 
     @property
     def misfits(self) -> bool:
@@ -66,6 +72,11 @@ class Operation:
     detail: str = ""
     kernel_breaks: frozenset[Element] = frozenset()
     earlier: tuple[Window, ...] = ()
+
+    @property
+    def turns(self) -> bool:
+        """Whether it makes a turned or flipped copy."""
+        return self.name in _TURNS
 
     def speaks_against(self, element: Element) -> bool:
         """Whether its arguments alone suggest that it breaks the element."""
@@ -197,4 +208,4 @@ def read_operation(name: str, args: tuple, kwargs: dict) -> Operation | None:
         # Arguments in a form that is not foreseen cost a clue, not the audit.
         with suppress(TypeError, ValueError, LookupError):
             return read(dict(zip(names.split(), args, strict=False)) | kwargs)
-    return Operation(name) if name in _NOTED else None
+    return Operation(name) if name in (*_NOTED, *_TURNS) else None

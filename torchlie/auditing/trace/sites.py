@@ -29,6 +29,8 @@ class Site:
         windows: The sliding windows since the model's input.
         declared: Its declared type, or None.
         claimed: The group of that type, or else of the last one that is left out of the audit.
+        typed: Whether it is an output whose type the user gave.
+        discrete: Whether it holds integers, which are measured as `dtype`.
     """
 
     index: int
@@ -45,6 +47,8 @@ class Site:
     device: torch.device
     batch_axis: int
     layouts: list[Layout]
+    typed: bool = False
+    discrete: bool = False
 
     def standardise(self, tensor: Tensor) -> Tensor:
         """The tensor with its batch axis first, and with real values."""
@@ -67,7 +71,7 @@ def standardise(tensor: Tensor, batch_axis: int) -> Tensor:
     if tensor.is_complex():
         parts = (tensor.real, tensor.imag)
         return torch.cat(parts, 1) if tensor.ndim > 1 else torch.stack(parts, 1)
-    return tensor
+    return tensor if tensor.is_floating_point() else tensor.float()
 
 
 @dataclass(frozen=True)
@@ -89,6 +93,7 @@ class Network:
     Attributes:
         partial: Whether the user left some layers out.
         skipped: What is not measured, with the reason.
+        unjudged: Those of the model's own outputs that are skipped, though they could be wrong.
     """
 
     modules: Mapping[str, nn.Module]
@@ -96,6 +101,7 @@ class Network:
     sites: list[Site] = field(default_factory=list)
     outputs: list[Output] = field(default_factory=list)
     skipped: dict[str, str] = field(default_factory=dict)
+    unjudged: list[str] = field(default_factory=list)
 
 
 def module_of(call: str) -> str:

@@ -4,17 +4,19 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from torchlie._batch import without_autocast
-from torchlie.auditing.spaces import ActionLike, choose_space
-from torchlie.auditing.spaces.base import Space
-from torchlie.auditing.trace.sites import INPUT, Network, Site, module_of
+from torchlie.auditing.declared.values import check_types
+from torchlie.auditing.spaces.arguments import ActionLike, Arguments
+from torchlie.auditing.trace.sites import INPUT, Site, module_of
 from torchlie.auditing.trace.tracer import trace
 from torchlie.models.batches import InputBatch
 from torchlie.models.calling import Runner
+from torchlie.models.functions import as_model
 from torchlie.models.modules import Layers, watch
-from torchlie.models.pytrees import map_tensors
+from torchlie.models.pytrees import map_tensors, match_types
 
 Visit = Callable[[Site, Tensor], Tensor | None]
 
@@ -26,39 +28,66 @@ class Wiring:
     layers: Layers = None
     forward: Callable[..., Any] | None = None
     action: ActionLike = None
+    input_types: Any = None
+    output_types: Any = None
+
+    def __post_init__(self) -> None:
+        check_types([self.input_types, self.output_types])
+
+    def types(self, batch: InputBatch) -> dict[str, Any]:
+        """The type that the user gave for each input, by its path."""
+        taken = batch.inputs if batch.path is None else batch.item
+        return match_types(taken, self.input_types, "input_types")
+
+    def runner(self, model: nn.Module, batch: InputBatch) -> Runner:
+        return Runner(model, self.forward, batch, self.types(batch))
+
+    def module(self, model: Any, batch: InputBatch) -> nn.Module:
+        """The module inside any wrappers, or one that stands for a plain function."""
+
+        def call(module: nn.Module) -> None:
+            runner = self.runner(module, batch)
+            runner.first_accepted(lambda: runner(runner.place(batch)))
+
+        return as_model(model, call)
 
 
 class Subject:
-    """How to call the model, how its input transforms, and where its sites are."""
+    """How to call the model, how its inputs transform, and where its sites are."""
 
     def __init__(self, model: nn.Module, batch: InputBatch, wiring: Wiring) -> None:
-        self.runner = Runner(model, wiring.forward, batch)
+        self.wiring, self.runner = wiring, wiring.runner(model, batch)
+        working = self.runner.working_copy(batch)
         with without_autocast(batch.inputs.device):
-            space = choose_space(wiring.action, self.runner.working_copy(batch))
-        self.network: Network = trace(self.runner, batch, space, wiring.layers)
+            self.arguments = arguments = Arguments(working, wiring.types(batch), wiring.action)
+        self.network = trace(self.runner, working, arguments, wiring.layers, wiring.output_types)
         self.sites = self.network.sites
         # Only now is it known whether the model reads its input channels as vectors.
-        self.space: Space = space.with_channels(self.sites[INPUT].declared)
+        self.space = arguments.lead.with_channels(self.sites[INPUT].declared)
+        arguments.spaces[arguments.path] = self.space
 
-    def run(
-        self, inputs: Tensor, batch: InputBatch, visit: Visit, sites: Iterable[Site] | None = None
-    ) -> None:
+    def run(self, batch: InputBatch, visit: Visit, sites: Iterable[Site] | None = None) -> None:
         """One forward pass, with `visit(site, tensor)` on the way. It may return a substitute."""
-        placed = self.runner.place(inputs)
-        places: dict[tuple[str, bool], dict[str, Site]] = {}
+        placed = self.runner.place(batch)
+        # The model may build a graph of its own, which is no part of what is measured.
+        visit = visit if torch.is_grad_enabled() else torch.no_grad()(visit)
+        places: dict[tuple[str, bool], dict[str, list[Site]]] = {}
         for site in self.sites if sites is None else sites:
             if site.index == INPUT:
-                visit(site, placed)
+                visit(site, placed.inputs)
             else:
-                places.setdefault((site.call, site.entering), {})[site.path] = site
+                places.setdefault((site.call, site.entering), {}).setdefault(site.path, []).append(
+                    site
+                )
 
         def show(call: str, entering: bool, value: Any) -> Any:
             if (here := places.get((call, entering))) is None:
                 return None
 
             def change(path: str, tensor: Tensor) -> Tensor:
-                substitute = visit(here[path], tensor) if path in here else None
-                return tensor if substitute is None else substitute
+                for site in here.get(path, ()):
+                    tensor = tensor if (substitute := visit(site, tensor)) is None else substitute
+                return tensor
 
             changed = map_tensors(value, change)
             return None if changed is value else changed
@@ -69,5 +98,5 @@ class Subject:
             before=lambda call, _, value: show(call, True, value),
             after=lambda call, _, value: show(call, False, value),
         ):
-            output = self.runner(placed, batch)
+            output = self.runner(placed)
         show("", False, output)

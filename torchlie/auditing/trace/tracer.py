@@ -2,24 +2,28 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchlie.auditing.declared.base import Declaration
-from torchlie.auditing.spaces.base import Space
+from torchlie.auditing.declared.values import read_type
+from torchlie.auditing.spaces.arguments import Arguments
 from torchlie.auditing.spaces.layouts import Layout
+from torchlie.auditing.spaces.readings import Axes, Clues, plain_axes
+from torchlie.auditing.trace.axes import axis_size
 from torchlie.auditing.trace.dataflow import Dataflow, Flow, merge
 from torchlie.auditing.trace.operations import follow_grid
 from torchlie.auditing.trace.sites import INPUT, Network, Output, Site, module_of, standardise
 from torchlie.models.batches import InputBatch
 from torchlie.models.calling import Runner
 from torchlie.models.modules import Layers, named_layers, select, takes_hooks, watch
-from torchlie.models.pytrees import Found, find_tensors
+from torchlie.models.pytrees import Found, find_tensors, match_types
 
 # A vector this long for each input would cost gigabytes to compare.
-_MAX_CHANNELS = 2**19
+_MAX_CHANNELS = 2**17
 _CONTAINERS = (nn.ModuleList, nn.ModuleDict, nn.ParameterList, nn.ParameterDict)
 
 
@@ -27,13 +31,18 @@ class _Unreadable(Exception):
     """A tensor that cannot be measured, and why."""
 
 
-def trace(runner: Runner, batch: InputBatch, space: Space, layers: Layers) -> Network:
+def trace(
+    runner: Runner, batch: InputBatch, arguments: Arguments, layers: Layers, output_types: Any
+) -> Network:
     """Run `batch` through the model, and find its sites."""
     modules = named_layers(runner.model)
-    chosen = select(modules, layers)
-    network = runner.first_accepted(
-        lambda: _Tracer(modules, chosen, layers is not None, space).run(runner, batch)
-    )
+    chosen = [*select(modules, layers), *[""] * (output_types is not None)]
+
+    def attempt() -> Network:
+        tracer = _Tracer(modules, chosen, layers is not None, arguments)
+        return tracer.run(runner, runner.place(batch), output_types)
+
+    network = runner.first_accepted(attempt)
     if not any(output.listed for output in network.outputs):
         reasons = "; ".join(f"{name or 'the model'} {why}" for name, why in network.skipped.items())
         raise ValueError(f"Expected at least one layer to audit, found none: {reasons}.")
@@ -42,28 +51,35 @@ def trace(runner: Runner, batch: InputBatch, space: Space, layers: Layers) -> Ne
 
 class _Tracer:
     def __init__(
-        self, modules: Mapping[str, nn.Module], chosen: list[str], explicit: bool, space: Space
+        self,
+        modules: Mapping[str, nn.Module],
+        chosen: list[str],
+        explicit: bool,
+        arguments: Arguments,
     ) -> None:
-        self.network = Network(modules, len(chosen) < len(modules))
         self.chosen = dict.fromkeys(chosen)
+        self.network = Network(modules, len(self.chosen) < len(modules))
         self.explicit = explicit
-        self.space = space
+        self.arguments, self.space = arguments, arguments.lead
         self.dataflow = Dataflow()
         self.running: list[str] = []
         self.entered_with: dict[str, list[Flow]] = {}
         self.parents: set[str] = set()
         self.declared_earlier: Declaration | None = None
         self.input_shape: tuple[int, ...] = ()
+        self.output_types: dict[str, Any] = {}
 
-    def run(self, runner: Runner, batch: InputBatch) -> Network:
+    def run(self, runner: Runner, placed: InputBatch, output_types: Any) -> Network:
         network = self.network
-        placed = runner.place(runner.working_copy(batch))
-        self.input_shape = tuple(placed.shape)
-        self._add_site("", True, Found("", placed, runner.input_types[0]), Flow(frozenset()))
+        self.input_shape = tuple(placed.inputs.shape)
+        placed.map(self._mark_input)
+        lead = Found("", placed.inputs, runner.wrapper(self.arguments.path))
+        self._add_site("", True, lead, Flow(frozenset(), axes=self._input_axes(placed.inputs)))
         hooked = {name: m for name, m in network.modules.items() if name and takes_hooks(m)}
-        self._enter("", runner.model, placed)
+        self._enter("", runner.model, placed.inputs)
         with watch(hooked, before=self._enter, after=self._leave), self.dataflow:
-            output = runner(placed, batch)
+            output = runner(placed)
+        self.output_types = match_types(output, output_types, "output_types")
         self._leave("", runner.model, output)
 
         called = {module_of(call) for call in self.entered_with}
@@ -74,6 +90,21 @@ class _Tracer:
                 hookless = "is TorchScript, which takes no hooks"
                 network.skipped[name] = "is never called" if takes_hooks(module) else hookless
         return network
+
+    def _input_axes(self, tensor: Tensor) -> Axes:
+        return plain_axes(tensor.shape, [axis + 1 for axis in self.space.layout.axes])
+
+    def _mark_input(self, path: str, tensor: Tensor) -> Tensor:
+        """Every argument counts as coming from the input's site, which holds the leading one."""
+        space = self.arguments.spaces.get(path)
+        alike = space is not None and len(space.layout.axes) == len(self.space.layout.axes)
+        positions = [axis + 1 for axis in space.layout.axes] if space and alike else []
+        known = tensor.ndim <= 2 or (
+            alike and space and space.layout.moves == self.space.layout.moves
+        )
+        axes = plain_axes(tensor.shape, positions) if known else None
+        self.dataflow.mark(tensor, Flow(frozenset([INPUT]), axes=axes))
+        return tensor
 
     def _enter(self, call: str, module: nn.Module, arguments: Any) -> None:
         self.parents.update(self.running)
@@ -105,9 +136,18 @@ class _Tracer:
             try:
                 with torch._C.DisableTorchFunction():
                     site = self._site_of(call, False, found, self._output_flow(call, found.tensor))
+                    if not call and found.path in self.output_types:
+                        site = self._add_typed(site, found)
             except _Unreadable as reason:
                 self.network.skipped[call + found.path] = str(reason)
+                if not call and found.path in self.output_types:
+                    raise ValueError(f"Cannot check output{found.path}: it {reason}.") from None
+                if not call and found.tensor.ndim and self.dataflow.flow(found.tensor):
+                    self.network.unjudged.append(found.path)
                 continue
+            if not call and site.layouts[0].fit == "reordered":
+                # As an output, a map flattened by columns looks just like a transposed one.
+                site.layouts = [replace(site.layouts[0], fit="unclear")]
             # A container that hands on its last child's output would only repeat that row.
             own = site.call == call and not site.entering
             listed = own or self.explicit or call not in self.parents
@@ -135,9 +175,16 @@ class _Tracer:
 
     def _add_site(self, call: str, entering: bool, found: Found, flow: Flow) -> Site:
         tensor, index = found.tensor, len(self.network.sites)
+        discrete = not (tensor.is_floating_point() or tensor.is_complex())
+        if discrete and call:  # only the model's own labels are worth a verdict
+            raise _Unreadable(f"holds {str(tensor.dtype).removeprefix('torch.')} values")
         declared = self.space.declaration(found.field_type)
         batch_axis = self._batch_axis(tensor)
-        shape = tuple(standardise(tensor, batch_axis).shape[1:])
+        layouts = [self.space.layout]
+        if index != INPUT:
+            layouts = self._layouts(standardise(tensor, batch_axis), batch_axis, flow, declared)
+        if not (layouts := [one for one in layouts if one.channels <= _MAX_CHANNELS]):
+            raise _Unreadable(f"has shape {tuple(tensor.shape)}: too wide to compare")
         site = Site(
             index,
             call,
@@ -149,20 +196,40 @@ class _Tracer:
             flow.windows,
             declared,
             getattr(declared or self.declared_earlier, "group", None),
-            tensor.dtype,
+            torch.float32 if discrete else tensor.dtype,
             tensor.device,
             batch_axis,
-            self._layouts(shape, declared is not None or index == INPUT, flow),
+            layouts,
+            discrete=discrete,
         )
         self.network.sites.append(site)
         if declared is not None:
             self.declared_earlier = None
-        self.dataflow.mark(tensor, Flow(frozenset([index]), (), flow.windows, index))
+        self.dataflow.mark(tensor, Flow(frozenset([index]), (), flow.windows, index, flow.axes))
+        return site
+
+    def _add_typed(self, untyped: Site, found: Found) -> Site:
+        """A second site for an output, so that a wrong type is told from a layer that breaks."""
+        declared = read_type(self.output_types[found.path])
+        shape = tuple(untyped.standardise(found.tensor).shape[1:])
+        # A site may stand for a tensor that was flattened since.
+        proposed = untyped.layouts
+        if proposed[0].shape != shape:
+            flow = self._output_flow("", found.tensor)
+            proposed = self._layouts(untyped.standardise(found.tensor), 0, flow, None)
+        if not (layouts := declared.layouts(shape, proposed)):
+            raise ValueError(
+                f"Expected output{found.path} to be {declared}, as `output_types` says, "
+                f"got shape {tuple(found.tensor.shape)}."
+            )
+        place: dict[str, Any] = {"call": "", "entering": False, "path": found.path, "within": ()}
+        site = replace(untyped, index=len(self.network.sites), sources=(untyped.index,), **place)
+        site.operations, site.layouts, site.typed = (), layouts, True
+        site.declared, site.claimed = declared, declared.group or untyped.claimed
+        self.network.sites.append(site)
         return site
 
     def _batch_axis(self, tensor: Tensor) -> int:
-        if not (tensor.is_floating_point() or tensor.is_complex()):
-            raise _Unreadable(f"holds {str(tensor.dtype).removeprefix('torch.')} values")
         if tensor.layout != torch.strided or tensor.is_nested or not tensor.numel():
             raise _Unreadable("is sparse, nested or empty")
         count = self.input_shape[0]
@@ -172,13 +239,18 @@ class _Tracer:
             return 1
         raise _Unreadable(f"has shape {tuple(tensor.shape)}: no axis for a batch of {count}")
 
-    def _layouts(self, shape: tuple[int, ...], channels_first: bool, flow: Flow) -> list[Layout]:
-        sources = [self.network.sites[source].layouts[0] for source in flow.sources]
-        size = follow_grid(flow.windows, self.input_shape)
-        layouts = self.space.layouts(shape, sources, size, channels_first)
-        if not layouts:
+    def _layouts(
+        self, activation: Tensor, batch_axis: int, flow: Flow, declared: Declaration | None
+    ) -> list[Layout]:
+        shape = tuple(activation.shape[1:])
+        axes = flow.axes and flow.axes[:batch_axis] + flow.axes[batch_axis + 1 :]
+        clues = Clues(
+            shape,
+            axes if axes is not None and tuple(map(axis_size, axes)) == shape else None,
+            [self.network.sites[source].layouts[0] for source in flow.sources],
+            follow_grid(flow.windows, self.input_shape),
+            channels_first=declared is not None,
+        )
+        if not (layouts := self.space.layouts(clues)):
             raise _Unreadable("is an attention matrix, not a feature map")
-        layouts = [layout for layout in layouts if layout.channels <= _MAX_CHANNELS]
-        if not layouts:
-            raise _Unreadable(f"has shape {shape} for each input: too wide to compare")
         return layouts

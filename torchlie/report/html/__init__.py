@@ -44,6 +44,8 @@ def _templates() -> Environment:
         lstrip_blocks=True,
         finalize=_finalize,
     )
-    environment.filters.update(number=text.number, label=label, printable=printable)
+    environment.filters.update(
+        number=text.number, share=text.share, label=label, printable=printable
+    )
     environment.globals.update(figures=figures, version=__version__)
     return environment

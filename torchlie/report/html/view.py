@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-from torchlie.report import queries, text
+from torchlie.report import conclusion, queries
 from torchlie.report.findings import BROKEN, UNKNOWN, Fault, Findings, LayerReport
 from torchlie.transforms.base import Element
 
@@ -81,11 +81,12 @@ class Row:
 class Page:
     def __init__(self, report: Findings) -> None:
         self.report = report
-        self.paragraphs = text.finding(report)
+        self.paragraphs = conclusion.finding(report)
         faults = queries.faults(report, None)
         self.rows = [self._row(place, layer, faults) for place, layer in enumerate(report.layers)]
         self.anchors = {row.layer.label: row.anchor for row in self.rows}
         self.at_fault = [row for row in self.rows if row.state == "fault"]
+        self.has_fits = any(math.isfinite(layer.orbit_fit) for layer in report.layers)
         self.is_long = len(self.rows) > _LONG
         unfolded = self.at_fault[:_UNFOLDED_FAULTS] or self.rows[:_UNFOLDED_LAYERS]
         self.unfolded = {row.anchor for row in unfolded}
@@ -105,7 +106,7 @@ class Page:
     def state(self) -> str:
         if queries.first_break(self.report, None) is not None:
             return "fault"
-        return "unknown" if text.doubt(self.report, None) else "holds"
+        return "unknown" if conclusion.reservation(self.report, None) else "holds"
 
     @property
     def name_width(self) -> int:

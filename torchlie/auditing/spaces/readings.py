@@ -1,0 +1,174 @@
+"""From what is known of an activation to its layouts.
+
+Following the input's axes through the model usually settles it. Where the trail is lost, a shape
+may not: (16, 16, 16) is channels-first or channels-last. Then every plausible layout is measured,
+and the one under which the layer is equivariant is kept.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from torchlie.auditing.spaces.layouts import Layout, Pair
+
+# Roles of a factor, beside the numbers 0, 1, ... of the input's axes of positions.
+CHANNELS, POSITIONS = -1, -2
+# Class and register tokens that may come before a token grid.
+_MAX_EXTRA_TOKENS = 8
+# An ambiguous activation of at most this many values is also read as one flat vector.
+MAX_FLAT = 8192
+# Grids whose log aspect ratio is within this of the image's may be the image's; cropping moves it.
+_ASPECT_SLACK = 0.7
+
+
+class Factor(NamedTuple):
+    """One of the axes that were merged into an axis of a tensor."""
+
+    size: int
+    role: int = CHANNELS
+
+
+# For each axis, its factors of size above 1, slowest first.
+Axes = tuple[tuple[Factor, ...], ...]
+
+
+def plain_axes(shape: Sequence[int], positions: Sequence[int] = ()) -> Axes:
+    """The axes of a tensor in which nothing is merged."""
+    roles = {axis: role for role, axis in enumerate(positions)}
+    return tuple((Factor(n, roles.get(axis, CHANNELS)),) * (n > 1) for axis, n in enumerate(shape))
+
+
+@dataclass(frozen=True)
+class Clues:
+    """What the trace shows of an activation.
+
+    Attributes:
+        shape, axes: For one input. `axes` is None where the trail was lost.
+        sources: The layouts of what it is computed from.
+        size: What the sliding windows on the way make of the input's height and width.
+        channels_first: Whether its type says so.
+    """
+
+    shape: tuple[int, ...]
+    axes: Axes | None
+    sources: Sequence[Layout] = ()
+    size: tuple[int, ...] = ()
+    channels_first: bool = False
+
+    @property
+    def places(self) -> list[tuple[int, Factor]]:
+        """The factors that are positions, each with its axis."""
+        factors = ((axis, one) for axis, some in enumerate(self.axes or ()) for one in some)
+        return [(axis, one) for axis, one in factors if one.role != CHANNELS]
+
+    @property
+    def holds_positions(self) -> bool:
+        """Whether it does, or may."""
+        if self.axes is not None:
+            return bool(self.places)
+        maps = [source for source in self.sources if source.has_positions]
+        return any(len(self.shape) > 1 or math.prod(self.shape) % m.positions == 0 for m in maps)
+
+    def or_flat(self, found: list[Layout]) -> list[Layout]:
+        """These layouts, then the reading as one vector if that is cheap or the only one."""
+        flat = Layout(self.shape, fit="unclear" if self.holds_positions else "channels")
+        return [*found, flat] if not found or math.prod(self.shape) <= MAX_FLAT else found
+
+
+def tracked_layout(clues: Clues, rank: int) -> Layout | None:
+    """The layout that the trail shows, if any, for inputs with `rank` axes of positions."""
+    shape, roles = clues.shape, [factor.role for _, factor in clues.places]
+    if not roles or len(set(roles)) < len(roles) or not set(roles) <= set(range(rank)):
+        return None
+    axes = tuple(dict.fromkeys(axis for axis, _ in clues.places))
+
+    def grid(sizes: Sequence[int]) -> tuple[int, ...]:
+        known = dict(zip(sorted(roles), sizes, strict=True))
+        return tuple(known.get(role, 1) for role in range(rank))
+
+    # Axes are read in the order in which they stand, so that a transposed map is a fault.
+    if len(axes) == len(roles) and len(shape) > 1:
+        return Layout(shape, axes, grid([shape[axis] for axis in axes]))
+    factors = (clues.axes or ())[axes[0]]
+    first = next(i for i, factor in enumerate(factors) if factor.role != CHANNELS)
+    before, run, after = (
+        factors[:first],
+        factors[first:][: len(roles)],
+        factors[first + len(roles) :],
+    )
+    if [factor.role for factor in run] != roles:
+        return None
+    if roles != sorted(roles):
+        return Layout(shape, fit="reordered") if len(shape) == 1 else None
+    fold = math.prod(one.size for one in before), math.prod(one.size for one in after)
+    return Layout(shape, axes, grid([factor.size for factor in run]), fold=fold)
+
+
+def picture_layouts(clues: Clues, image: Pair) -> list[Layout]:
+    """Readings of an activation of images, the likeliest first.
+
+    There is none for an attention matrix, whose rows and columns both move.
+    """
+    shape = clues.shape
+    if clues.channels_first and len(shape) == 3:
+        return [Layout(shape, (1, 2), shape[1:])]
+    if tracked := tracked_layout(clues, 2):
+        return [tracked]
+    if len(shape) < 2:
+        return clues.or_flat([])
+    tokens = {source.positions for source in clues.sources if source.name == "tokens"}
+    along = [axis for axis, size in enumerate(shape) if size in tokens]
+    if len(shape) == 2:
+        mask = [Layout(shape, (0, 1), shape)]
+        if shape in (clues.size, image) and not along:
+            return mask
+        placed = list(dict.fromkeys(axis for axis, _ in clues.places))
+        grids = [one for a in along or placed or (0, 1) for one in _token_layouts(shape, a, image)]
+        likely = clues.holds_positions and _aspect_gap(shape, image) < _ASPECT_SLACK
+        return clues.or_flat(grids + mask * (likely and len(placed) != 1))
+    if len(shape) - 1 in along and len(shape) - 2 in along:
+        return []
+    found = [one for axis in along for one in _token_layouts(shape, axis, image)]
+    found += _map_layouts(shape, image)
+    # The convolutions on the way say what size the map has, which often settles it.
+    return [one for one in found if one.grid == clues.size and not tokens] or found
+
+
+def _aspect_gap(grid: tuple[int, ...], image: Pair) -> float:
+    return abs(math.log(grid[0] * image[1] / (grid[1] * image[0])))
+
+
+def _token_layouts(shape: tuple[int, ...], axis: int, image: Pair) -> list[Layout]:
+    """The reading of one axis as a few special tokens and then a grid of patches, if it has one."""
+    for extra in range(min(_MAX_EXTRA_TOKENS, shape[axis] - 4) + 1):
+        patches = shape[axis] - extra
+        for height in range(2, min(image[0], patches // 2) + 1):
+            width, rest = divmod(patches, height)
+            # One patch size must explain both sides, to within the patch lost to rounding.
+            if not rest and abs(height * image[1] - width * image[0]) < max(image):
+                return [Layout(shape, (axis,), (height, width), extra)]
+    return []
+
+
+def _map_layouts(shape: tuple[int, ...], image: Pair) -> list[Layout]:
+    first = Layout(shape, (len(shape) - 2, len(shape) - 1), shape[-2:])
+    last = Layout(shape, (0, 1), shape[:2])
+    first_gap, last_gap = _aspect_gap(shape[-2:], image), _aspect_gap(shape[:2], image)
+    slack = 0 if image[0] == image[1] else _ASPECT_SLACK
+    if last_gap > max(first_gap, slack) or (len(shape) > 3 and first_gap == 0):
+        return [first]
+    return [last, first] if last_gap < first_gap else [first, last]
+
+
+def still_layouts(clues: Clues, sizes: Sequence[int]) -> list[Layout]:
+    """Readings where positions, of these `sizes` in the input, stay in place, as points do."""
+    shape = clues.shape
+    if len(shape) == 1:
+        tracked = tracked_layout(clues, len(sizes))
+        folded = tracked is not None and tracked.channels > 1 and tracked.moves
+        return [replace(tracked, grid=None)] if tracked and folded else clues.or_flat([])
+    placed = tuple(dict.fromkeys(axis for axis, _ in clues.places))
+    along = tuple(axis for axis, size in enumerate(shape) if size in sizes)
+    candidates = [placed] if placed else [along, *((axis,) for axis in along)]
+    return clues.or_flat([Layout(shape, axes) for axes in dict.fromkeys(candidates) if axes])

@@ -1,0 +1,214 @@
+"""What an audit found, in words."""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import pairwise
+
+from torchlie.report import queries
+from torchlie.report.findings import (
+    BROKEN,
+    CANCELLED,
+    CONSTANT,
+    DOUBTS,
+    HOLDS,
+    UNDETERMINED,
+    UNKNOWN,
+    Fault,
+    Findings,
+    LayerReport,
+    label,
+)
+from torchlie.transforms.base import Element
+from torchlie.transforms.planar import QUARTER_TURNS, rotations
+
+# Faults and names that are spelled out before "and n more".
+_SHOWN = 5
+_MOTIONS = {
+    "image": "moves with the input, as an image does",
+    "vector": "is not invariant: it turns as a vector (x, y) does, with y up",
+    "reversed vector": "is not invariant: it turns as a vector does, but the other way round, like "
+    "(y, x), or (x, y) with y down",
+    "permuted": "is not invariant: its channels are permuted",
+    "mixed": "is not invariant: its channels mix",
+}
+
+
+def some(names: Sequence[str]) -> str:
+    """The first few names."""
+    shown = ", ".join(f"`{name}`" for name in names[:_SHOWN])
+    return shown + (f" and {len(names) - _SHOWN} more" if len(names) > _SHOWN else "")
+
+
+def _target(findings: Findings, layer: LayerReport, group: str | None) -> str:
+    """The group that the layer was held to, as far as it was tested."""
+    if (expected := group or layer.expected) is None:
+        quarter_turns = rotations(findings.exact) == list(QUARTER_TURNS)
+        return "C4" if quarter_turns else "the rotations tested"
+    return queries.tested_part(findings, expected).describe()
+
+
+def _describe(fault: Fault) -> str:
+    # The first element that is nearly the worst, since rounding decides between 90° and 270°.
+    largest = max(fault.breaks.values())
+    worst = next(element for element, error in fault.breaks.items() if not error < largest / 2)
+    error = f"error {fault.breaks[worst]:.2g} at {worst}"
+    return f"{fault.location} ({error}). {fault.cause} {fault.remedy}".strip()
+
+
+def breaks(findings: Findings, group: str | None) -> list[str]:
+    """Paragraphs on what breaks the group; none if nothing does."""
+    first = queries.first_break(findings, group)
+    if first is None:
+        return []
+    # A break in part of a group is a break of the whole.
+    whole = group or first.expected
+    target = (
+        queries.group_named(findings, whole).describe() if whole else _target(findings, first, None)
+    )
+    faults = queries.faults(findings, group)
+    lines = [f"Not equivariant to {target}, from `{first.label}` on."]
+    lines += [f"At fault: {_describe(fault)}" for fault in faults[:_SHOWN]]
+    if rest := faults[_SHOWN:]:
+        lines.append(f"Also at fault: {some([label(fault.layer) for fault in rest])}.")
+    outputs = queries.outputs(findings)
+    if outputs and not findings.unjudged and _hold(outputs, queries.wanted(findings, first, group)):
+        lines.append("The model's own output holds all the same: later layers undo the damage.")
+    return lines
+
+
+def _hold(layers: Iterable[LayerReport], elements: Sequence[Element]) -> bool:
+    return all(layer.outcomes[element].status == HOLDS for layer in layers for element in elements)
+
+
+def doubt(findings: Findings, group: str | None) -> str:
+    """Why the layers cannot be judged, in a model in which nothing breaks the group."""
+    layers = queries.doubtful(findings, group)
+    if findings.problem:
+        return f"Cannot tell: {findings.problem}."
+    for name in findings.unjudged if not layers else ():
+        return f"Cannot tell for the model's output{name}: it {findings.skipped[name]}."
+    if not layers:
+        return ""
+    first = layers[0]
+    later = f" and {len(layers) - 1} more" if len(layers) > 1 else ""
+    opening = f"Cannot tell for `{first.label}`{later}."
+    if first.symmetry == UNDETERMINED:
+        return f"{opening} {first.cause} {first.remedy}".strip()
+    unknown = queries.having(findings, first, group, UNKNOWN)
+    for code in filter(None, (first.outcomes[element].doubt for element in unknown)):
+        return f"{opening} {DOUBTS[code].format(symmetry=first.symmetry)}"
+    element = max(unknown, key=lambda element: first.outcomes[element].error)
+    if not math.isfinite(error := first.outcomes[element].error):
+        return " ".join([opening, f"It could not be measured at {element}.", *first.notes])
+    exact = element in findings.exact
+    noise = "rounding error" if exact else "interpolation floor"
+    size = first.tolerance if exact else first.floor
+    reason = (
+        f"Its error of {error:.2g} at {element} neither passes nor fails, given its {noise} of "
+        f"{size:.2g} and how little the inputs may change."
+    )
+    return " ".join([opening, reason, *first.notes])
+
+
+def untested(findings: Findings) -> str:
+    """What of the expected groups was not tested; empty if all was."""
+    for name in dict.fromkeys(layer.expected for layer in findings.layers):
+        if name and not queries.group_named(findings, name).is_generated_by(findings.elements):
+            part = queries.tested_part(findings, name)
+            tested = "no element of it" if part.is_trivial else f"only {part}"
+            return (
+                f"{name} was not tested: the audit covers {tested}. To test the rest, leave "
+                "`angles` and `action` as they are by default."
+            )
+    return ""
+
+
+def reservation(findings: Findings, group: str | None) -> str:
+    """Why a model in which nothing breaks the group still does not pass; empty if it does."""
+    return doubt(findings, group) or ("" if group else untested(findings))
+
+
+def fragility(findings: Findings) -> list[str]:
+    """A warning, if the pass rests on weights as they are initialised."""
+    names = some([label(name) for name in dict.fromkeys(findings.fragile)])
+    text = (
+        f"The pass rests on weights as they are initialised: {names} will break the symmetry "
+        "once training moves them. Audit with perturb_weights=True to see why."
+    )
+    return [text] * bool(names)
+
+
+def _passes(findings: Findings) -> list[str]:
+    judged = [layer for layer in findings.layers if layer.symmetry != UNDETERMINED]
+    held = [layer for layer in judged if queries.wanted(findings, layer, None)]
+    if not held:
+        return ["No symmetry was expected of any layer, or none was tested."]
+    targets = dict.fromkeys(_target(findings, layer, None) for layer in held)
+    cancelled = any(queries.having(findings, layer, None, CANCELLED) for layer in held)
+    which = "Every layer" if len(judged) == len(findings.layers) else "Every other layer"
+    which += " that was audited" * bool(findings.skipped) + ", or set of branches," * cancelled
+    which += f" up to `{held[-1].label}`" * (held[-1] is not judged[-1])
+    last = held[-1]
+    kind = "invariant" if last.invariant else "equivariant"
+    lines = [
+        f"{which} is equivariant to {', then '.join(targets)}"
+        f"{', with its weights disturbed' * findings.perturbed}. "
+        f"The last, `{last.label}`, is {kind} under {last.symmetry}."
+    ]
+    if constant := [layer.label for layer in findings.layers if layer.reason == CONSTANT]:
+        lines.insert(0, f"Constant, and so not judged: {some(constant)}.")
+    return [*lines, *_motions(findings)]
+
+
+def _motions(findings: Findings) -> Iterator[str]:
+    """How the outputs move, where no type says how they should."""
+    outputs = queries.outputs(findings)
+    for output in outputs:
+        if output.motion in _MOTIONS:
+            name = output.name if len(outputs) > 1 else ""
+            yield (
+                f"The output{name} {_MOTIONS[output.motion]}. `output_types` would check that it "
+                "should."
+            )
+
+
+def _design(findings: Findings) -> Iterator[str]:
+    """Where the model removes the pose, or gives a symmetry up, on purpose."""
+    if still := next((layer for layer in findings.layers if layer.motion == "still"), None):
+        yield (
+            f"The pose is removed at `{still.label}`: its map stays as it is when the input is "
+            "turned, so the layers after it need no symmetry of their own."
+        )
+    declared = [(layer, layer.declared) for layer in findings.layers if layer.declared]
+    for (_, before), (layer, after) in pairwise(declared):
+        larger, smaller = (queries.group_named(findings, name) for name in (before, after))
+        lost = [element for element in larger.members(findings.elements) if element not in smaller]
+        if lost:
+            kept = "no symmetry" if smaller.is_trivial else f"only {after}"
+            outputs = queries.outputs(findings)
+            broken = any(one.outcomes[e].status == BROKEN for one in outputs for e in lost)
+            result = f", and its output is not equivariant to {before}" * broken
+            yield (
+                f"The model gives up {before} at `{layer.label}`, by design: from there on it "
+                f"declares {kept}{result}."
+            )
+
+
+def _notes(findings: Findings) -> Iterable[str]:
+    by_note: dict[str, list[str]] = {}
+    for layer in findings.layers:
+        for note in layer.notes:
+            by_note.setdefault(note, []).append(layer.label)
+    return (f"For {some(names)}: {note[0].lower()}{note[1:]}" for note, names in by_note.items())
+
+
+def finding(findings: Findings) -> list[str]:
+    """The conclusion, in paragraphs."""
+    lines = breaks(findings, None)
+    if lines and not findings.group and not any(layer.expected for layer in findings.layers):
+        lines.append("The model declares no group: pass group= if it should have another.")
+    undetermined = any(layer.symmetry == UNDETERMINED for layer in findings.layers)
+    if (undetermined or not lines) and (reason := doubt(findings, None)):
+        lines.append(reason)
+    lines = lines or [*_passes(findings), *filter(None, [untested(findings)])]
+    return [*lines, *fragility(findings), *dict.fromkeys(_design(findings)), *_notes(findings)]
