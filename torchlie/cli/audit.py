@@ -11,8 +11,8 @@ from torchlie.cli.options import (
     PATH,
     PICTURES,
     check_outputs,
-    comma_separated,
     json_option,
+    list_option,
     numbers,
     output_option,
 )
@@ -20,8 +20,6 @@ from torchlie.cli.readers.source import BadInput, Source
 from torchlie.cli.status import DONE, NOT_MET
 
 if TYPE_CHECKING:
-    from torch import nn
-
     from torchlie.report.report import AuditReport
 
 
@@ -37,6 +35,20 @@ def _angles(context: Any, option: Any, value: str | None) -> int | tuple[float, 
     if value is not None and value.isdecimal():
         return int(value)
     return numbers(context, option, value and value.removesuffix(",")) or None
+
+
+def _types(_context: Any, _option: Any, value: str | None) -> Any:
+    """One type, a list as in "image,vectors", or names as in "energy=invariant"."""
+    if value is None:
+        return None
+    parts = [part.strip().rpartition("=") for part in value.removesuffix(",").split(",")]
+    names, kinds = [part[0] for part in parts], [part[2] for part in parts]
+    if not all(kinds) or (any(names) and not (all(names) and len(set(names)) == len(names))):
+        raise click.BadParameter(f"expected TYPE, TYPE,TYPE or NAME=TYPE,NAME=TYPE, got {value!r}.")
+    types = tuple(None if kind.lower() == "none" else kind for kind in kinds)
+    return (
+        dict(zip(names, types, strict=True)) if any(names) else types if "," in value else types[0]
+    )
 
 
 @click.command(short_help="Find the layer that breaks a network's equivariance.")
@@ -77,14 +89,19 @@ def _angles(context: Any, option: Any, value: str | None) -> int | tuple[float, 
 )
 @click.option("--key", metavar="NAME", help="The array to read, if there are several.")
 @click.option(
-    "--layers", multiple=True, callback=comma_separated, metavar="LIST", help="Names or globs."
+    "--input-types", callback=_types, metavar="TYPES", help="Such as image,vectors or pos=points."
 )
+@click.option(
+    "--output-types", callback=_types, metavar="TYPES", help="Such as invariant or image."
+)
+@click.option("--perturb-weights", is_flag=True, help="Disturb the weights, as training would.")
+@list_option("--layers", help="Names or globs.")
 @click.option(
     "--angles", callback=_angles, metavar="N|LIST", help="N equal steps, or degrees: 90,180,270."
 )
 @click.option("--forward", metavar="MODULE:FUNCTION", help="Call function(model, images) instead.")
 @click.option("--batch-size", type=click.IntRange(min=1), metavar="N", help="Images in one pass.")
-@click.option("--orbits/--no-orbits", default=True, help="--no-orbits skips the orbit fits.")
+@click.option("--orbits/--no-orbits", default=True, help="--no-orbits skips the orbit scores.")
 @click.option("--device", metavar="NAME", help="Move the model there, such as cuda.")
 @click.option(
     "--seed",
@@ -102,6 +119,9 @@ def audit(
     group: str | None,
     as_json: bool,
     outputs: tuple[Path, ...],
+    input_types: Any,
+    output_types: Any,
+    perturb_weights: bool,
     layers: tuple[str, ...],
     angles: int | tuple[float, ...] | None,
     forward: str | None,
@@ -114,7 +134,8 @@ def audit(
     """Test a network, layer by layer, against rotations and mirrors of its input.
 
     MODULE:FACTORY is a function or class that gives the model when called with no arguments, such
-    as models:build or src/models.py:Net. What is done to the images is said on stderr.
+    as models:build or src/models.py:Net, or a function that is the model. What is done to the
+    images is said on stderr.
 
     \b
     Examples:
@@ -130,17 +151,23 @@ def audit(
     import torchlie
     from torchlie.cli import models
     from torchlie.cli.readers.images import ImageOptions, read_images
+    from torchlie.cli.typed_inputs import read_typed
+    from torchlie.models.pytrees import find_tensors
 
     group = _expected_group(require, group)
     with terminal.keeping_stdout_clear():
         model = _model(factory, seed, weights, weights_prefix, device)
         call = models.find(forward) if forward else None
         source = Source(images)
-        # A forward function may well convert the channels itself.
-        channels = None if call else models.input_channels(model)
-        batch = read_images(source, ImageOptions(**preparation), channels)
+        if input_types in (None, "image"):
+            # A forward function may well convert the channels itself.
+            channels = None if call else models.input_channels(model)
+            batch = read_images(source, ImageOptions(**preparation), channels)
+        else:
+            batch = read_typed(source, ImageOptions(**preparation), input_types)
         terminal.show_notes(source)
-        with models.running(f"Auditing {factory} on inputs of shape {tuple(batch.shape)}"):
+        shapes = " and ".join(str(tuple(found.tensor.shape)) for found in find_tensors(batch))
+        with models.running(f"Auditing {factory} on inputs of shape {shapes}"):
             report = torchlie.audit(
                 model,
                 batch,
@@ -148,6 +175,9 @@ def audit(
                 layers=list(layers) or None,
                 angles=angles,
                 forward=call,
+                input_types=input_types,
+                output_types=output_types,
+                perturb_weights=perturb_weights,
                 batch_size=batch_size,
                 orbits=orbits,
             )
@@ -177,7 +207,7 @@ def _expected_group(require: str | None, group: str | None) -> str | None:
 
 def _model(
     factory: str, seed: int, weights: Path | None, prefix: str | None, device: str | None
-) -> "nn.Module":
+) -> Any:
     import random
 
     import numpy as np
@@ -189,6 +219,10 @@ def _model(
     for set_seed in (random.seed, np.random.seed, torch.manual_seed):
         set_seed(seed)
     model = models.build(factory)
+    if not isinstance(model, torch.nn.Module):
+        if weights is not None or device is not None:
+            raise BadInput(f"--weights and --device need a module, but {factory} is a function.")
+        return model
     if weights is not None:
         source = Source(weights)
         with models.running(f"Loading {weights}"):

@@ -2,6 +2,7 @@
 
 import importlib
 import importlib.util
+import inspect
 import sys
 import sysconfig
 import traceback
@@ -91,22 +92,32 @@ def _import(where: str) -> ModuleType:
     return module
 
 
-def build(reference: str) -> nn.Module:
+def build(reference: str) -> Any:
     """The model that a function or class returns when called with no arguments, or a model."""
     model = find(reference)
-    if callable(model) and not isinstance(model, nn.Module):
+    if callable(model) and not isinstance(model, nn.Module) and not _takes_inputs(model):
         with running(f"Calling {reference}()"):
             model = model()
-    if not isinstance(model, nn.Module):
+    if not callable(model):
         raise BadInput(
-            f"Expected {reference} to give a torch.nn.Module, got {type(model).__name__}."
+            f"Expected {reference} to give a torch.nn.Module, got {type(model).__name__}. "
+            "A function of the inputs will do too."
         )
     return model
 
 
-def input_channels(model: nn.Module) -> int | None:
+def _takes_inputs(function: Any) -> bool:
+    """Whether it is itself a model: no class, and not to be called without arguments."""
+    try:
+        inspect.signature(function).bind()
+    except (TypeError, ValueError):
+        return not isinstance(function, type)
+    return False
+
+
+def input_channels(model: Any) -> int | None:
     """The channels that the model's first convolution takes, if it has one."""
-    for module in model.modules():
+    for module in model.modules() if isinstance(model, nn.Module) else ():
         if isinstance(module, nn.Conv2d):
             return module.in_channels or None
         if hasattr(module, "in_type") and (declared := input_type(module)) is not None:
