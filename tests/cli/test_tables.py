@@ -49,7 +49,7 @@ def read(tmp_path):
     def read(content, **options):
         source = Source(tmp_path / "points.csv")
         source.path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_table(source, TableOptions(**options)), "\n".join(source.notes)
+        return read_table(source, TableOptions(**options))[0], "\n".join(source.notes)
 
     return read
 
@@ -175,7 +175,7 @@ REFUSED = {
     "header only": ("x,y,z\n", "no numbers"),
     "one column": ("1.5\n2.5\n", "two or more numbers"),
     "binary": (RNG.bytes(2000), "not a text table"),
-    "gzip": (b"\x1f\x8b\x08\x00\x00", "gzip"),
+    "gzip": (b"\x1f\x8b\x08\x00\x00", "as gzip; it is damaged or cut short"),
 }
 
 

@@ -1,6 +1,7 @@
 """torchlie detect. Heavy imports wait for their use, so that help and errors come at once."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -8,7 +9,14 @@ import click
 
 from torchlie._files import PICTURES, write_atomically, write_figure
 from torchlie.cli import terminal
-from torchlie.cli.options import PATH, check_outputs, json_option, list_option, output_option
+from torchlie.cli.options import (
+    PATH,
+    check_outputs,
+    json_option,
+    list_option,
+    numbers,
+    output_option,
+)
 from torchlie.cli.readers.source import BadInput, Source
 from torchlie.cli.status import BAD_INPUT, DONE
 
@@ -34,6 +42,14 @@ def _separator(_context: Any, _option: Any, value: str | None) -> str | None:
     metavar="GROUP",
     help="'SO(2)', 'T^2', 'SO(3)', 'SU(2)', 'SO(2)xSU(2)', or several. [default: auto]",
 )
+@list_option(
+    "--labels",
+    metavar="COLUMN",
+    help="Where each point belongs: a column, an array or a file. Several make a torus.",
+)
+@click.option(
+    "--period", callback=numbers, metavar="N", help="The labels' period. By default it is found."
+)
 @click.option("--dim", type=int, metavar="N", help="Keep this many principal components.")
 @click.option("--neighbors", type=int, metavar="N", help="Neighbourhood size for tangents.")
 @click.option("--max-weight", type=int, metavar="N", help="Largest weight to consider.")
@@ -53,6 +69,8 @@ def _separator(_context: Any, _option: Any, value: str | None) -> str | None:
 def detect(
     files: tuple[Path, ...],
     group: tuple[str, ...],
+    labels: tuple[str, ...],
+    period: tuple[float, ...],
     keys: tuple[str, ...],
     columns: tuple[str, ...],
     drop: tuple[str, ...],
@@ -65,21 +83,25 @@ def detect(
 ) -> int:
     """Find the orbit of a compact Lie group that a point cloud lies on.
 
-    FILE is a text table, or .npy, .npz, .pt or .safetensors, with one row for each point. Several
-    files, or an array (clouds, points, coordinates), make a batch. A table's layout is found out,
-    and any column that is left out is named on stderr.
+    FILE has one row for each point: a text table, which may be gzipped; Parquet or Arrow; or .npy,
+    .npz, .pt, .safetensors or .mat. Several files, or an array (clouds, points, coordinates), make
+    a batch. A table's layout is found out, and any column that is left out is named on stderr.
 
     \b
     Examples:
       torchlie detect points.csv
+      torchlie detect embeddings.parquet --labels token --period 59
       torchlie detect runs/*.npy --group 'SO(2)' --json
     """
     from torchlie.cli.readers.columns import TableOptions
     from torchlie.cli.readers.points import Cloud, read_clouds
 
     check_outputs(outputs, (".json", *PICTURES), files)
-    table = TableOptions(separator, _DECIMALS.get(decimal or ""), header, columns, drop)
+    table = TableOptions(separator, _DECIMALS.get(decimal or ""), header, columns, drop, labels)
     search["group"] = group[0] if len(group) == 1 else list(group) or "auto"
+    search["period"] = period[0] if len(period) == 1 else period or None
+    if period and not labels:
+        raise BadInput("--period is that of the labels: name them with --labels.")
     clouds: list[Cloud] = []
     for path in files:
         source = Source(path)
@@ -108,7 +130,7 @@ def _detect_one(
     from torchlie.cli.display import show_fit
 
     try:
-        fit = detection.detect(cloud.points, **search)
+        fit = detection.detect(cloud.points, labels=cloud.labels, **search)
     except (ValueError, TypeError) as error:
         raise BadInput(f"{cloud.name}: {error}") from error
     if as_json:
@@ -127,11 +149,24 @@ def _detect_one(
     return DONE
 
 
+def _with_labels_checked(cloud: "Cloud", period: Any) -> "Cloud":
+    """In a batch, bad labels are bad input, and not just a reason for "none"."""
+    from torchlie.detection.labelled.labels import read_labels
+
+    try:
+        if not (cloud.problem or cloud.labels is None or cloud.points is None):
+            read_labels(cloud.labels, period, len(cloud.points))
+    except ValueError as error:
+        return replace(cloud, problem=f"{cloud.name}: {error}")
+    return cloud
+
+
 def _detect_many(
     clouds: list["Cloud"], search: dict[str, Any], as_json: bool, outputs: tuple[Path, ...]
 ) -> int:
     if pictures := [path for path in outputs if path.suffix.lower() in PICTURES]:
         raise BadInput(f"Cannot write {pictures[0]}: a plot shows one cloud, and this is a batch.")
+    clouds = [_with_labels_checked(cloud, search["period"]) for cloud in clouds]
     problems = [cloud.problem for cloud in clouds if cloud.problem]
     for problem in problems:
         terminal.error(problem)
@@ -140,8 +175,12 @@ def _detect_many(
     from torchlie.detection import detect_batch
     from torchlie.detection.result.fit import no_fit
 
+    sound = [cloud for cloud in clouds if not cloud.problem]
+    labels = [cloud.labels for cloud in sound if cloud.labels is not None] or None
     try:
-        fitted = iter(detect_batch([c.points for c in clouds if not c.problem], **search))
+        fitted = iter(
+            detect_batch([c.points for c in sound], labels=labels, **search) if sound else ()
+        )
     except (ValueError, TypeError) as error:
         raise BadInput(str(error)) from error
     fits = [no_fit(cloud.problem) if cloud.problem else next(fitted) for cloud in clouds]

@@ -17,7 +17,7 @@ _VERDICT_STYLES = {"orbit": "green", "approximate": "yellow", "none": "red"}
 # A log has no width: its lines are kept whole, so that they can be searched.
 _UNLIMITED = 10_000
 # What gives way first in a narrow terminal.
-_DISPENSABLE = ("orbit", "frequencies", "type", "floor", "15°", "180°", "orbit fit")
+_DISPENSABLE = ("orbit", "frequencies", "type", "floor", "15°", "180°", "orbit fit", "hausdorff")
 
 
 class _Console(Console):
@@ -73,9 +73,14 @@ def show_fits(names: Sequence[str], fits: Sequence[Fit]) -> None:
     for name, fit in zip(names, fits, strict=True):
         found = ["", ""] if fit.verdict == "none" else [str(fit.group), str(fit.representation)]
         distance = "" if fit.group is None else f"{fit.hausdorff:.3g}"
-        rows.append([name, fit.verdict, " ".join(found), distance])
+        periods = fit.period if isinstance(fit.period, tuple) else (fit.period,)
+        period = " by ".join(f"{one:.6g}" for one in periods if one)
+        grades = [f"{fit.explained:.1%}", f"{fit.p_value:.2g}", f"{fit.coverage:.0%}"]
+        rows.append([name, fit.verdict, " ".join(found), distance, *grades, period])
+    header = ["cloud", "verdict", "representation", "hausdorff", "explained", "p-value", "coverage"]
+    header += ["period"] * any(fit.period for fit in fits)
     styles = [_VERDICT_STYLES[fit.verdict] for fit in fits]
-    _print_table(console, ["cloud", "verdict", "representation", "hausdorff"], rows, styles)
+    _print_table(console, header, [row[: len(header)] for row in rows], styles)
     console.print()
     for name, fit in zip(names, fits, strict=True):
         if fit.verdict != "orbit" or fit.ambiguous:

@@ -77,6 +77,7 @@ KINDS = {
     "names": ((["Mon", "tue", "Wed.", "THURS", "Friday", "Sat", "Sun"] * 4), 7),
     "dates": ([START + datetime.timedelta(int(day)) for day in DAYS], 7),
     "dates as text": ([str(START + datetime.timedelta(int(day))) for day in DAYS], 7),
+    "dates in words": (pd.date_range(START, periods=28).strftime("%B %d, %Y"), 7),
     "datetime64": (pd.Series(pd.date_range(START, periods=28)), 7),
     "with a zone": (pd.Series(pd.date_range(START, periods=28, tz="Asia/Tokyo")), 7),
     "clock": ([f"{day % 7 * 24 // 7}:{day % 7 * 1440 // 7 % 60:02}" for day in DAYS], 24),

@@ -1,4 +1,4 @@
-"""Arrays from .npy, .npz, .pt and .safetensors files. No file gets to run code."""
+"""Arrays from .npy, .npz, .pt, .safetensors and .mat files. No file gets to run code."""
 
 import math
 import zipfile
@@ -11,7 +11,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from torchlie.cli.readers import source as limits
-from torchlie.cli.readers.formats import NPY, NPZ, Entry
+from torchlie.cli.readers.formats import ARROW, MATLAB, NPY, NPZ, PARQUET, Entry
 from torchlie.cli.readers.source import Source, listed, quoted
 
 _OBJECTS = (
@@ -29,6 +29,12 @@ def entries(source: Source, kind: str) -> list[Entry]:
                 return [_numpy_entry(source, "", file, source.path.stat().st_size, read)]
         if kind == NPZ:
             return list(_npz_entries(source))
+        if kind in (PARQUET, ARROW):
+            raise source.error(f"expected a file of arrays, got a table in {kind}.")
+        if kind == MATLAB:
+            from torchlie.cli.readers.matlab import matlab_entries
+
+            return matlab_entries(source)
 
         from torchlie.cli.readers.tensors import tensor_entries
 
@@ -63,12 +69,12 @@ def choose(
     return fitting
 
 
-def load(source: Source, kind: str, entry: Entry, wanted: str) -> np.ndarray:
+def load(source: Source, kind: str, entry: Entry, wanted: str, text: bool = False) -> np.ndarray:
     """The entry's values, once its size has been checked."""
     source.check_shape(entry.shape, entry.place)
     with source.reading(kind):
         values = entry.load()
-    if values.dtype.kind not in "fiub":
+    if values.dtype.kind not in ("fiubUSMm" if text else "fiub"):
         hint = " Store real and imaginary parts apart." if values.dtype.kind == "c" else ""
         raise source.error(f"expected real numbers, got {values.dtype}.{hint}", entry.place)
     if not values.size:

@@ -30,6 +30,7 @@ class TableOptions:
     header: bool | None = None
     columns: tuple[str, ...] = ()
     drop: tuple[str, ...] = ()
+    labels: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -45,10 +46,12 @@ class Columns:
         return f"column {column + 1}" + (f" ({quoted(name)})" if name else "")
 
     def asked_for(self, options: TableOptions) -> list[int]:
-        """Those of --columns, or else all, less those of --drop."""
-        dropped = {column for word in options.drop for column in self._find(word)}
-        wanted = dict.fromkeys(column for word in options.columns for column in self._find(word))
-        return [column for column in wanted or range(self.count) if column not in dropped]
+        """Those of --columns, or else all, less those of --drop and --labels."""
+        dropped = set(self.find((*options.drop, *options.labels)))
+        return [c for c in self.find(options.columns) or range(self.count) if c not in dropped]
+
+    def find(self, words: Sequence[str]) -> list[int]:
+        return list(dict.fromkeys(column for word in words for column in self._find(word)))
 
     def _find(self, word: str) -> Sequence[int]:
         """The columns meant by a name, a number or a range such as "2-5"."""

@@ -1,4 +1,4 @@
-"""Which kind of file holds arrays, and what its reader lists of each."""
+"""The kinds of binary file that we read, and what a reader lists of each array."""
 
 import zipfile
 from collections.abc import Callable
@@ -9,8 +9,17 @@ import numpy as np
 from torchlie.cli.readers.source import Source, quoted
 
 NPY, NPZ, TORCH, SAFETENSORS = ".npy", ".npz", ".pt", ".safetensors"
-_SUFFIXES = {NPY: NPY, NPZ: NPZ, SAFETENSORS: SAFETENSORS, TORCH: TORCH}
-_SUFFIXES |= {".pth": TORCH, ".ckpt": TORCH}
+MATLAB, PARQUET, ARROW = ".mat", ".parquet", ".arrow"
+_SUFFIXES = {kind: kind for kind in (NPY, NPZ, TORCH, SAFETENSORS, MATLAB, PARQUET, ARROW)}
+_SUFFIXES |= {".pth": TORCH, ".ckpt": TORCH, ".feather": ARROW}
+_STARTS = {
+    b"\x93NUMPY": NPY,
+    b"MATLAB 5.0 MAT-file": MATLAB,
+    b"MATLAB 7.3 MAT-file": MATLAB,
+    b"PAR1\x15": PARQUET,
+    b"ARROW1\0": ARROW,
+    b"\xff\xff\xff\xff": ARROW,  # a stream
+}
 
 
 @dataclass(frozen=True)
@@ -35,8 +44,13 @@ def array_format(source: Source) -> str | None:
     start, named = source.start(64), _SUFFIXES.get(source.path.suffix.lower())
     if start.startswith(b"version https://git-lfs"):
         raise source.error("this is a Git LFS pointer, not the data. Run git lfs pull.")
-    if start.startswith(b"\x93NUMPY"):
-        return NPY
+    for magic, kind in _STARTS.items():
+        if start.startswith(magic):
+            return kind
+    if start.startswith(b"FEA1\0"):
+        raise source.error("this is version 1 of Feather. Save it again with pandas or pyarrow.")
+    if named == MATLAB and b"\0" not in start and start[:6] != b"MATLAB":  # from save -ascii
+        return None
     if start[5:10] == b'\0\0\0{"':
         return SAFETENSORS
     if start[:1] == b"\x80" and start[1:2] in b"\2\3\4\5":

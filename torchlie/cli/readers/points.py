@@ -1,17 +1,21 @@
 """The clouds in one file, whatever its format."""
 
 import math
-from dataclasses import dataclass
+import re
+from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
 from torchlie.cli.readers import arrays
 from torchlie.cli.readers.columns import FEWEST_POINTS, Columns, TableOptions
-from torchlie.cli.readers.formats import Entry, array_format
-from torchlie.cli.readers.source import Source
+from torchlie.cli.readers.formats import ARROW, PARQUET, Entry, array_format
+from torchlie.cli.readers.source import Source, listed, quoted
 from torchlie.cli.readers.tables.body import read_table
+from torchlie.cli.readers.tables.text import Text
 
 _WANTED = "points (N, n) or clouds (B, N, n)"
+_FEWEST_LABELLED = 5
 
 
 @dataclass(frozen=True)
@@ -20,41 +24,108 @@ class Cloud:
 
     name: str
     points: np.ndarray | None = None
-    problem: str = ""
+    labels: np.ndarray | None = None
     stacked: bool = False  # one of an array (B, N, n)
+    problem: str = ""
 
 
 def read_clouds(source: Source, options: TableOptions, keys: tuple[str, ...] = ()) -> list[Cloud]:
-    kind, name = array_format(source), str(source.path)
+    """`options.labels` names columns, arrays in the same file, or one file of its own."""
+    kind, name, known = array_format(source), str(source.path), []
+    if len(options.labels) == 1 and (path := Path(options.labels[0])).suffix and path.is_file():
+        options, known = replace(options, labels=()), [_read_labels(Source(path))]
     if kind is None:
-        return [_checked(name, read_table(source, options))]
-    found = arrays.entries(source, kind)
+        points, labels = read_table(source, options)
+        found = {"": (points, labels)}
+    elif kind in (PARQUET, ARROW):
+        from torchlie.cli.readers.arrow import read_columns
+
+        columns, labels = read_columns(source, kind, options, keys)
+        found = {key: (values, labels) for key, values in columns.items()}
+    else:
+        found = _read_arrays(source, kind, options, keys)
+    clouds = []
+    for key, (values, labels) in found.items():
+        title, labels = f"{name}[{key}]" if len(found) > 1 else name, known or labels
+        if values.ndim == 2:
+            clouds.append(_checked(Cloud(title, values, _joined(source, labels))))
+            continue
+        if values.ndim != 3:
+            raise source.error(f"expected {_WANTED}, got shape {values.shape}.")
+        for row, one in enumerate(values):
+            own = [part[row] if part.shape[:2] == values.shape[:2] else part for part in labels]
+            clouds.append(_checked(Cloud(f"{title}[{row}]", one, _joined(source, own), True)))
+    return clouds
+
+
+def _read_arrays(
+    source: Source, kind: str, options: TableOptions, keys: tuple[str, ...]
+) -> dict[str, tuple[np.ndarray, list[np.ndarray]]]:
+    found, labels = arrays.entries(source, kind), []
+    by_name = {entry.name: entry for entry in found}
+    if not all(re.fullmatch(r"\d+(-\d*)?", word) for word in options.labels):
+        for word in options.labels:
+            if word not in by_name:
+                holds = listed(map(str, found))
+                raise source.error(f"no array or file {quoted(word)} of labels: it holds {holds}.")
+            labels.append(arrays.load(source, kind, by_name[word], "labels", text=True))
+        found = [entry for entry in found if entry.name not in options.labels]
+        options = replace(options, labels=())
     if not keys and len(found) > 1 and all(map(_is_listed_cloud, found)):
         keys = ("*",)
     chosen = arrays.choose(source, found, keys, (2, 3), _WANTED)
     source.check_shape((sum(math.prod(entry.shape) for entry in chosen),))
-    clouds = []
+    read = {}
     for entry in chosen:
-        values = _coordinates(source, arrays.load(source, kind, entry, _WANTED), options)
-        title = f"{name}[{entry.name}]" if len(chosen) > 1 else name
-        if values.ndim == 2:
-            clouds.append(_checked(title, values))
-        else:
-            clouds += [_checked(f"{title}[{i}]", one, True) for i, one in enumerate(values)]
-    return clouds
+        values = arrays.load(source, kind, entry, _WANTED)
+        columns = Columns(source, values.shape[-1])
+        own = [values[..., column] for column in columns.find(options.labels)]
+        read[entry.name] = _coordinates(columns, values, options), labels or own
+    return read
 
 
-def _checked(name: str, points: np.ndarray, stacked: bool = False) -> Cloud:
+def _read_labels(source: Source) -> np.ndarray:
+    """A file's one array, or its text with a label on each line."""
+    if (kind := array_format(source)) is None:
+        rows = [row.cells for row in Text.read(source).rows("\t")]
+        if len(set(map(len, rows))) != 1:
+            raise source.error("expected a label on each line, with tabs between its parts.")
+        return np.array(rows)
+    found = arrays.entries(source, kind)
+    if len(found) != 1:
+        raise source.error(f"expected one array of labels, got {listed(map(str, found))}.")
+    return arrays.load(source, kind, found[0], "labels", text=True)
+
+
+def _joined(source: Source, parts: list[np.ndarray]) -> np.ndarray | None:
+    """Several columns are the circles of a torus, and nine a rotation matrix row by row."""
+    if not parts:
+        return None
+    if len(parts) > 1 and any(part.shape != parts[0].shape[:1] for part in parts):
+        shapes = listed(str(part.shape) for part in parts)
+        raise source.error(f"expected labels' columns of one length, got shapes {shapes}.")
+    if len({part.dtype.kind for part in parts}) > 1:
+        parts = [part.astype(str if part.dtype.kind == "M" else object) for part in parts]
+    labels = parts[0] if len(parts) == 1 else np.stack(parts, 1)
+    if labels.ndim == 3 and labels.shape[:2] == (3, 3):  # as MATLAB stacks matrices
+        return np.moveaxis(labels, 2, 0)
+    return labels.reshape(-1, 3, 3) if labels.shape[1:] == (9,) else labels
+
+
+def _checked(cloud: Cloud) -> Cloud:
+    points = cloud.points
+    assert points is not None
+    fewest = FEWEST_POINTS if cloud.labels is None else _FEWEST_LABELLED
     problem, (count, width) = "", points.shape
     if not (finite := np.isfinite(points)).all():
         row, column = map(int, np.unravel_index(finite.argmin(), finite.shape))
         problem = f", at [{row}, {column}]: expected a finite number, got {points[row, column]}."
     elif width < 2:
         problem = f": expected 2 or more coordinates for each point, got {width}."
-    elif count < FEWEST_POINTS:
-        hint = " Is it transposed?" if width >= FEWEST_POINTS else ""
-        problem = f": too few points: expected {FEWEST_POINTS} or more rows, got {count}.{hint}"
-    return Cloud(name, points, problem and name + problem, stacked)
+    elif count < fewest:
+        hint = " Is it transposed?" if width >= fewest else ""
+        problem = f": too few points: expected {fewest} or more rows, got {count}.{hint}"
+    return replace(cloud, problem=problem and cloud.name + problem)
 
 
 def _is_listed_cloud(entry: Entry) -> bool:
@@ -62,8 +133,7 @@ def _is_listed_cloud(entry: Entry) -> bool:
     return len(entry.shape) == 2 and entry.name.removeprefix("arr_").isdigit()
 
 
-def _coordinates(source: Source, values: np.ndarray, options: TableOptions) -> np.ndarray:
-    columns = Columns(source, values.shape[-1])
+def _coordinates(columns: Columns, values: np.ndarray, options: TableOptions) -> np.ndarray:
     kept = columns.asked_for(options)
     if not options.columns and values.dtype != bool:
         first = (values if values.ndim == 2 else values[0])[:, kept]

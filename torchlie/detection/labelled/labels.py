@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, timedelta
 from functools import cached_property
@@ -31,6 +32,8 @@ _CYCLES = (
     "january february march april may june july august september october november december",
 )
 _CLOCK = re.compile(r"([01]?\d|2[0-3]):([0-5]\d)(?::([0-5]\d(?:\.\d*)?))?")
+# ISO 8601, and the other forms in which day and month cannot be mistaken.
+_DATES = ("", "%Y/%m/%d", "%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%b %d %Y", "%B %d %Y")
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 Periods = tuple[float | None, ...]
@@ -164,11 +167,16 @@ def _number(cell: Any) -> tuple[float, str, float | None]:
                 return place, cycle, float(len(names))
     if clock := _CLOCK.fullmatch(text):
         return int(clock[1]) + int(clock[2]) / 60 + float(clock[3] or 0) / 3600, "time", 24.0
-    try:
-        moment = datetime.fromisoformat(text)
-    except ValueError:
-        return np.nan, "", None
-    return (moment.replace(tzinfo=moment.tzinfo or UTC) - _EPOCH) / timedelta(1), "date", None
+    for form in _DATES:
+        with suppress(ValueError):
+            bare = text.replace(",", "")
+            moment = datetime.strptime(bare, form) if form else datetime.fromisoformat(text)
+            return (
+                (moment.replace(tzinfo=moment.tzinfo or UTC) - _EPOCH) / timedelta(1),
+                "date",
+                None,
+            )
+    return np.nan, "", None
 
 
 def _finite(values: np.ndarray) -> np.ndarray:

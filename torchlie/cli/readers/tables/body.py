@@ -18,15 +18,20 @@ _SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.I)
 _TOTAL_TOLERANCE = 1e-3
 
 
-def read_table(source: Source, options: TableOptions) -> np.ndarray:
-    """The coordinates (N, n). What is left out goes into the source's notes."""
+def read_table(source: Source, options: TableOptions) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The coordinates (N, n), and the labels' columns. What is left out goes into the notes."""
     text = Text.read(source)
     layout = find_layout(text, options)
     columns = Columns(source, len(layout.kinds), layout.names)
     if not (chosen := _choose(columns, layout, options)):
         raise source.error("no column is left for coordinates. Name them with --columns.")
-    values = _without_total(source, _Body(text, layout, columns, chosen).read())
-    return values if options.columns else values[:, columns.coordinates(values, chosen)]
+    body = _Body(text, layout, columns, chosen, columns.find(options.labels))
+    values, labels = body.read()
+    # A row that has a label of its own is a point, even if it equals the sum of the others.
+    values = values if labels else _without_total(source, values)
+    if not options.columns:
+        values = values[:, columns.coordinates(values, chosen)]
+    return values, [np.array(column) for column in zip(*labels, strict=True)]
 
 
 def _choose(columns: Columns, layout: TableLayout, options: TableOptions) -> list[int]:
@@ -52,18 +57,22 @@ def _choose(columns: Columns, layout: TableLayout, options: TableOptions) -> lis
 class _Body:
     """The rows of data, read one by one, so that only their numbers are kept."""
 
-    def __init__(self, text: Text, layout: TableLayout, columns: Columns, kept: list[int]) -> None:
+    def __init__(
+        self, text: Text, layout: TableLayout, columns: Columns, kept: list[int], labels: list[int]
+    ) -> None:
         self.text, self.layout, self.columns, self.chosen = text, layout, columns, kept
         filled = [column for column, kind in enumerate(layout.kinds) if kind != EMPTY]
-        self.fewest = max(*filled, *kept) + 1
+        self.labels, self.fewest = labels, max(*filled, *kept, *labels) + 1
 
-    def read(self) -> np.ndarray:
+    def read(self) -> tuple[np.ndarray, list[list[float | str]]]:
+        labels = []
         values, first = array("d"), self.layout.sample[0].line
         footer: list[tuple[Record, BadInput]] = []
         last = None
         for row in dropwhile(lambda row: row.line < first, self.text.rows(self.layout.separator)):
             try:
                 numbers = self._numbers(row)
+                own = [self._label(row, column) for column in self.labels]
             except BadInput as error:
                 # Words are a footer if no data follows them.
                 if not self._could_be_footer(row):
@@ -73,6 +82,7 @@ class _Body:
             if footer:
                 raise footer[0][1]
             values.extend(numbers)
+            labels += [own] if own else []
             last = row
         if last is None:
             raise footer[0][1]
@@ -80,10 +90,10 @@ class _Body:
             self._note_footer(footer[0][0], len(footer))
         elif self._is_summary(last):
             self._note_footer(last, 1)
-            del values[-len(self.chosen) :]
+            del values[-len(self.chosen) :], labels[-1:]
         elif not self.text.ends_with_newline:
             self._check_last_cell(last)
-        return np.frombuffer(values).reshape(-1, len(self.chosen))
+        return np.frombuffer(values).reshape(-1, len(self.chosen)), labels
 
     def _numbers(self, row: Record) -> list[float]:
         count, width = len(row.cells), self.columns.count
@@ -95,6 +105,10 @@ class _Body:
         if numbers is not None and math.isfinite(sum(numbers)):
             return numbers
         return [self._number(row, column) for column in self.chosen]
+
+    def _label(self, row: Record, column: int) -> float | str:
+        is_text = self.layout.kinds[column] == WORDS and not is_missing(row.cells[column])
+        return row.cells[column] if is_text else self._number(row, column)
 
     def _number(self, row: Record, column: int) -> float:
         cell, notation = row.cells[column], self.layout.notation
@@ -109,7 +123,8 @@ class _Body:
             mark = "point" if notation.decimal == "." else "comma"
             cause = f"{quoted(cell)} is not written like the others, which have a decimal {mark}."
         else:
-            cause = f"{quoted(cell)} is not a number. Mend it, or pass --drop {column + 1}."
+            advice = "" if column in self.labels else f", or pass --drop {column + 1}"
+            cause = f"{quoted(cell)} is not a number. Mend it{advice}."
         raise self.text.error(cause, row.line, self.columns.title(column))
 
     def _is_summary(self, row: Record) -> bool:

@@ -1,8 +1,11 @@
 """From the bytes of a text file to its rows of cells."""
 
+import bz2
 import codecs
 import csv
+import gzip
 import io
+import lzma
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -23,11 +26,11 @@ _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp932", "gb18030", "cp949", "big5"
 _NOT_TEXT = {
     b"PK\x03\x04": "a spreadsheet or a zip archive. Save the table as CSV",
     b"\xd0\xcf\x11\xe0": "an Excel workbook. Save the table as CSV",
-    b"\x1f\x8b": "a gzip archive. Unpack it first",
-    b"PAR1": "a Parquet file. Save the points as .npy or CSV",
+    b"\x93NUMPY": "a packed NumPy file. Unpack it first",
+    b"PAR1": "a packed Parquet file. Unpack it first",
     b"\x89HDF": "an HDF5 file. Save the points as .npy",
-    b"MATLAB ": "a MATLAB file. Save the points as .npy or CSV",
 }
+_PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh91AY": bz2, b"\xfd7zXZ\0": lzma}
 _SNIFFED = 1 << 16
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
 # "#N/A" and its kin are a spreadsheet's missing values, and such a row must not vanish.
@@ -57,16 +60,17 @@ class Text:
 
     @classmethod
     def read(cls, source: Source) -> "Text":
-        start = source.start(_SNIFFED)
+        unpacked = _unpacked(source)
+        start = unpacked[:_SNIFFED] or source.start(_SNIFFED)
         for magic, kind in _NOT_TEXT.items():
             if start.startswith(magic) and b"\0" in start:
                 raise source.error(f"this is {kind}.")
         encoding = _wide_encoding(start)
         letters = start.decode(encoding or "latin-1", "replace")
         if len(_CONTROL.findall(letters)) > len(letters) / 20:
-            raise source.error("this is not a text table, nor .npy, .npz, .pt or .safetensors.")
+            raise source.error("this is not a text table, nor any file of arrays that we know.")
         source.check_bytes(source.path.stat().st_size, limits.MAX_TEXT_BYTES, "the text")
-        data = source.path.read_bytes()
+        data = unpacked or source.path.read_bytes()
         return cls(source, data, encoding or _narrow_encoding(source, data))
 
     def error(self, cause: str, line: int, column: str = "") -> BadInput:
@@ -101,6 +105,21 @@ class Text:
         except csv.Error as error:
             cause = f"a cell does not end ({error}). Is a quote left open?"
             raise self.error(cause, line) from error
+
+
+def _unpacked(source: Source) -> bytes:
+    """The content of a compressed file, whose header may lie about its size; else nothing."""
+    start = source.start(8)
+    packer = next((one for magic, one in _PACKED.items() if start.startswith(magic)), None)
+    if packer is None:
+        return b""
+    data = io.BytesIO()
+    with source.reading(packer.__name__), packer.open(source.path) as file:
+        while data.write(file.read(1 << 24)):
+            source.check_bytes(data.tell(), limits.MAX_TEXT_BYTES, "unpacked, its start alone")
+    if not data.tell():
+        raise source.error("the file is empty once unpacked.")
+    return data.getvalue()
 
 
 def split(line: str, separator: str) -> list[str]:

@@ -1,0 +1,142 @@
+"""Parquet, Arrow, compressed tables and MATLAB files, as their own libraries write them."""
+
+import gzip
+import sys
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+from pyarrow import parquet
+from scipy import io, sparse
+
+from tests.cli.checks import refusal
+from torchlie.cli.readers import source as limits
+from torchlie.cli.readers.columns import TableOptions
+from torchlie.cli.readers.points import read_clouds
+from torchlie.cli.readers.source import BadInput, Source
+
+POINTS = np.random.default_rng(0).normal(size=(40, 4)).astype(np.float32)
+LISTS = pd.DataFrame({"word": [f"w{i}" for i in range(40)], "id": range(40), "e": list(POINTS)})
+PLAIN = pd.DataFrame(POINTS, columns=list("abcd"), index=np.arange(40) ** 2 % 17)
+FIXED = pa.table({"e": pa.FixedSizeListArray.from_arrays(POINTS.ravel(), 4)})
+
+
+def ipc(path, table, opener=pa.ipc.new_stream):
+    with opener(str(path), table.schema) as writer:
+        writer.write_table(table, max_chunksize=16)
+
+
+WRITERS = {
+    "lists.parquet": LISTS.to_parquet,
+    "groups.parquet": lambda path: parquet.write_table(FIXED, path, row_group_size=7),
+    "plain.parquet": PLAIN.assign(id=np.arange(40) % 3, note="text").to_parquet,
+    "misnamed.csv": LISTS.to_parquet,
+    "lists.feather": LISTS.to_feather,
+    "file.arrow": lambda path: ipc(path, FIXED, pa.ipc.new_file),
+    "stream.arrows": lambda path: ipc(path, pa.Table.from_pandas(LISTS)),
+    "large.arrow": lambda path: ipc(
+        path, FIXED.cast(pa.schema({"e": pa.large_list(pa.float64())}))
+    ),
+    "tensors.arrow": lambda path: ipc(
+        path, pa.table({"e": pa.FixedShapeTensorArray.from_numpy_ndarray(POINTS)})
+    ),
+    "a.csv.gz": lambda path: PLAIN.to_csv(path, sep=";", decimal=",", encoding="utf-16"),
+    "a.txt.gz": lambda path: np.savetxt(path, POINTS),
+    "a.csv.bz2": PLAIN.to_csv,
+    "a.csv.xz": PLAIN.to_csv,
+    "a.mat": lambda path: io.savemat(path, {"X": POINTS, "y": np.arange(40), "rate": 3, "s": "a"}),
+    "packed.mat": lambda path: io.savemat(path, {"run": {"X": POINTS}}, do_compression=True),
+    "old.mat": lambda path: io.savemat(path, {"X": POINTS}, format="4"),
+    "sparse.mat": lambda path: io.savemat(path, {"X": sparse.csc_array(POINTS.astype(float))}),
+    "ascii.mat": lambda path: np.savetxt(path, POINTS),
+}
+
+
+def read(path, *keys, **options):
+    source = Source(path)
+    return read_clouds(source, TableOptions(**options), keys), "\n".join(source.notes)
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_each_format_gives_the_points(tmp_path, name):
+    WRITERS[name](tmp_path / name)
+    (cloud,), _ = read(tmp_path / name)
+    np.testing.assert_allclose(cloud.points, POINTS, rtol=1e-6)
+
+
+BINARY = ["lists.parquet", "lists.feather", "tensors.arrow", "a.csv.gz", "a.mat", "packed.mat"]
+
+
+@pytest.mark.parametrize("share", [0.02, 0.5, 0.95])
+@pytest.mark.parametrize("name", BINARY)
+def test_a_file_that_is_cut_short_is_refused(tmp_path, name, share):
+    WRITERS[name](path := tmp_path / name)
+    path.write_bytes(path.read_bytes()[: int(share * path.stat().st_size)])
+    with pytest.raises(BadInput, match=f"{name}: .*cut short"):
+        read(path)
+
+
+@pytest.mark.parametrize(
+    ("name", "write"),
+    [
+        ("a.parquet", lambda path: pd.DataFrame({"e": list(np.zeros((99, 99)))}).to_parquet(path)),
+        ("a.feather", lambda path: pd.DataFrame({"e": list(np.zeros((99, 99)))}).to_feather(path)),
+        ("a.mat", lambda path: io.savemat(path, {"X": np.zeros((99, 99))}, do_compression=True)),
+        ("a.gz", lambda path: path.write_bytes(gzip.compress(b"0.5,0.5\n" * 9999))),
+    ],
+)
+def test_limits_are_on_the_unpacked_size(tmp_path, monkeypatch, name, write):
+    write(path := tmp_path / name)
+    for limit in ("MAX_ARRAY_BYTES", "MAX_TEXT_BYTES"):
+        monkeypatch.setattr(limits, limit, 2 * path.stat().st_size)
+    with pytest.raises(BadInput, match="over the limit"):
+        read(path)
+
+
+def test_several_columns_of_lists_need_a_key(tmp_path):
+    LISTS.assign(f=list(POINTS[:, :2])).to_parquet(path := tmp_path / "a.parquet")
+    with pytest.raises(BadInput, match=r"column 3 \('e'\), column 4 \('f'\). Choose with --key"):
+        read(path)
+    for clouds, notes in (read(path, "f"), read(path, columns=("f",)), read(path, drop=("e",))):
+        assert clouds[0].points.shape == (40, 2) and "left out column 1 ('word')" in notes
+    assert [cloud.name for cloud in read(path, "*")[0]] == [f"{path}[e]", f"{path}[f]"]
+    with pytest.raises(BadInput, match="no column of lists 'word'"):
+        read(path, "word")
+
+
+def test_lists_of_lists_and_cells_of_matrices_are_batches(tmp_path):
+    parquet.write_table(pa.table({"e": POINTS.reshape(2, 20, 4).tolist()}), tmp_path / "a.parquet")
+    assert [cloud.points.shape for cloud in read(tmp_path / "a.parquet")[0]] == [(20, 4)] * 2
+    io.savemat(tmp_path / "a.mat", {"runs": np.array([POINTS, POINTS[:9]], object)})
+    assert [len(cloud.points) for cloud in read(tmp_path / "a.mat", "runs.*")[0]] == [40, 9]
+
+
+@pytest.mark.parametrize(
+    ("rows", "cause"),
+    [
+        ([[1.0, 2], [3.0, 4], [5.0]], r"row 3, column 1 \('e'\): expected 2 values .* got 1"),
+        ([[1.0, 2], None], r"row 2, column 1 \('e'\): the value is missing"),
+        ([[1.0, 2], [3.0, 4], [5.0, None]], r"row 3, column 1 \('e'\): the value is missing"),
+        (pa.array([[], []], pa.list_(pa.float32())), "lists are empty"),
+        (pa.array([], pa.list_(pa.float32())), "no rows"),
+        (["[1.0, 2.0]"], "no column of numbers, nor of lists of them: it has 'e'"),
+    ],
+)
+def test_a_bad_column_is_refused_with_its_place(tmp_path, rows, cause):
+    parquet.write_table(pa.table({"e": rows}), tmp_path / "a.parquet")
+    with pytest.raises(BadInput, match=cause):
+        read(tmp_path / "a.parquet")
+
+
+def test_matlabs_hdf5_format_says_how_to_save(tmp_path):
+    (tmp_path / "a.mat").write_bytes(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
+    with pytest.raises(BadInput, match="Save it with -v7"):
+        read(tmp_path / "a.mat")
+
+
+def test_without_pyarrow_the_extra_is_named(run, monkeypatch):
+    LISTS.to_parquet("a.parquet")
+    monkeypatch.setitem(sys.modules, "pyarrow", None)
+    monkeypatch.delitem(sys.modules, "torchlie.cli.readers.arrow", raising=False)
+    assert "torchlie-detect[arrow]" in refusal(run("detect", "a.parquet"))
