@@ -1,9 +1,11 @@
 """Each example of detection in its quick mode, held to what it must show."""
 
 import importlib
+import os
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -97,3 +99,24 @@ def test_embeddings_of_rotated_crops_lie_near_orbits_and_unrelated_ones_do_not(r
     assert [fit.verdict != "none" for fit in fits["block 3", "rotated"]] == [True, True]
     for layer in ("block 3", "class token"):
         assert [fit.verdict for fit in fits[layer, "unrelated"]] == ["none", "none"]
+
+
+def test_gpt2_has_circles_of_weekdays_months_and_numbers(run):
+    fits = run("gpt2_circles")
+    for name, period in (("weekdays", 7), ("months", 12)):
+        for fit in fits[name][:3]:
+            assert (fit.verdict, fit.period, next(iter(fit.harmonics))) == (
+                "approximate",
+                period,
+                1,
+            )
+    tokens = fits["numbers"][0]
+    assert {2, 5, 10} <= {tokens.period / frequency for frequency in tokens.harmonics}
+
+
+def test_harmonics_form_as_a_network_learns_modular_addition(run):
+    with mock.patch.dict(os.environ):  # Lightning leaves its seed there
+        first, *_, last = run("modular_addition")
+    assert first["accuracy"] < 0.1 and first["orbit/explained"] < 0.1
+    assert last["accuracy"] > 0.8 and last["orbit/explained"] > 0.6
+    assert 3 <= last["orbit/harmonics"] <= 12
