@@ -28,7 +28,9 @@ class Image(_Scalars):
 
     def layouts(self, shape: tuple[int, ...], proposed: list[Layout]) -> list[Layout]:
         last_two = Layout(shape, (len(shape) - 2, len(shape) - 1), shape[-2:])
-        return [one for one in proposed if one.moves] or [last_two] * (len(shape) > 1)
+        unread = any(one.fit == "unclear" for one in proposed)
+        fallback = [last_two] if len(shape) > 1 and not unread else []
+        return [one for one in proposed if one.moves] or fallback
 
     def __str__(self) -> str:
         return '"image"'

@@ -27,9 +27,10 @@ class Layout:
         grid: The sizes of the positions' grid, if they move with the input.
         extra: Positions before the grid that stay where they are, such as a class token.
         fold: Where one axis holds a flattened map: its channels before and after the positions.
+        by_columns: Whether that map was transposed on the way. It is read by rows all the same.
         fit: What a ρ that fits shows. "unclear": positions may hide among the channels, so a fit
-            that fails shows a break, and one that holds shows nothing. "reordered": they do, but
-            only because a map was flattened by columns. "none": ρ must be the identity.
+            that fails shows a break, and one that holds shows nothing. "dense": they do, but only
+            on their way into a layer that minds no order. "none": ρ must be the identity.
     """
 
     shape: tuple[int, ...]
@@ -37,7 +38,8 @@ class Layout:
     grid: tuple[int, ...] | None = None
     extra: int = 0
     fold: Pair = (1, 1)
-    fit: Literal["channels", "unclear", "reordered", "none"] = "channels"
+    by_columns: bool = False
+    fit: Literal["channels", "unclear", "dense", "none"] = "channels"
 
     @property
     def positions(self) -> int:
@@ -55,7 +57,7 @@ class Layout:
     @property
     def has_positions(self) -> bool:
         """Whether it holds a map, be it one that could not be read."""
-        return self.moves or self.fit in ("unclear", "reordered")
+        return self.moves or self.fit in ("unclear", "dense")
 
     @property
     def is_picture(self) -> bool:

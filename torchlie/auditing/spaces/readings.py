@@ -18,6 +18,8 @@ CHANNELS, POSITIONS = -1, -2
 _MAX_EXTRA_TOKENS = 8
 # An ambiguous activation of at most this many values is also read as one flat vector.
 MAX_FLAT = 8192
+# A vector longer than this for each input would cost gigabytes to compare.
+MAX_CHANNELS = 2**17
 # Grids whose log aspect ratio is within this of the image's may be the image's; cropping moves it.
 _ASPECT_SLACK = 0.7
 
@@ -99,10 +101,14 @@ def tracked_layout(clues: Clues, rank: int) -> Layout | None:
     )
     if [factor.role for factor in run] != roles:
         return None
-    if roles != sorted(roles):
-        return Layout(shape, fit="reordered") if len(shape) == 1 else None
     fold = math.prod(one.size for one in before), math.prod(one.size for one in after)
-    return Layout(shape, axes, grid([factor.size for factor in run]), fold=fold)
+    return Layout(
+        shape,
+        axes,
+        grid([factor.size for factor in run]),
+        fold=fold,
+        by_columns=roles != sorted(roles),
+    )
 
 
 def picture_layouts(clues: Clues, image: Pair) -> list[Layout]:
@@ -116,7 +122,9 @@ def picture_layouts(clues: Clues, image: Pair) -> list[Layout]:
     if tracked := tracked_layout(clues, 2):
         return [tracked]
     if len(shape) < 2:
-        return clues.or_flat([])
+        # A guess may not convict unless the reading as one vector is there to do so.
+        guess = clues.holds_positions and math.prod(shape) <= MAX_CHANNELS
+        return [*(_flattened_layouts(clues, image) if guess else []), *clues.or_flat([])]
     tokens = {source.positions for source in clues.sources if source.name == "tokens"}
     along = [axis for axis, size in enumerate(shape) if size in tokens]
     if len(shape) == 2:
@@ -124,7 +132,16 @@ def picture_layouts(clues: Clues, image: Pair) -> list[Layout]:
         if shape in (clues.size, image) and not along:
             return mask
         placed = list(dict.fromkeys(axis for axis, _ in clues.places))
-        grids = [one for a in along or placed or (0, 1) for one in _token_layouts(shape, a, image)]
+        grids = [
+            Layout(shape, (axis,), source.grid, shape[axis] - math.prod(source.grid))
+            for source in clues.sources
+            for axis in along or placed or (0, 1)
+            if source.is_picture
+            and source.grid
+            and 0 <= shape[axis] - math.prod(source.grid) <= _MAX_EXTRA_TOKENS
+        ]
+        grids += [one for a in along or placed or (0, 1) for one in _token_layouts(shape, a, image)]
+        grids = list(dict.fromkeys(grids))
         likely = clues.holds_positions and _aspect_gap(shape, image) < _ASPECT_SLACK
         return clues.or_flat(grids + mask * (likely and len(placed) != 1))
     if len(shape) - 1 in along and len(shape) - 2 in along:
@@ -143,12 +160,25 @@ def _token_layouts(shape: tuple[int, ...], axis: int, image: Pair) -> list[Layou
     """The reading of one axis as a few special tokens and then a grid of patches, if it has one."""
     for extra in range(min(_MAX_EXTRA_TOKENS, shape[axis] - 4) + 1):
         patches = shape[axis] - extra
-        for height in range(2, min(image[0], patches // 2) + 1):
+        nearest = round(math.sqrt(patches * image[0] / image[1]))
+        for height in range(max(2, nearest - 1), min(nearest + 1, patches // 2) + 1):
             width, rest = divmod(patches, height)
             # One patch size must explain both sides, to within the patch lost to rounding.
             if not rest and abs(height * image[1] - width * image[0]) < max(image):
                 return [Layout(shape, (axis,), (height, width), extra)]
     return []
+
+
+def _flattened_layouts(clues: Clues, image: Pair) -> list[Layout]:
+    """Readings of a vector as a map of a size that was seen before, channels first or last."""
+    size, grids = math.prod(clues.shape), [s.grid for s in clues.sources if s.is_picture]
+    folds = [
+        (grid, fold)
+        for grid in dict.fromkeys([*grids, image])
+        if grid and size % (positions := math.prod(grid)) == 0
+        for fold in dict.fromkeys([(size // positions, 1), (1, size // positions)])
+    ]
+    return [Layout(clues.shape, (0,), grid, fold=fold) for grid, fold in folds]
 
 
 def _map_layouts(shape: tuple[int, ...], image: Pair) -> list[Layout]:

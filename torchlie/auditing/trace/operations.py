@@ -17,6 +17,8 @@ from torchlie.transforms.planar import GRID_MIRRORS, QUARTER_TURNS
 # the rounding of half precision.
 _KERNEL_ASYMMETRY = 0.02
 _MAX_TAPS = 32**2
+# Only a layer on scalar channels shows its copies so plainly, and those are small.
+_MAX_LIFTING_WEIGHTS = 2**16
 _TURNS = ("rot90", "flip", "fliplr", "flipud")
 
 Arguments = dict[str, Any]
@@ -63,6 +65,7 @@ class Operation:
         flaw: "padding", "crop", "upsampling" or "oblong"; empty when it has none.
         detail: The flaw's figures, for a message.
         kernel_breaks: The elements that its kernel cannot keep.
+        copies: Whether its filters are a few turned copies of one another, as a finite group's are.
         earlier: The windows between the model's input and this operation.
     """
 
@@ -71,6 +74,7 @@ class Operation:
     flaw: str = ""
     detail: str = ""
     kernel_breaks: frozenset[Element] = frozenset()
+    copies: bool = False
     earlier: tuple[Window, ...] = ()
 
     @property
@@ -123,6 +127,15 @@ def _kernel_breaks(weight: Tensor) -> frozenset[Element]:
     return frozenset(e for e in turns if (height == width or not e.swaps_axes) and breaks(e))
 
 
+def _has_copies(weight: Tensor) -> bool:
+    """Whether a quarter turn takes each filter to one of the others, and does move some."""
+    if weight.shape[-1] == 1 or weight.numel() > _MAX_LIFTING_WEIGHTS:
+        return False
+    filters, turned = (one.detach().flatten(1).float() for one in (weight, weight.rot90(1, (2, 3))))
+    gaps = torch.cdist(turned, filters) / filters.norm(dim=1).mean()
+    return bool(gaps.amin(1).max() < _KERNEL_ASYMMETRY < gaps.diagonal().max())
+
+
 def _convolution(given: Arguments) -> Operation:
     weight, padding = given["weight"], given.get("padding", 0)
     kernel, stride = weight.shape[-2:], given.get("stride", 1)
@@ -135,7 +148,7 @@ def _convolution(given: Arguments) -> Operation:
     if kernel[0] != kernel[1] or window.stride[0] != window.stride[1]:
         detail = f"kernel {_pair(kernel)} and stride {window.stride}"
         return Operation("conv2d", window, "oblong", detail, _kernel_breaks(weight))
-    return Operation("conv2d", window, kernel_breaks=_kernel_breaks(weight))
+    return Operation("conv2d", window, "", "", _kernel_breaks(weight), _has_copies(weight))
 
 
 def _pool(given: Arguments) -> Operation:

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor, nn
 
 from torchlie.auditing.declared.base import Declaration
-from torchlie.auditing.declared.values import read_type
+from torchlie.auditing.declared.values import Image, read_type
 from torchlie.auditing.spaces.arguments import Arguments
 from torchlie.auditing.spaces.layouts import Layout
-from torchlie.auditing.spaces.readings import Axes, Clues, plain_axes
+from torchlie.auditing.spaces.readings import MAX_CHANNELS, Axes, Clues, plain_axes
 from torchlie.auditing.trace.axes import axis_size
 from torchlie.auditing.trace.dataflow import Dataflow, Flow, merge
 from torchlie.auditing.trace.operations import follow_grid
@@ -22,8 +22,6 @@ from torchlie.models.calling import Runner
 from torchlie.models.modules import Layers, named_layers, select, takes_hooks, watch
 from torchlie.models.pytrees import Found, find_tensors, match_types
 
-# A vector this long for each input would cost gigabytes to compare.
-_MAX_CHANNELS = 2**17
 _CONTAINERS = (nn.ModuleList, nn.ModuleDict, nn.ParameterList, nn.ParameterDict)
 
 
@@ -82,6 +80,8 @@ class _Tracer:
         self.output_types = match_types(output, output_types, "output_types")
         self._leave("", runner.model, output)
 
+        self._excuse_column_order()
+
         called = {module_of(call) for call in self.entered_with}
         for name in self.chosen:
             module = network.modules[name]
@@ -90,6 +90,14 @@ class _Tracer:
                 hookless = "is TorchScript, which takes no hooks"
                 network.skipped[name] = "is never called" if takes_hooks(module) else hookless
         return network
+
+    def _excuse_column_order(self) -> None:
+        """A map may be flattened in any order for a layer that leaves no positions."""
+        sites = self.network.sites
+        for site in (site for site in sites if site.layouts[0].by_columns):
+            after = [other.layouts[0] for other in sites if site.index in other.sources]
+            if after and not any(layout.has_positions for layout in after):
+                site.layouts = [Layout(site.layouts[0].shape, fit="dense")]
 
     def _input_axes(self, tensor: Tensor) -> Axes:
         return plain_axes(tensor.shape, [axis + 1 for axis in self.space.layout.axes])
@@ -140,14 +148,10 @@ class _Tracer:
                         site = self._add_typed(site, found)
             except _Unreadable as reason:
                 self.network.skipped[call + found.path] = str(reason)
-                if not call and found.path in self.output_types:
-                    raise ValueError(f"Cannot check output{found.path}: it {reason}.") from None
-                if not call and found.tensor.ndim and self.dataflow.flow(found.tensor):
+                typed = found.path in self.output_types
+                if not call and (typed or (found.tensor.ndim and self.dataflow.flow(found.tensor))):
                     self.network.unjudged.append(found.path)
                 continue
-            if not call and site.layouts[0].fit == "reordered":
-                # As an output, a map flattened by columns looks just like a transposed one.
-                site.layouts = [replace(site.layouts[0], fit="unclear")]
             # A container that hands on its last child's output would only repeat that row.
             own = site.call == call and not site.entering
             listed = own or self.explicit or call not in self.parents
@@ -183,7 +187,7 @@ class _Tracer:
         layouts = [self.space.layout]
         if index != INPUT:
             layouts = self._layouts(standardise(tensor, batch_axis), batch_axis, flow, declared)
-        if not (layouts := [one for one in layouts if one.channels <= _MAX_CHANNELS]):
+        if not (layouts := [one for one in layouts if one.channels <= MAX_CHANNELS]):
             raise _Unreadable(f"has shape {tuple(tensor.shape)}: too wide to compare")
         site = Site(
             index,
@@ -218,6 +222,8 @@ class _Tracer:
             flow = self._output_flow("", found.tensor)
             proposed = self._layouts(untyped.standardise(found.tensor), 0, flow, None)
         if not (layouts := declared.layouts(shape, proposed)):
+            if proposed[-1].fit == "unclear" and isinstance(declared, Image):
+                raise _Unreadable("is flattened in a way that hides where its pixels lie")
             raise ValueError(
                 f"Expected output{found.path} to be {declared}, as `output_types` says, "
                 f"got shape {tuple(found.tensor.shape)}."
