@@ -282,15 +282,3 @@ def test_inputs_that_test_nothing_never_pass(images, words):
     assert words in report.finding
     with pytest.raises(AssertionError, match=words):
         torchlie.assert_equivariant(strided("torch", 1), images, "C4")
-
-
-def test_tf32_widens_the_tolerance():
-    before = quick_audit(lift(), pictures()).layers[0].tolerance
-    setting = torch.get_float32_matmul_precision()
-    torch.set_float32_matmul_precision("high")
-    try:
-        reports = [quick_audit(strided("torch", 2), pictures(size)) for size in (17, 16)]
-    finally:
-        torch.set_float32_matmul_precision(setting)
-    assert before < 1e-4 < 1e-3 < reports[0].layers[0].tolerance
-    assert [blamed(report) for report in reports] == [[], ["conv1"]]

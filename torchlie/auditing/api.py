@@ -6,6 +6,7 @@ from typing import Any
 
 from torch import nn
 
+from torchlie._settings import cpu_by_default, full_float32
 from torchlie.auditing.run import AuditOptions, run_audit
 from torchlie.auditing.spaces.arguments import ActionLike
 from torchlie.auditing.trace.subject import Wiring
@@ -36,7 +37,7 @@ def audit(
 ) -> AuditReport:
     """Find out, layer by layer, which transformations `model` is equivariant to.
 
-    The model runs in evaluation mode, and is left exactly as it was.
+    The model runs in evaluation mode and without TF32, and is left exactly as it was.
 
     Args:
         model: A module, or any callable. e2cnn and escnn inputs and outputs are wrapped and
@@ -68,7 +69,8 @@ def audit(
     options = AuditOptions(
         group, wiring, angles, batch_size, orbits, perturb_weights, distributed, progress
     )
-    report = run_audit(model, images, options)
+    with full_float32, cpu_by_default():
+        report = run_audit(model, images, options)
     for warning in conclusion.fragility(report):
         warnings.warn(warning, stacklevel=2)
     return report

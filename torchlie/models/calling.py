@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor, nn
 
+from torchlie._settings import callers_default
 from torchlie.models import geometric
 from torchlie.models.batches import InputBatch
 from torchlie.models.pytrees import find_tensors, map_tensors
@@ -112,7 +113,7 @@ class Runner:
             bare = {one.path for one in find_tensors(placed.item) if one.field_type is None}
             given = map_tensors(placed.item, lambda p, one: wrap(p, one) if p in bare else one)
             inputs = wrap(placed.path, placed.inputs)
-        with torch.set_grad_enabled(way.graph or torch.is_grad_enabled()):
+        with callers_default(), torch.set_grad_enabled(way.graph or torch.is_grad_enabled()):
             if self.forward is None:
                 return self.model(*given) if isinstance(given, tuple | list) else self.model(given)
             if self._arity < 3:

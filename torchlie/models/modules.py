@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from torchlie._settings import own_default
 from torchlie.models.geometric import is_helper
 
 Layers = str | type | nn.Module | Iterable[str | type | nn.Module] | None
@@ -119,11 +120,13 @@ def watch(
         def enter(_: nn.Module, args: tuple, kwargs: dict) -> Any:
             counts[name] += 1
             running.append(name if counts[name] == 1 else f"{name}#{counts[name]}")
-            return before(running[-1], module, (args, kwargs)) if before else None
+            with own_default():
+                return before(running[-1], module, (args, kwargs)) if before else None
 
         def leave(_: nn.Module, args: tuple, output: Any) -> Any:
             call = running.pop()
-            return after(call, module, output) if after else None
+            with own_default():
+                return after(call, module, output) if after else None
 
         stack.callback(module.register_forward_pre_hook(enter, with_kwargs=True).remove)
         stack.callback(module.register_forward_hook(leave).remove)

@@ -7,6 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchlie._settings import callers_default
 from torchlie.auditing.spaces.base import Space
 from torchlie.auditing.spaces.grid import GridSpace
 from torchlie.auditing.spaces.layouts import Layout
@@ -55,7 +56,8 @@ class _Tried:
         return _distance(self(self.sample, period), self(self.sample, 0)) < _SAME_INPUTS
 
     def __call__(self, inputs: Tensor, angle: float) -> Tensor:
-        result = self.function(inputs.clone(), angle if self._unit == 1 else angle * self._unit)
+        with callers_default():
+            result = self.function(inputs.clone(), angle if self._unit == 1 else angle * self._unit)
         if not isinstance(result, Tensor) or result.ndim != inputs.ndim:
             got = tuple(result.shape) if isinstance(result, Tensor) else type(result).__name__
             raise TypeError(

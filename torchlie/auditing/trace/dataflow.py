@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils.weak import WeakTensorKeyDictionary
 
+from torchlie._settings import own_default
 from torchlie.auditing.spaces.readings import Axes, plain_axes
 from torchlie.auditing.trace.axes import RESHAPES, axis_size, follow_axes
 from torchlie.auditing.trace.operations import Operation, Window, read_operation
@@ -85,7 +86,9 @@ class Dataflow(TorchFunctionMode):
 
         name = getattr(func, "__name__", "")
         flow = merge(flows)
-        if operation := read_operation(name, args, kwargs):
+        with own_default():
+            operation = read_operation(name, args, kwargs)
+        if operation:
             operations = (*flow.operations, replace(operation, earlier=flow.windows))
             windows = (*flow.windows, operation.window) if operation.window else flow.windows
             flow = Flow(flow.sources, operations, windows)
