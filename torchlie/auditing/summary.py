@@ -14,8 +14,9 @@ from torchlie.auditing.judge.verdicts import Verdict
 from torchlie.auditing.measure.measurement import Measurement
 from torchlie.auditing.measure.probes import CELLS, StillProbes
 from torchlie.auditing.spaces.resampling import centred_axis
-from torchlie.auditing.trace.sites import INPUT, Output, Site
-from torchlie.models.functions import FunctionModel
+from torchlie.auditing.trace.places import Places
+from torchlie.auditing.trace.sites import Output, Site
+from torchlie.models.functions import title_of
 from torchlie.report.findings import (
     BROKEN,
     CANCELLED,
@@ -30,7 +31,6 @@ from torchlie.report.findings import (
     Fault,
     LayerReport,
     Outcome,
-    label,
 )
 from torchlie.report.report import AuditReport
 from torchlie.transforms.base import Element, TransformGroup
@@ -55,7 +55,7 @@ def summarise(
     pairs = list(zip(network.outputs, reports, strict=True))
     model = measurement.subject.runner.model
     return AuditReport(
-        model=model.title if isinstance(model, FunctionModel) else type(model).__name__,
+        model=title_of(model),
         inputs=measurement.count,
         input_shape=measurement.subject.space.shape,
         ambient=str(ambient),
@@ -69,7 +69,7 @@ def summarise(
         all_faults=tuple(fault for faults in summary.faults for fault in faults),
         skipped=network.skipped,
         unjudged=tuple(network.unjudged),
-        fragile=tuple(summary.place(network.sites[index])[0] for index in fragile or ()),
+        fragile=tuple(summary.places.place(network.sites[index])[0] for index in fragile or ()),
         perturbed=fragile is None,
         problem=assessment.problem,
     )
@@ -86,12 +86,7 @@ class _Summary:
         self.refusals, self.elements = measurement.refusals, measurement.elements
         self.scores = [verdict.scores for verdict in assessment.verdicts]
         self.causes = Causes(measurement.subject, assessment.batch, assessment.verdicts)
-        # The model's own untyped site has no row where a typed one follows it.
-        self.names = {site.index: site.path for site in self.network.sites if not site.call}
-        for output in self.network.outputs:
-            site = self.network.sites[output.site]
-            if output.call == site.call and not site.entering:
-                self.names[output.site] = output.name
+        self.places = Places(self.network)
         self.faults = [self._faults(site) for site in self.network.sites]
         # For each site, the first fault upstream against an element that it ought to keep.
         self.origins: list[Fault | None] = []
@@ -103,27 +98,6 @@ class _Summary:
     def _broken_expected(self, index: int) -> list[Element]:
         status = self.assessment.verdicts[index].status
         return [e for e in self.assessment.blames[index].expected if status[e] == BROKEN]
-
-    def place(self, site: Site) -> tuple[str, str, tuple[str, ...]]:
-        """The layer to blame, the place in words, and the layers on either side of loose code."""
-        source = self.network.sites[max(site.sources)]
-        while source.entering and source.index != INPUT:
-            source = self.network.sites[max(source.sources)]
-        before = self.names.get(source.index, "")
-        start = "the input" if source.index == INPUT else f"`{label(before)}`"
-        if site.entering:
-            parent = site.within[-1]
-            owner = f"`{parent}`" if parent else "the model"
-            code = "the code or unaudited layers" if self.network.partial else "the code"
-            words = f"{code} between {start} and `{site.call}`, in the forward of {owner}"
-            return parent, words, (before, site.call)
-        name = self.names[site.index]
-        if site.typed:
-            return name, f"the model's output{site.path}", ()
-        owner = f"`{name}`" if site.call else "the model"
-        if source.index != INPUT and site.call in source.within:
-            return name, f"the code after {start}, in the forward of {owner}", ()
-        return name, owner, ()
 
     def _faults(self, site: Site) -> list[Fault]:
         """One fault for each kind of element that the site breaks, the expected ones first."""
@@ -137,7 +111,7 @@ class _Summary:
             own = set(group)
             errors = {element: scores.error(element) for element in self.elements if element in own}
             why = self.causes.explain(site, max(errors, key=scores.error))
-            faults.append(Fault(*self.place(site), *why, errors, expected=not unexpected))
+            faults.append(Fault(*self.places.place(site), *why, errors, expected=not unexpected))
         return faults
 
     def _explanation(self, output: Output) -> tuple[bool, Explanation]:
@@ -149,7 +123,7 @@ class _Summary:
         site = self.network.sites[output.site]
         if site.typed and not self.network.sites[site.sources[0]].call:
             own = own or self.faults[site.sources[0]]
-        own = own if self.names.get(output.site) == output.name else []
+        own = own if self.places.names.get(output.site) == output.name else []
         if (origin := self.origins[output.site]) is not None and origin not in own[:1]:
             return False, Explanation(INHERITED, f"It inherits the damage from {origin.location}.")
         rotations = (fault for fault in own if not all(e.reflects for e in fault.breaks))

@@ -31,6 +31,11 @@ class FunctionModel(nn.Module):
         self.add_module(name, module)
 
 
+def title_of(model: nn.Module) -> str:
+    """The name of its class, or of the function that it stands for."""
+    return model.title if isinstance(model, FunctionModel) else type(model).__name__
+
+
 def as_model(model: Any, call: Callable[[nn.Module], Any]) -> nn.Module:
     """The module to audit. `call(module)` runs it once, which shows what a function calls."""
     if isinstance(model, nn.Module) or not callable(model):

@@ -82,6 +82,11 @@ class Operation:
         """Whether it makes a turned or flipped copy."""
         return self.name in _TURNS
 
+    @property
+    def slides(self) -> bool:
+        """Whether it moves a window over a map, or pads one, along any number of axes."""
+        return self.name == "pooling" or self.name.startswith(_SLIDING)
+
     def speaks_against(self, element: Element) -> bool:
         """Whether its arguments alone suggest that it breaks the element."""
         misfit = self.window is not None and self.window.misfits
@@ -212,6 +217,7 @@ _READERS = {
     "interpolate": (_interpolate, "input size scale_factor mode"),
 }
 _NOTED = ("linear", "batch_norm", "layer_norm", "group_norm", "instance_norm", "prelu", "roll")
+_SLIDING = ("conv", "max_pool", "avg_pool", "lp_pool", "unfold", "pad", "stft")
 
 
 def read_operation(name: str, args: tuple, kwargs: dict) -> Operation | None:
@@ -220,5 +226,7 @@ def read_operation(name: str, args: tuple, kwargs: dict) -> Operation | None:
         read, names = found
         # Arguments in a form that is not foreseen cost a clue, not the audit.
         with suppress(TypeError, ValueError, LookupError):
-            return read(dict(zip(names.split(), args, strict=False)) | kwargs)
-    return Operation(name) if name in (*_NOTED, *_TURNS) else None
+            if operation := read(dict(zip(names.split(), args, strict=False)) | kwargs):
+                return operation
+    noted = name in (*_NOTED, *_TURNS) or name.startswith(_SLIDING)
+    return Operation(name) if noted else None

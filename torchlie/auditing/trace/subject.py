@@ -39,6 +39,10 @@ class Wiring:
         taken = batch.inputs if batch.path is None else batch.item
         return match_types(taken, self.input_types, "input_types")
 
+    def arguments(self, batch: InputBatch) -> Arguments:
+        """How transformations act on the inputs."""
+        return Arguments(batch, self.types(batch), self.action)
+
     def runner(self, model: nn.Module, batch: InputBatch) -> Runner:
         return Runner(model, self.forward, batch, self.types(batch))
 
@@ -59,7 +63,7 @@ class Subject:
         self.wiring, self.runner = wiring, wiring.runner(model, batch)
         working = self.runner.working_copy(batch)
         with without_autocast(batch.inputs.device):
-            self.arguments = arguments = Arguments(working, wiring.types(batch), wiring.action)
+            self.arguments = arguments = wiring.arguments(working)
         self.network = trace(self.runner, working, arguments, wiring.layers, wiring.output_types)
         self.sites = self.network.sites
         # Only now is it known whether the model reads its input channels as vectors.
