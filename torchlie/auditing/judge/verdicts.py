@@ -18,12 +18,14 @@ class Verdict:
 
     Attributes:
         claimed: The group that it declares, or else that the nearest layer before it does.
+        shown: The finite group that its channels, or those before it, show it to be built on.
         group: Its symmetry; None when that cannot be told.
     """
 
     scores: Scores
     status: dict[Element, str]
     claimed: TransformGroup | None
+    shown: TransformGroup | None = None
     group: TransformGroup | None = None
 
     def having(self, status: str) -> list[Element]:

@@ -13,7 +13,7 @@ from torchlie.auditing.measure.probes import BumpProbes, Probes
 from torchlie.auditing.measure.sketch import Table
 from torchlie.auditing.spaces.layouts import Layout
 from torchlie.auditing.spaces.trials import BASE, JITTER, REPEAT, SMOOTH_BASE, Trial
-from torchlie.auditing.trace.sites import Site
+from torchlie.auditing.trace.sites import INPUT, Site
 from torchlie.report.findings import (
     CONSTANT,
     IRREGULAR,
@@ -50,7 +50,7 @@ class Scores:
         channels: What the exact elements that hold do to its channels: "fixed", "permuted" or
             "mixed"; empty if none holds.
         handedness: 1 if its channels turn as vectors (x, y) do, -1 if the other way, else 0.
-        permuted: Where `channels` is "permuted", each smooth error if ρ must be a permutation.
+        permuted: Each smooth error if ρ must be a permutation, where it may be one.
         around: For each rotation, the error under the best ρ, whatever is declared.
         doubts: The reason code for each element that its error cannot settle.
         residuals: For each element, where the error lies, and the probes that say so.
@@ -278,6 +278,8 @@ class Scorer:
             return {element: residual.error(inside) for element, residual in residuals.items()}
 
         scores.around = errors(comparison.fitted) if self.site.declared else scores.smooth
-        if scores.channels == "permuted" and self.site.claimed is None:
+        # Without a quarter or half turn to show it, only a first layer is worth trying.
+        lifts = not scores.channels and INPUT in self.site.sources
+        if (scores.channels == "permuted" or lifts) and self.site.claimed is None:
             scores.permuted = errors(comparison.permuted)
         return comparison
