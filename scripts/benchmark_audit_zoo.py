@@ -1,10 +1,10 @@
 """How often the audit names the symmetry right, on a zoo of networks.
 
-    python scripts/benchmark_audit_zoo.py [--seeds 0 1 2 3 4 5] [--verbose]
+    python scripts/benchmark_audit_zoo.py [--seeds 200 201 ...] [--verbose]
 
 Each seed draws one network for each family: its depth, width, kernel, downsampling, inputs, and
 whether it is trained. Networks of e2cnn are audited twice, the second time with their declarations
-hidden. The thresholds of the verdict were set on the seeds 100 to 102.
+hidden. The thresholds of the verdict were set on seeds below 200.
 """
 
 import argparse
@@ -23,6 +23,7 @@ from tqdm import tqdm
 
 import torchlie
 from torchlie.auditing.spaces.grid import GridSpace
+from torchlie.transforms import parse_transforms
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from examples import networks
@@ -107,10 +108,10 @@ def prepare(case: Case) -> tuple[nn.Module, Tensor]:
     return model, probe_images(case.inputs, size)
 
 
-def grade(case: Case, report: torchlie.AuditReport) -> tuple[bool, bool]:
-    """Whether the verdicts at quarter turns are right, and whether the name is.
+def grade(case: Case, report: torchlie.AuditReport) -> tuple[bool, bool, bool]:
+    """Whether the verdicts at quarter turns are right, whether the name is, and if it is too large.
 
-    Both are judged on the last feature map and on the output. Early layers may have more symmetry
+    All are judged on the last feature map and on the output. Early layers may have more symmetry
     than their network, so of those it is only asked that what should hold does.
     """
     truth = TRUTH.get(case.family, case.family)
@@ -121,12 +122,16 @@ def grade(case: Case, report: torchlie.AuditReport) -> tuple[bool, bool]:
     exact &= all(layer.status[angle] == "holds" for layer in report.layers for angle in held)
     if case.family == "misfit":
         exact &= [fault.layer for fault in report.faults("C4")] == ["block2.conv"]
-    return exact, all(layer.symmetry == truth for layer in ends)
+    tested = report.elements
+    true = set(parse_transforms(truth, trivial=True).members(tested))
+    named = [layer.symmetry for layer in ends if layer.symmetry != "undetermined"]
+    larger = any(set(parse_transforms(name, trivial=True).members(tested)) - true for name in named)
+    return exact, all(layer.symmetry == truth for layer in ends), larger
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
-    parser.add_argument("--seeds", type=int, nargs="+", default=list(range(6)))
+    parser.add_argument("--seeds", type=int, nargs="+", default=list(range(200, 212)))
     parser.add_argument("--verbose", action="store_true", help="print each miss in full")
     options = parser.parse_args()
 
@@ -140,17 +145,18 @@ def main() -> None:
                 reports["hidden"] = torchlie.audit(model, images, orbits=False)
         grades = {mode: grade(case, report) for mode, report in reports.items()}
         for row in (tally[case.family], tally["all"]):
-            row.update({mode: named for mode, (_, named) in grades.items()})
-            row.update(networks=1, exact=all(exact for exact, _ in grades.values()))
+            row.update({mode: named for mode, (_, named, _) in grades.items()})
+            row.update(networks=1, exact=all(exact for exact, *_ in grades.values()))
+            row.update(larger=any(larger for *_, larger in grades.values()))
         for mode, report in reports.items():
-            if not all(grades[mode]):
+            if not all(grades[mode][:2]):
                 names = report[f"block{case.depth}.relu"].symmetry, report["head"].symmetry
                 tqdm.write(f"miss, {mode}: {case} named {names}" + f"\n{report}" * options.verbose)
 
-    print("| Family | Networks | Right at quarter turns | Named right | Named right, undeclared |")
-    print("|---|---|---|---|---|")
+    titles = "Networks | Right at quarter turns | Named right | Named right, undeclared | Too large"
+    print(f"| Family | {titles} |\n|---|---|---|---|---|---|")
     for family, row in tally.items():
-        cells = [row[key] for key in ("networks", "exact", "as built", "hidden")]
+        cells = [row[key] for key in ("networks", "exact", "as built", "hidden", "larger")]
         print(f"| {family} | " + " | ".join(map(str, cells)) + " |")
 
 

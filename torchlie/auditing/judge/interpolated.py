@@ -3,15 +3,15 @@
 They are given group by group, against the layer's floor: its error under a small shift.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from torchlie.auditing.judge.verdicts import REGAINED, Verdict
 from torchlie.auditing.trace.sites import INPUT, Site
-from torchlie.report.findings import BROKEN, HOLDS, UNKNOWN
+from torchlie.report.findings import BROKEN, FINITE, HOLDS, UNKNOWN
 from torchlie.transforms.base import Element
 from torchlie.transforms.planar import PlanarGroup, Turn, cyclic_orders, order_of, rotations
 
-# All of these were set on the seeds 100 to 102 of scripts/benchmark_audit_zoo.py, which reports on
+# All of these were set on seeds below 200 of scripts/benchmark_audit_zoo.py, which reports on
 # others. An error passes within the first number of floors, and fails beyond the second.
 _NEAR_FLOOR, _FAR_FROM_FLOOR = 1.4, 2.0
 # Added to both: the floor is itself an estimate.
@@ -34,12 +34,16 @@ def judge_off_grid(site: Site, verdict: Verdict, sources: Sequence[Verdict]) -> 
     """The status of each rotation off the grid, given `verdict` on the exact elements."""
     judge = _Judge(site, verdict, sources)
     groups = [PlanarGroup(order) for order in (0, *cyclic_orders(judge.off_grid))]
-    passing = [group for group in groups if judge.passes(group)]
+    fitting = [group for group in groups if judge.passes(group)]
+    passing = list(filter(judge.allows, fitting))
     # A dip shows that the angles between are worse than the grid makes them.
     dips = [group for group in passing if judge.dips(group)]
     ceiling = max(dips, key=lambda group: group.order, default=PlanarGroup(0))
     passing = [one for one in passing if ceiling.contains(one) or judge.claimed.contains(one)]
     held = {element for group in passing for element in group.members(judge.off_grid)}
+    for group in fitting:
+        doubted = (turn for turn in group.members(judge.off_grid) if turn not in held)
+        verdict.scores.doubts |= {turn: FINITE for turn in doubted if not judge.allows(group)}
     return {
         element: HOLDS if element in held else BROKEN if judge.fails(element, ceiling) else UNKNOWN
         for element in judge.off_grid
@@ -67,11 +71,37 @@ def defer_to_declarations(
 class _Judge:
     def __init__(self, site: Site, verdict: Verdict, sources: Sequence[Verdict]) -> None:
         self.site, self.scores, self.errors = site, verdict.scores, verdict.scores.smooth
-        claimed = verdict.claimed
-        self.claimed = claimed if isinstance(claimed, PlanarGroup) else PlanarGroup(1)
         self.sources = [source for source in sources if source.group is not None]
         self.off_grid = [turn for turn in rotations(self.errors) if turn not in self.scores.exact]
         self.broken = rotations(verdict.having(BROKEN))
+        if verdict.claimed is None:
+            earlier = (source.shown for source in sources[::-1] if source.shown is not None)
+            verdict.shown = next(earlier, None) or self._permuting_group()
+        claimed = verdict.claimed or verdict.shown
+        self.claimed = claimed if isinstance(claimed, PlanarGroup) else PlanarGroup(1)
+        self.shown = verdict.shown and self.claimed
+
+    def _permuting_group(self) -> PlanarGroup | None:
+        """The largest group that permutes the channels, as it does a group convolution's.
+
+        Small filters on smooth inputs fit some ρ at any angle. A permutation fits only at the
+        angles of their copies, ten times better than between them, and is as good as a declaration.
+        """
+        errors = self.scores.permuted
+        for group in map(PlanarGroup, cyclic_orders(self.off_grid) if errors else ()):
+            worst = max(errors[turn] for turn in group.members(self.off_grid))
+            fits = worst <= self._far(supported=False) and not group.members(self.broken)
+            if fits and _dips(errors, group, self.off_grid, _DIP, self.scores.floor):
+                return group
+        exact = max(cyclic_orders(self.scores.held), default=1)
+        return PlanarGroup(exact) if self.scores.channels == "permuted" and exact > 1 else None
+
+    def allows(self, group: PlanarGroup) -> bool:
+        """Whether it is built so that the group could hold, and not just come near."""
+        if isinstance(self.shown, PlanarGroup):
+            return self.shown.contains(group)
+        copies = any(op.copies or Turn(90) in op.kernel_breaks for op in self.site.operations)
+        return bool(group.order) or self.claimed.order == 0 or not copies
 
     def _far(self, *, supported: bool) -> float:
         limit = _FAR_FROM_FLOOR * self.scores.floor + _SLACK
@@ -92,16 +122,7 @@ class _Judge:
 
     def dips(self, group: PlanarGroup, depth: float = _DIP) -> bool:
         """Whether the error falls at the group's angles off the grid, and rises between them."""
-        members = [self.errors[element] for element in group.members(self.off_grid)]
-        # The middle two fifths of the way from one of its angles to the next.
-        between = [
-            self.errors[turn]
-            for turn in rotations(self.errors)
-            if abs(turn.angle * group.order / 360 % 1 - 0.5) < 0.2
-        ]
-        if not members or not between:
-            return False
-        return max(members) <= depth * min(between) and min(between) > self.scores.floor
+        return _dips(self.errors, group, self.off_grid, depth, self.scores.floor)
 
     def passes(self, group: PlanarGroup) -> bool:
         """Whether all of the group's rotations hold."""
@@ -136,6 +157,9 @@ class _Judge:
             return 0
 
         near, moves = _NEAR_FLOOR * self.scores.floor + _SLACK, self.scores.layout.moves
+        if self.scores.channels == "mixed" and any(op.window for op in self.site.operations):
+            # Filters that make vectors are steerable ones, which a grid samples only roughly.
+            near = self._far(supported=False)
         # The floor assumes that the layer follows shifts, which a dense layer on a map does not.
         flattens = not moves and any(source.scores.layout.moves for source in self.sources)
         dense = flattens and any(op.name == "linear" for op in self.site.operations)
@@ -145,3 +169,18 @@ class _Judge:
             return self._far(supported=True)
         before = max((s.scores.smooth.get(e, 0) for s in self.sources for e in members), default=0)
         return max(near, min(_GRADUAL * before, self._far(supported=False)))
+
+
+def _dips(
+    errors: Mapping[Element, float],
+    group: PlanarGroup,
+    off_grid: Sequence[Turn],
+    depth: float,
+    floor: float,
+) -> bool:
+    members = [errors[element] for element in group.members(off_grid)]
+    # The middle two fifths of the way from one of its angles to the next.
+    between = [
+        errors[t] for t in rotations(errors) if abs(t.angle * group.order / 360 % 1 - 0.5) < 0.2
+    ]
+    return bool(members and between) and floor < min(between) >= max(members) / depth
