@@ -38,6 +38,17 @@ def not_a_model():
     return 3
 
 
+def moment(images, velocity):
+    """How far the mass lies along the velocity, which turning both leaves alone."""
+    axis, mass = torch.linspace(-1, 1, images.shape[-1]), images[:, 0]
+    centre = torch.stack([(mass * axis).mean((1, 2)), (mass * -axis[:, None]).mean((1, 2))], 1)
+    return {"value": (centre * velocity).sum(1), "centre": centre}
+
+
+def moment_of(batch):
+    return moment(batch["frames"], batch["wind"])
+
+
 class NeedsMask(nn.Module):
     def forward(self, images, mask):
         return images * mask

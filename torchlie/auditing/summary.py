@@ -173,7 +173,7 @@ class _Summary:
             error_map=_rows(_error_map(verdict, self._broken_expected(output.site))),
             curve=_rows(orbit.curve),
             orbit=_rows(orbit.fitted),
-            orbit_fit=orbit_fit(scores),
+            orbit_fit=orbit_fit(verdict),
             motion=""
             if group is None or group.is_trivial
             else "as typed"

@@ -2,18 +2,21 @@
 
 import math
 
-from torchlie.auditing.measure.scores import Scores
-from torchlie.report.findings import FINITE
+from torchlie.auditing.judge.verdicts import Verdict
+from torchlie.report.findings import FINITE, HOLDS
 from torchlie.transforms.planar import rotations
 
 
-def orbit_fit(scores: Scores) -> float:
+def orbit_fit(verdict: Verdict) -> float:
     """One less the mean squared error around the circle, with ρ fitted; from 0 to 1.
 
-    Quarter turns alone do not stand for the circle, and give NaN.
+    At an angle that holds, the error is the pixel grid's and not the layer's. It is left out,
+    because it is often larger in an SO(2) network than all the error of a C8 one.
     """
-    turns = rotations(scores.around)
-    if all(turn.on_grid for turn in turns) or set(scores.doubts.values()) - {FINITE}:
+    errors, turns = verdict.scores.around, rotations(verdict.scores.around)
+    # Quarter turns alone do not stand for the circle, and nor does a fit on a doubtful layout.
+    if all(turn.on_grid for turn in turns) or set(verdict.scores.doubts.values()) - {FINITE}:
         return math.nan
-    # The identity, with no error, is one of the angles.
-    return max(0.0, 1 - sum(scores.around[turn] ** 2 for turn in turns) / (len(turns) + 1))
+    squares = [errors[turn] ** 2 for turn in turns if verdict.status[turn] != HOLDS]
+    # The identity is one of the angles.
+    return max(0.0, 1 - sum(squares) / (len(turns) + 1))
