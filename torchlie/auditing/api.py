@@ -16,6 +16,7 @@ from torchlie.report.findings import CONSTANT
 from torchlie.report.report import AuditReport
 from torchlie.transforms import parse_transforms
 from torchlie.transforms.planar import are_enough
+from torchlie.transforms.shifts import with_step
 
 
 def audit(
@@ -25,6 +26,7 @@ def audit(
     *,
     layers: Layers = None,
     angles: int | Iterable[float] | None = None,
+    step: int | None = None,
     forward: Callable[..., Any] | None = None,
     action: ActionLike = None,
     input_types: Any = None,
@@ -43,12 +45,15 @@ def audit(
         model: A module, or any callable. e2cnn and escnn inputs and outputs are wrapped and
             unwrapped for it.
         images: (B, C, H, W), or batches of them such as a DataLoader. All are used; 32 is plenty.
-            With `input_types`, one batch of that structure, or a loader of them.
-        group: The symmetry that the model should have, such as "C8", "hflip" or "SO(2)". It decides
-            what counts as a fault. By default, what the layers declare, or else quarter turns.
+            With `input_types`, one batch of that structure, or a loader of them. "shifts" also
+            takes signals (B, C, T) and volumes (B, C, D, H, W).
+        group: The symmetry that the model should have, such as "C8", "SO(2)" or "shifts". It
+            decides what counts as a fault. By default, what the layers declare, or else quarter
+            turns.
         layers: Names, globs or types. "" is the model's own output. By default every layer.
         angles: Degrees, or a number of equal steps around the circle. By default 24, and those
             that the expected group needs.
+        step: With "shifts", for a model that is meant to follow only multiples of so many pixels.
         forward: How to call the model: `forward(model, images)`, `forward(images)`, or
             `forward(model, images, batch)` with the loader's whole batch.
         action: "images", "points" for point sets (B, N, 2), or `function(inputs, degrees)`.
@@ -65,6 +70,7 @@ def audit(
             which may be empty, and gets the report for all shares in rank order.
         progress: Whether to show a progress bar. By default, in a terminal when it takes a while.
     """
+    group = with_step(group, step, angles)
     wiring = Wiring(layers, forward, action, input_types, output_types)
     options = AuditOptions(
         group, wiring, angles, batch_size, orbits, perturb_weights, distributed, progress
@@ -90,7 +96,7 @@ def assert_equivariant(
     if options.get("angles") is None:
         options["angles"] = next((steps for steps in (2, 4) if are_enough(steps, parsed)), None)
     report = audit(model, images, group, **options)
-    if failure := report.why_not(group):
+    if failure := report.why_not(with_step(group, options.get("step"))):
         raise AssertionError(failure)
     if constant := [layer.label for layer in report.layers if layer.reason == CONSTANT]:
         warnings.warn(f"Constant layers were not judged: {', '.join(constant)}.", stacklevel=2)

@@ -14,6 +14,8 @@ from torchlie.auditing.circle.orbit_score import ORBIT_INPUTS, OrbitScore, fit_o
 from torchlie.auditing.judge.assessment import MIN_INPUTS, Assessment, assess
 from torchlie.auditing.judge.fragile import fragile_sites
 from torchlie.auditing.measure.measurement import Measurement
+from torchlie.auditing.shifts.measurement import ShiftMeasurement
+from torchlie.auditing.shifts.summary import summarise_shifts
 from torchlie.auditing.spaces.custom import CustomSpace
 from torchlie.auditing.summary import summarise
 from torchlie.auditing.trace.subject import Subject, Wiring
@@ -24,6 +26,7 @@ from torchlie.models.pytrees import map_tensors
 from torchlie.report.report import AuditReport
 from torchlie.transforms import parse_transforms
 from torchlie.transforms.planar import Angles, PlanarGroup, Turn
+from torchlie.transforms.shifts import ShiftGroup
 
 # Seconds before a progress bar appears by itself.
 _QUIET_TIME = 2
@@ -68,11 +71,19 @@ def run_audit(model: Any, inputs: Any, options: AuditOptions) -> AuditReport:
         stack.enter_context(leave_no_trace(model))
         if options.perturb_weights:
             stack.enter_context(perturbed(model, learned(model)))
+        progress = options.progress if processes.rank == 0 else False
+        if isinstance(wanted, ShiftGroup):
+            with processes.failing_together():
+                shifts = ShiftMeasurement(model, first, options.wiring, wanted)
+                _measure(shifts, share, progress)
+            if processes.several:
+                shifts.add_across(processes.total)
+            return summarise_shifts(shifts, options.perturb_weights)
         with processes.failing_together():
             subject = Subject(model, first, options.wiring)
             groups = [one for one in {wanted, *(site.claimed for site in subject.sites)} if one]
             measurement = Measurement(subject, ambient.elements(options.angles, groups), first)
-            _measure(measurement, share, options.progress if processes.rank == 0 else False)
+            _measure(measurement, share, progress)
         if processes.several:
             measurement.add_across(processes.total)
             for refusals in processes.gather(measurement.refusals):
@@ -141,7 +152,9 @@ def _portable(batch: InputBatch, keep_item: bool) -> InputBatch:
     return replace(batch, inputs=batch.inputs.to("cpu", copy=True), field_type=None, item=item)
 
 
-def _measure(measurement: Measurement, share: _Share, progress: bool | None) -> None:
+def _measure(
+    measurement: Measurement | ShiftMeasurement, share: _Share, progress: bool | None
+) -> None:
     start, passes = share.start, len(measurement.trials)
     with tqdm(
         desc="Auditing",

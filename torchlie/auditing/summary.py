@@ -75,7 +75,7 @@ def summarise(
     )
 
 
-def _rows(matrix: Tensor | None) -> tuple[tuple[float, ...], ...]:
+def picture_rows(matrix: Tensor | None) -> tuple[tuple[float, ...], ...]:
     rows = [] if matrix is None else matrix.tolist()
     return tuple(tuple(float(f"{value:.4g}") for value in row) for row in rows)
 
@@ -132,8 +132,7 @@ class _Summary:
         if self.assessment.verdicts[output.site].group is None:
             for doubt in self.scores[output.site].doubts.values():
                 return False, Explanation(doubt, DOUBTS[doubt].format(symmetry="a finite group"))
-            text = "Its error is too large to pass, and too near its rounding error to fail."
-            return False, Explanation(NEAR_ROUNDING, text)
+            return False, Explanation(NEAR_ROUNDING, DOUBTS[NEAR_ROUNDING])
         return False, Explanation("", "")
 
     def layer(self, output: Output, orbit: OrbitScore) -> LayerReport:
@@ -170,9 +169,9 @@ class _Summary:
             cause=why.text,
             remedy=why.remedy,
             notes=tuple(self._notes(verdict)),
-            error_map=_rows(_error_map(verdict, self._broken_expected(output.site))),
-            curve=_rows(orbit.curve),
-            orbit=_rows(orbit.fitted),
+            error_map=picture_rows(_error_map(verdict, self._broken_expected(output.site))),
+            curve=picture_rows(orbit.curve),
+            orbit=picture_rows(orbit.fitted),
             orbit_fit=orbit_fit(verdict),
             motion=""
             if group is None or group.is_trivial

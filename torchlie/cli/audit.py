@@ -60,6 +60,9 @@ def _types(_context: Any, _option: Any, value: str | None) -> Any:
 @click.option("--weights-prefix", metavar="TEXT", help="Which weights, if there are several sets.")
 @click.option("--require", metavar="GROUP", help="Exit with 1 unless equivariant to C4, D8, ...")
 @click.option("-g", "--group", metavar="GROUP", help="The group to expect, without requiring it.")
+@click.option(
+    "--step", type=click.IntRange(min=1), metavar="N", help="With shifts: only multiples of N."
+)
 @json_option
 @output_option("Save the report as .html, .json, .txt, .png, .pdf or .svg.")
 @click.option("--size", callback=_size, metavar="N|HxW", help="The model's input size.")
@@ -88,6 +91,7 @@ def _types(_context: Any, _option: Any, value: str | None) -> Any:
     help="The most images to use. [default: 64]",
 )
 @click.option("--key", metavar="NAME", help="The array to read, if there are several.")
+@click.option("--raw", is_flag=True, help="Take the array as it is: signals or volumes.")
 @click.option(
     "--input-types", callback=_types, metavar="TYPES", help="Such as image,vectors or pos=points."
 )
@@ -117,8 +121,10 @@ def audit(
     weights_prefix: str | None,
     require: str | None,
     group: str | None,
+    step: int | None,
     as_json: bool,
     outputs: tuple[Path, ...],
+    raw: bool,
     input_types: Any,
     output_types: Any,
     perturb_weights: bool,
@@ -131,7 +137,7 @@ def audit(
     seed: int,
     **preparation: Any,
 ) -> int:
-    """Test a network, layer by layer, against rotations and mirrors of its input.
+    """Test a network, layer by layer, against rotations, mirrors or shifts of its input.
 
     MODULE:FACTORY is a function or class that gives the model when called with no arguments, such
     as models:build or src/models.py:Net, or a function that is the model. What is done to the
@@ -141,6 +147,7 @@ def audit(
     Examples:
       torchlie audit models:build --images photos/ --size 65 -o audit.html
       torchlie audit models:build --images x.npy --weights last.ckpt --require C4
+      torchlie audit models:build --images sounds.npy --raw --require shifts --step 4
     """
     check_outputs(outputs, (".html", ".htm", ".json", ".txt", *PICTURES), (images, weights))
     _check_normalisation(preparation)
@@ -154,17 +161,17 @@ def audit(
     from torchlie.cli.typed_inputs import read_typed
     from torchlie.models.pytrees import find_tensors
 
-    group = _expected_group(require, group)
+    group = _expected_group(require, group, step, angles)
     with terminal.keeping_stdout_clear():
         model = _model(factory, seed, weights, weights_prefix, device)
         call = models.find(forward) if forward else None
         source = Source(images)
-        if input_types in (None, "image"):
+        if input_types in (None, "image") and not raw:
             # A forward function may well convert the channels itself.
             channels = None if call else models.input_channels(model)
             batch = read_images(source, ImageOptions(**preparation), channels)
         else:
-            batch = read_typed(source, ImageOptions(**preparation), input_types)
+            batch = read_typed(source, ImageOptions(**preparation), input_types or "image")
         terminal.show_notes(source)
         shapes = " and ".join(str(tuple(found.tensor.shape)) for found in find_tensors(batch))
         with models.running(f"Auditing {factory} on inputs of shape {shapes}"):
@@ -182,7 +189,7 @@ def audit(
                 orbits=orbits,
             )
     _hand_over(report, as_json, outputs)
-    return _judge(report, require) if require else DONE
+    return _judge(report, group) if require and group else DONE
 
 
 def _check_normalisation(preparation: dict[str, Any]) -> None:
@@ -193,16 +200,20 @@ def _check_normalisation(preparation: dict[str, Any]) -> None:
         raise BadInput("Expected --std to be positive.")
 
 
-def _expected_group(require: str | None, group: str | None) -> str | None:
+def _expected_group(
+    require: str | None, group: str | None, step: int | None, angles: Any
+) -> str | None:
     from torchlie.transforms import parse_transforms
+    from torchlie.transforms.shifts import with_step
 
     try:
         named = {str(parse_transforms(name)) for name in (require, group) if name is not None}
+        expected = with_step(min(named, default=None), step, angles)
     except ValueError as error:
         raise BadInput(str(error)) from error
     if len(named) > 1:
         raise BadInput(f"--require {require} and --group {group} differ: pass one of them.")
-    return next(iter(named), None)
+    return expected
 
 
 def _model(

@@ -17,7 +17,10 @@ _VERDICT_STYLES = {"orbit": "green", "approximate": "yellow", "none": "red"}
 # A log has no width: its lines are kept whole, so that they can be searched.
 _UNLIMITED = 10_000
 # What gives way first in a narrow terminal.
-_DISPENSABLE = ("orbit", "frequencies", "type", "floor", "15°", "180°", "orbit fit", "hausdorff")
+_DISPENSABLE = (
+    *("orbit", "frequencies", "type", "floor", "15°", "180°", "orbit fit", "hausdorff"),
+    *("by 3", "border", "by 16", "by 8", "by 4"),
+)
 
 
 class _Console(Console):

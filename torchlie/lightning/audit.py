@@ -24,6 +24,7 @@ from torchlie.report import queries
 from torchlie.report.report import AuditReport
 from torchlie.transforms import parse_transforms
 from torchlie.transforms.planar import are_enough, read_angles
+from torchlie.transforms.shifts import with_step
 
 # Equal steps around the circle: about half the forward passes of the audit's own default.
 _ANGLES = 8
@@ -50,8 +51,8 @@ class EquivarianceAudit(PeriodicCallback):
         orbits: Whether to compute orbit scores at all.
         details_every_n_audits: How often to compute them, from the first audit on, and to draw
             the figure, from the second on. Each costs nearly as much as the rest of an audit.
-        layers, forward, action, input_types, output_types, perturb_weights, batch_size: As for
-            `audit`, whose model is the LightningModule.
+        layers, step, forward, action, input_types, output_types, perturb_weights, batch_size: As
+            for `audit`, whose model is the LightningModule.
 
     Attributes:
         report: The latest `AuditReport`, on every rank; None before the first.
@@ -73,6 +74,7 @@ class EquivarianceAudit(PeriodicCallback):
         name: str | None = None,
         layers: Layers = None,
         angles: int | Iterable[float] | None = None,
+        step: int | None = None,
         forward: Callable[..., Any] | None = None,
         action: ActionLike = None,
         input_types: Any = None,
@@ -91,7 +93,7 @@ class EquivarianceAudit(PeriodicCallback):
         self._output_types, self._perturb_weights = output_types, perturb_weights
         if on_break not in (None, *_RESPONSES):
             raise ValueError(f"Expected `on_break` to be one of {_RESPONSES}, got {on_break!r}.")
-        self.group = group
+        self.group = group = with_step(group, step, angles)
         self.on_break = on_break or ("ignore" if group is None else "warn")
         self._angles = None if angles is None else read_angles(angles)
         if group is not None:

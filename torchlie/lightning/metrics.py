@@ -4,6 +4,7 @@ import math
 
 from torchlie.report import queries
 from torchlie.report.findings import BROKEN, CANCELLED, NOT_FINITE, Findings
+from torchlie.report.wording import is_by_shift
 from torchlie.transforms.base import Element
 from torchlie.transforms.planar import rotations
 
@@ -29,6 +30,8 @@ def report_metrics(report: Findings, orbits: bool) -> dict[str, float]:
 
     expected = {element for layer in layers for element in queries.wanted(report, layer, None)}
     logged = [element for element in report.elements if element in expected or not element.reflects]
+    if is_by_shift(report):  # they are of one kind, whose error those between steps would swamp
+        logged = [element for element in logged if element in expected]
     broken = sum(bool(queries.having(report, layer, None, BROKEN)) for layer in layers)
     metrics = {"error": overall(), "broken_layers": float(broken)}
     for kind in dict.fromkeys(element.kind for element in logged):
@@ -40,6 +43,12 @@ def report_metrics(report: Findings, orbits: bool) -> dict[str, float]:
         measured = [fit for fit in fits.values() if not math.isnan(fit)]
         lowest = math.nan if math.isnan(metrics["error"]) else min(measured, default=math.nan)
         metrics = {"orbit_fit": lowest} | fits | metrics
-    if orbits:
+    if is_by_shift(report):
+        metrics |= {f"added_error/{layer.label}": layer.added_error for layer in layers}
+        for layer in queries.outputs(report) or layers[-1:]:
+            if len(layer.shape) == 1:
+                changes = layer.top_class_changes.get(1, math.nan)
+                metrics.setdefault("top_class_changes", changes)
+    elif orbits:
         metrics |= {f"orbit_score/{layer.label}": float(layer.orbit_score) for layer in layers}
     return metrics

@@ -6,15 +6,18 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchlie._settings import cpu_by_default
 from torchlie.auditing.spaces.arguments import ActionLike, Arguments
 from torchlie.auditing.trace.subject import Wiring
 from torchlie.models.batches import InputBatch, as_batch
 from torchlie.models.modules import Layers, lasting
 from torchlie.models.preserve import eager, preserved_modes, without_gradients
+from torchlie.nn.equivariance_shifts import ShiftTerms, Surveys
 from torchlie.nn.equivariance_terms import Terms
 from torchlie.transforms import parse_transforms
 from torchlie.transforms.base import Element
 from torchlie.transforms.planar import GRID_MIRRORS, Turn, read_angles
+from torchlie.transforms.shifts import ShiftGroup, with_step
 
 # Inputs for the two passes that find the layers' layouts and borders.
 _SCOUTS = 2
@@ -33,6 +36,7 @@ class EquivarianceLoss(nn.Module):
         layers: Names, globs or types. "" is the model's own output. By default every layer.
         group: Each call draws one of its elements, with torch's global generator.
         angles: Rotations to use in every call instead: degrees, or a number of equal steps.
+        step: With "shifts", draw 1 to 4 times so many pixels, and not 1 to 4.
         invariant: Those of `layers` whose channels must stay as they are, such as class scores.
             In the others they may mix, as declared or by the orthogonal matrix that fits best.
         forward, action, input_types, output_types: As for `torchlie.audit`.
@@ -44,6 +48,7 @@ class EquivarianceLoss(nn.Module):
         group: str = "SO(2)",
         *,
         angles: int | Iterable[float] | None = None,
+        step: int | None = None,
         invariant: Layers = None,
         forward: Callable[..., Any] | None = None,
         action: ActionLike = None,
@@ -51,11 +56,12 @@ class EquivarianceLoss(nn.Module):
         output_types: Any = None,
     ) -> None:
         super().__init__()
-        self.group = parse_transforms(group)
+        self.group = parse_transforms(with_step(group, step, angles))
         self.angles = None if angles is None else read_angles(angles)
         # In plain objects, so that a module among them does not join this one's state dict.
         self._wiring = Wiring(lasting(layers), forward, action, input_types, output_types)
         self._invariant = [lasting(invariant)]
+        self._surveys: Surveys = {}
 
     def forward(self, model: nn.Module | Callable[..., Any], images: Any) -> Tensor:
         """The loss on one batch: a tensor (B, C, H, W), or a loader's tuple or dict."""
@@ -64,16 +70,24 @@ class EquivarianceLoss(nn.Module):
     @torch.compiler.disable  # hooks come and go, which a compiled training step cannot follow
     def by_layer(self, model: nn.Module | Callable[..., Any], images: Any) -> dict[str, Tensor]:
         """Each layer's term, to log or to weigh."""
-        batch = _read_batch(images, self._wiring.input_types)
+        with cpu_by_default():
+            return self._by_layer(model, _read_batch(images, self._wiring.input_types))
+
+    def _by_layer(self, model: Any, batch: InputBatch) -> dict[str, Tensor]:
         scouts = batch.take(slice(_SCOUTS))
         model = self._wiring.module(model, scouts)
         with eager(), preserved_modes(model):
             learning_norms = _stop_randomness(model)
             with without_gradients():
-                terms = Terms(model, scouts, self._wiring, *self._invariant)
+                terms = self._terms(model, scouts)
             for norm in learning_norms:
                 _use_batch_statistics(norm)
             return terms.errors(batch, self._elements(terms.subject.arguments))
+
+    def _terms(self, model: nn.Module, scouts: InputBatch) -> Terms:
+        if isinstance(self.group, ShiftGroup):
+            return ShiftTerms(model, scouts, self._wiring, self._invariant[0], self._surveys)
+        return Terms(model, scouts, self._wiring, self._invariant[0])
 
     def _elements(self, arguments: Arguments) -> list[Element]:
         elements: list[Element] = [*map(Turn, self.angles or ())] or [self.group.draw()]

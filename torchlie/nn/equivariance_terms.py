@@ -12,7 +12,7 @@ from torchlie.auditing.measure.probes import BumpProbes
 from torchlie.auditing.spaces.layouts import Layout
 from torchlie.auditing.spaces.trials import Trial
 from torchlie.auditing.trace.border import border_reach
-from torchlie.auditing.trace.sites import Network, Site, module_of
+from torchlie.auditing.trace.sites import Site, module_of
 from torchlie.auditing.trace.subject import Subject, Wiring
 from torchlie.models.batches import InputBatch
 from torchlie.models.modules import Layers, select
@@ -32,10 +32,10 @@ class Terms:
         self.subject = subject = Subject(model, scouts, wiring)
         self.reach = border_reach(subject, scouts)
         self.outputs = [output for output in subject.network.outputs if output.listed]
-        self.fixed = self._invariant_sites(subject.network, invariant)
+        self.fixed = self._invariant_sites(invariant)
 
-    @staticmethod
-    def _invariant_sites(network: Network, invariant: Layers) -> set[int]:
+    def _invariant_sites(self, invariant: Layers) -> set[int]:
+        network = self.subject.network
         names = set() if invariant is None else set(select(network.modules, invariant))
         chosen = [output for output in network.outputs if module_of(output.call) in names]
         if missing := names - {module_of(output.call) for output in chosen}:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import pairwise
 
-from torchlie.report import queries
+from torchlie.report import queries, shifts
 from torchlie.report.findings import (
     BROKEN,
     CANCELLED,
@@ -18,6 +18,7 @@ from torchlie.report.findings import (
     LayerReport,
     label,
 )
+from torchlie.report.wording import is_by_shift
 from torchlie.transforms.base import Element
 from torchlie.transforms.planar import QUARTER_TURNS, rotations
 
@@ -55,6 +56,23 @@ def _describe(fault: Fault) -> str:
     return f"{fault.location} ({error}). {fault.cause} {fault.remedy}".strip()
 
 
+def _ranked(faults: list[Fault]) -> tuple[list[Fault], list[str]]:
+    """The faults by the error that each adds, and paragraphs on the first few."""
+    faults = sorted(faults, key=lambda fault: -fault.added_error if fault.added_error > 0 else 0)
+    lines, remedies = [], set()
+    for rank, fault in enumerate(faults[:_SHOWN], 1):
+        place = (
+            f"At fault, ranked {rank} of {len(faults)} by the error that it adds"
+            if faults[1:]
+            else "At fault"
+        )
+        added = f"adds {fault.added_error:.2g}" if fault.added_error > 0 else "adds none"
+        remedy = fault.remedy * (fault.remedy not in remedies)
+        lines.append(f"{place}: {fault.location} ({added}). {fault.cause} {remedy}".strip())
+        remedies.add(fault.remedy)
+    return faults, lines
+
+
 def breaks(findings: Findings, group: str | None) -> list[str]:
     """Paragraphs on what breaks the group; none if nothing does."""
     first = queries.first_break(findings, group)
@@ -66,8 +84,11 @@ def breaks(findings: Findings, group: str | None) -> list[str]:
         queries.group_named(findings, whole).describe() if whole else _target(findings, first, None)
     )
     faults = queries.faults(findings, group)
-    lines = [f"Not equivariant to {target}, from `{first.label}` on."]
-    lines += [f"At fault: {_describe(fault)}" for fault in faults[:_SHOWN]]
+    if is_by_shift(findings):
+        faults, described = _ranked(faults)
+    else:
+        described = [f"At fault: {_describe(fault)}" for fault in faults[:_SHOWN]]
+    lines = [f"Not equivariant to {target}, from `{first.label}` on.", *described]
     if rest := faults[_SHOWN:]:
         lines.append(f"Also at fault: {some([label(fault.layer) for fault in rest])}.")
     outputs = queries.outputs(findings)
@@ -90,6 +111,8 @@ def doubt(findings: Findings, group: str | None) -> str:
     if not layers:
         return ""
     first = layers[0]
+    if any(shifts.border_effects(findings, [first])):
+        return "\n".join(shifts.border_effects(findings, layers))
     later = f" and {len(layers) - 1} more" if len(layers) > 1 else ""
     opening = f"Cannot tell for `{first.label}`{later}."
     if first.symmetry == UNDETERMINED:
@@ -209,6 +232,7 @@ def finding(findings: Findings) -> list[str]:
         lines.append("The model declares no group: pass group= if it should have another.")
     undetermined = any(layer.symmetry == UNDETERMINED for layer in findings.layers)
     if (undetermined or not lines) and (reason := doubt(findings, None)):
-        lines.append(reason)
+        lines += reason.splitlines()
     lines = lines or [*_passes(findings), *filter(None, [untested(findings)])]
+    lines = list(dict.fromkeys([*lines, *shifts.remarks(findings)]))
     return [*lines, *fragility(findings), *dict.fromkeys(_design(findings)), *_notes(findings)]

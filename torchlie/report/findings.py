@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from torchlie.transforms.base import Element
 from torchlie.transforms.planar import by_angle, rotations
+from torchlie.transforms.shifts import by_shift
 
 UNDETERMINED = "undetermined"
 HOLDS, BROKEN, UNKNOWN, CANCELLED = "holds", "broken", "unknown", "cancelled"
@@ -20,6 +21,7 @@ PROBLEMS = {
 }
 # Reason codes of an outcome that no error could settle.
 UNCLEAR_LAYOUT, UNKNOWN_MOVE, LABELS, FINITE = "unclear layout", "unknown move", "labels", "finite"
+BORDER, NO_INTERIOR = "border lets position in", "no interior"
 DOUBTS = {
     UNCLEAR_LAYOUT: "Its positions cannot be told from its channels, so a flipped or shifted map "
     "would look like the right one. Give maps axes of their own, or pass `output_types`.",
@@ -27,6 +29,11 @@ DOUBTS = {
     LABELS: "It holds integers that change, and may be meant to. `output_types` checks them.",
     FINITE: "Cannot tell from {symmetry}: it is built from a few turned copies of its filters, and "
     "between their angles its error is too small to fail on these inputs.",
+    NEAR_ROUNDING: "Its error is too large to pass, and too near its rounding error to fail.",
+    NO_INTERIOR: "No interior is left: the border reaches the whole map.",
+    BORDER: "The border lets position in: padding does not move with the input, content leaves at "
+    "the edge, and pooling, a norm or attention over the whole map spreads that everywhere. No "
+    "layer is at fault for it.",
 }
 
 
@@ -60,12 +67,14 @@ class LayerReport:
         kind: The module's class.
         shape: Its output's, for one input.
         layout: How that was read: "map", "channels-last map", "tokens", "points" or "flat".
-        symmetry: The largest group that holds: "SO(2)", "C8", "D4", ..., "none", "undetermined".
+        symmetry: The largest group that holds: "SO(2)", "C8", "D4", "shifts by 2", ..., "none", or
+            "undetermined".
         declared: The group of its e2cnn or escnn field type, or None.
         expected: The group that it is held to: the audit's `group`, else the one declared by it or
             by the layers before it. None stands for the exact rotations.
         outcomes: The status and the errors under each element tested.
-        error, status, interior_error, border_error: The outcomes of rotations, by angle.
+        error, status, interior_error, border_error: The outcomes of rotations, by angle. The last
+            two are by pixels in an audit of shifts.
         mirror_error, mirror_status: Those of mirrors, by their axis; 90 flips left and right.
         tolerance: The largest error at an exact angle that is put down to rounding.
         floor: The error that the pixel grid alone causes at other angles; NaN if none was tested.
@@ -86,6 +95,16 @@ class LayerReport:
         error_map: Rows of a coarse picture of where the error lies, at its worst angle.
         curve, orbit: One input's activations around the circle, in three principal components,
             and the nearest points of the fitted orbit.
+        irreps: In three dimensions, the irreps that its channels hold, measured, as e3nn spells
+            them.
+        shift_step: The smallest shift of the input, in pixels, that it follows exactly in its
+            interior; None if there is none, or no interior to show it.
+        shift_error: The error by shift, in pixels of the input: the interior's, if there is one.
+        stride: The step that the layers up to it allow; None if one of them depends on position.
+        added_error: How much it raises the mean error under shifts of 1 to 4 pixels.
+        top_class_changes: For an output that is a vector, by shift, the share of inputs whose
+            largest entry changes.
+        tile_margin: For a map that follows a step, the pixels at each edge of a tile to discard.
     """
 
     name: str
@@ -112,6 +131,13 @@ class LayerReport:
     orbit: tuple[tuple[float, ...], ...]
     orbit_fit: float = math.nan
     motion: str = ""
+    irreps: str = ""
+    shift_step: int | None = None
+    stride: int | None = None
+    added_error: float = math.nan
+    top_class_changes: dict[int, float] = field(default_factory=dict)
+    tile_margin: int | None = None
+    shift_error: dict[int, float] = field(init=False)
     error: dict[float, float] = field(init=False)
     status: dict[float, str] = field(init=False)
     mirror_error: dict[float, float] = field(init=False)
@@ -121,13 +147,16 @@ class LayerReport:
 
     def __post_init__(self) -> None:
         turns, mirrors = by_angle(self.outcomes), by_angle(self.outcomes, mirror=True)
+        shifts = by_shift(self.outcomes)
+        parted = [*turns.items(), *shifts.items()]
         vars(self).update(
+            shift_error={pixels: one.error for pixels, one in shifts.items()},
             error={angle: one.error for angle, one in turns.items()},
             status={angle: one.status for angle, one in turns.items()},
             mirror_error={axis: one.error for axis, one in mirrors.items()},
             mirror_status={axis: one.status for axis, one in mirrors.items()},
-            interior_error={a: o.interior for a, o in turns.items() if o.interior is not None},
-            border_error={a: o.border for a, o in turns.items() if o.border is not None},
+            interior_error={a: o.interior for a, o in parted if o.interior is not None},
+            border_error={a: o.border for a, o in parted if o.border is not None},
         )
 
     @property
@@ -157,6 +186,7 @@ class Fault:
         breaks: The error there, for each element that it breaks.
         error, mirror_error: The same for rotations by their angle, and mirrors by their axis.
         expected: Whether those belong to the group that the audit expected.
+        added_error: For shifts, how much it raises the error; the finding ranks faults by it.
     """
 
     layer: str
@@ -167,6 +197,7 @@ class Fault:
     remedy: str
     breaks: dict[Element, float]
     expected: bool
+    added_error: float = math.nan
     error: dict[float, float] = field(init=False)
     mirror_error: dict[float, float] = field(init=False)
 
@@ -193,6 +224,7 @@ class Findings:
         fragile: The layers that pass only because their weights are as initialised.
         perturbed: Whether the weights were disturbed for the audit.
         problem: Why the inputs allow no verdict at all; else empty.
+        size_needed: Where shifts leave a layer no interior, a size of input that would leave one.
     """
 
     model: str
@@ -212,6 +244,7 @@ class Findings:
     fragile: tuple[str, ...] = ()
     perturbed: bool = False
     problem: str = ""
+    size_needed: tuple[int, ...] = ()
     angles: tuple[float, ...] = field(init=False)
     exact_angles: tuple[float, ...] = field(init=False)
 

@@ -114,7 +114,7 @@ class AuditReport(Findings):
         return write_atomically(path, content)
 
     def plot(self, axes: Any = None) -> "Figure":
-        """Draw the error by layer and angle, on matplotlib `axes` or in a new figure."""
+        """Draw the error by layer and transformation, on matplotlib `axes` or a new figure."""
         from torchlie.report.plot import plot_errors
 
         return plot_errors(self, axes)

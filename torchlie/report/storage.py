@@ -49,9 +49,9 @@ def _decode(value: Any, kind: Any) -> Any:
     if kind is Element:
         return read_element(value)
     if isinstance(kind, type) and dataclasses.is_dataclass(kind):
-        # A field with a default is one that format 1 may lack.
+        # Format 1 may lack a field that has a default. One with none has MISSING for both kinds.
         fields = (one for one in dataclasses.fields(kind) if one.init)
-        given = (one for one in fields if one.name in value or one.default is dataclasses.MISSING)
+        given = (one for one in fields if one.name in value or one.default is one.default_factory)
         return kind(**{one.name: _decode(value[one.name], one.type) for one in given})
     if origin is dict:
         key: Any = read_element if parts[0] is Element else parts[0]

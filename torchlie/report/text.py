@@ -8,9 +8,12 @@ from torchlie._text import printable
 from torchlie.report import queries
 from torchlie.report.conclusion import finding, some
 from torchlie.report.findings import (
+    BORDER,
     BROKEN,
     CANCELLED,
     CONSTANT,
+    INHERITED,
+    NO_INTERIOR,
     NOT_FINITE,
     RANDOM,
     UNDETERMINED,
@@ -19,10 +22,19 @@ from torchlie.report.findings import (
     LayerReport,
     label,
 )
+from torchlie.report.wording import is_by_shift, subject, wording_of
+from torchlie.transforms.base import Element
 from torchlie.transforms.planar import Turn
 
 _WIDTH = 100
 _MOST_FREQUENCIES = 5
+_REMARKS = {
+    RANDOM: "not deterministic",
+    NOT_FINITE: "NaN",
+    CONSTANT: "constant",
+    BORDER: BORDER,
+    NO_INTERIOR: NO_INTERIOR,
+}
 
 
 def number(value: float) -> str:
@@ -40,9 +52,8 @@ def share(value: float) -> str:
 def _remark(findings: Findings, layer: LayerReport) -> str:
     if layer.at_fault:
         return "<- AT FAULT"
-    if layer.symmetry == UNDETERMINED:
-        words = {RANDOM: "not deterministic", NOT_FINITE: "NaN", CONSTANT: "constant"}
-        return words.get(layer.reason, "")
+    if layer.symmetry == UNDETERMINED and layer.reason != INHERITED:
+        return _REMARKS.get(layer.reason, "")
     for status, remark in ((BROKEN, "inherits"), (UNKNOWN, "cannot tell"), (CANCELLED, "branch")):
         if queries.having(findings, layer, None, status):
             return remark
@@ -60,25 +71,40 @@ def _frequencies(findings: Findings, layer: LayerReport) -> str:
     return " ".join(f"{k}:{count}" for k, count in layer.frequencies.items()) if continuous else "-"
 
 
-def table(findings: Findings) -> list[list[str]]:
-    """The header, then one row of cells for each layer."""
+def verdict(findings: Findings, layer: LayerReport) -> str:
+    """Its symmetry or its step, in few characters."""
+    if not is_by_shift(findings) or layer.symmetry == "none":
+        return layer.symmetry
+    return str(layer.shift_step or (f"({layer.stride})" if layer.shift_error[1] >= 0 else "?"))
+
+
+def error_columns(findings: Findings) -> dict[str, list[Element]]:
+    """The headings under which errors are shown, with the elements of each."""
     layers = findings.layers
     names = dict.fromkeys([*(one.expected for one in layers), *(one.symmetry for one in layers)])
     groups = [queries.group_named(findings, n) for n in names if n and n != UNDETERMINED]
-    errors = queries.group_named(findings, findings.ambient).columns(findings.elements, groups)
+    return queries.group_named(findings, findings.ambient).columns(findings.elements, groups)
+
+
+def table(findings: Findings) -> list[list[str]]:
+    """The header, then one row of cells for each layer."""
+    layers = findings.layers
     optional = {
+        "border": [number(one.border_error.get(one.stride or 0, math.nan)) for one in layers],
+        "added": [number(max(layer.added_error, 0)) for layer in layers],
         "floor": [number(layer.floor) for layer in layers],
         "orbit score": [number(layer.orbit_score) for layer in layers],
         "frequencies": [_frequencies(findings, layer) for layer in layers],
+        "irreps": [layer.irreps or "-" for layer in layers],
     }
     columns = {
         "layer": [printable(layer.label) for layer in layers],
         "type": [printable(layer.kind) for layer in layers],
-        "symmetry": [layer.symmetry for layer in layers],
+        "step" if is_by_shift(findings) else "symmetry": [verdict(findings, one) for one in layers],
         "orbit fit": [share(layer.orbit_fit) for layer in layers],
         **{
             title: [number(queries.worst_error(one, elements)) for one in layers]
-            for title, elements in errors.items()
+            for title, elements in error_columns(findings).items()
         },
         **optional,
         "": [_remark(findings, layer) for layer in layers],
@@ -89,21 +115,9 @@ def table(findings: Findings) -> list[list[str]]:
     return [list(columns), *map(list, zip(*columns.values(), strict=True))]
 
 
-_LEGEND = {
-    "symmetry": "Cn is rotations by multiples of 360°/n, SO(2) all rotations; Dn and O(2) add "
-    "mirrors. Under each angle is the relative error: 0 is equivariant, near 1 unrelated.",
-    "floor": "Quarter turns are exact and cover the whole map; other angles cover its interior, "
-    "away from the border, and cannot do much better than the interpolation floor.",
-    "orbit fit": "The orbit fit is the share of a layer that one action of SO(2) explains.",
-    "orbit score": "The orbit score is LieDetect's, for one input; it is no verdict.",
-    "frequencies": "A frequency k:n is n fields that turn k times for each turn of the input.",
-}
-
-
 def title(findings: Findings) -> str:
     """What was audited, on what."""
-    shape, count = "×".join(map(str, findings.input_shape)), len(findings.angles)
-    return f"Audit of {findings.model}: {findings.inputs} inputs of {shape}, {count} angles"
+    return f"Audit of {findings.model}: {subject(findings)}"
 
 
 def legend(findings: Findings, header: Sequence[str]) -> list[str]:
@@ -112,7 +126,8 @@ def legend(findings: Findings, header: Sequence[str]) -> list[str]:
     for name, reason in findings.skipped.items():
         by_reason.setdefault(reason, []).append(label(name))
     skipped = (f"Skipped, as it {reason}: {some(names)}." for reason, names in by_reason.items())
-    return [" ".join(text for column, text in _LEGEND.items() if column in header), *skipped]
+    texts = wording_of(findings).legend.items()
+    return [" ".join(text for column, text in texts if column in header), *skipped]
 
 
 def printout(findings: Findings) -> str:

@@ -5,9 +5,10 @@ from functools import lru_cache
 
 from torchlie.transforms.base import Element, TransformGroup
 from torchlie.transforms.planar import PlanarGroup
+from torchlie.transforms.shifts import ShiftGroup
 
-_KINDS: tuple[type[TransformGroup], ...] = (PlanarGroup,)
-_EXAMPLES = '"C4", "C8", "hflip", "vflip", "D1" (either mirror), "D4", "SO(2)" or "O(2)"'
+_KINDS: tuple[type[TransformGroup], ...] = (PlanarGroup, ShiftGroup)
+_EXAMPLES = '"C4", "C8", "hflip", "vflip", "D1" (either mirror), "D4", "SO(2)", "O(2)" or "shifts"'
 
 
 def parse_transforms(name: str, *, trivial: bool = False) -> TransformGroup:

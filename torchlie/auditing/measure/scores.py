@@ -27,7 +27,7 @@ from torchlie.transforms.base import IDENTITY, Element, TransformGroup
 from torchlie.transforms.planar import Turn, tidy
 
 # Rounding may leave this many times the change that a jitter of the inputs makes.
-_JITTER_MARGIN = 3
+JITTER_MARGIN = 3
 # However coarse the precision, an error above this is never called exact.
 LARGEST_EXACT_ERROR = 0.15
 
@@ -188,7 +188,7 @@ class Scorer:
         if scores.randomness > min(scores.rounding, LARGEST_EXACT_ERROR):
             scores.problem = RANDOM
             return self
-        scores.rounding = max(scores.rounding, _JITTER_MARGIN * comparison.under(JITTER).error())
+        scores.rounding = max(scores.rounding, JITTER_MARGIN * comparison.under(JITTER).error())
         scores.misshapen = frozenset(trial.element for trial in table.misshapen)
         for element, residual in self._compare(comparison, comparison.fitted).items():
             scores.exact[element] = residual.error()

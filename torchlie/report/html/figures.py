@@ -20,8 +20,8 @@ _JUMP = 4
 Points = Sequence[Sequence[float]]
 
 
-def angle_x(degrees: float) -> float:
-    return LEFT + (RIGHT - LEFT) * degrees / 360
+def place_x(share: float) -> float:
+    return LEFT + (RIGHT - LEFT) * share
 
 
 def error_y(error: float) -> float:

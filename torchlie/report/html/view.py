@@ -3,11 +3,13 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from statistics import fmean
 from typing import NamedTuple
 
-from torchlie.report import conclusion, queries
-from torchlie.report.findings import BROKEN, UNKNOWN, Fault, Findings, LayerReport
+from torchlie.report import conclusion, queries, text, wording
+from torchlie.report.findings import BROKEN, UNDETERMINED, UNKNOWN, Fault, Findings, LayerReport
 from torchlie.transforms.base import Element
+from torchlie.transforms.planar import rotations
 
 # A longer map scrolls by itself, so that it does not push the layers out of sight.
 _LONG = 30
@@ -24,7 +26,7 @@ def shade(error: float) -> int:
 
 
 class Cell(NamedTuple):
-    """One layer under one rotation or mirror."""
+    """One layer under one element."""
 
     element: Element
     error: float
@@ -44,17 +46,26 @@ class Cell(NamedTuple):
         return f"{self.element}: {words}{error}{outside}"
 
 
+class Heading(NamedTuple):
+    """Columns of the map. The title shows always ("major"), given room ("minor"), or never."""
+
+    title: str
+    tick: str
+    elements: list[Element]
+    apart: bool = False
+
+
 @dataclass(frozen=True)
 class Row:
     anchor: str
     layer: LayerReport
-    rotations: list[Cell]
-    mirrors: list[Cell]
+    verdict: str
+    cells: dict[Element, Cell]
     faults: list[Fault]  # its own, and those in the code just before it
 
     @cached_property
     def _expected(self) -> list[Cell]:
-        return [cell for cell in (*self.rotations, *self.mirrors) if cell.expected]
+        return [cell for cell in self.cells.values() if cell.expected]
 
     @cached_property
     def state(self) -> str:
@@ -80,7 +91,9 @@ class Row:
 
 class Page:
     def __init__(self, report: Findings) -> None:
-        self.report = report
+        self.report, self.wording = report, wording.wording_of(report)
+        self.subject, self.by_angle = wording.subject(report), wording.is_by_angle(report)
+        self.by_shift = wording.is_by_shift(report)
         self.paragraphs = conclusion.finding(report)
         faults = queries.faults(report, None)
         self.rows = [self._row(place, layer, faults) for place, layer in enumerate(report.layers)]
@@ -93,14 +106,13 @@ class Page:
 
     def _row(self, place: int, layer: LayerReport, faults: list[Fault]) -> Row:
         expected = set(queries.wanted(self.report, layer, None))
-        cells = [
-            Cell(element, outcome.error, outcome.status, element in expected)
+        cells = {
+            element: Cell(element, outcome.error, outcome.status, element in expected)
             for element, outcome in layer.outcomes.items()
-        ]
+        }
         own = [f for f in faults if (f.between[-1] if f.between else f.layer) == layer.name]
-        rotations = [cell for cell in cells if not cell.element.reflects]
-        mirrors = [cell for cell in cells if cell.element.reflects]
-        return Row(f"layer-{place + 1}", layer, rotations, mirrors, own)
+        verdict = text.verdict(self.report, layer).replace(UNDETERMINED, "?")
+        return Row(f"layer-{place + 1}", layer, verdict, cells, own)
 
     @cached_property
     def state(self) -> str:
@@ -113,26 +125,53 @@ class Page:
         """In characters, with room for the badge of a fault."""
         return max(len(row.layer.label) + 14 * (row.state == "fault") for row in self.rows) + 2
 
-    @cached_property
-    def mirror_count(self) -> int:
-        """Mirrors get columns only if a layer should respect one, or does."""
-        cells = (cell for row in self.rows for cell in row.mirrors)
-        matter = any(cell.expected or cell.status == "holds" for cell in cells)
-        return len(self.rows[0].mirrors) if matter else 0
+    @property
+    def verdict_width(self) -> int:
+        """In characters."""
+        return max(len(row.verdict) for row in self.rows)
 
     @cached_property
-    def ticks(self) -> list[tuple[float, str]]:
-        """Each angle, and whether its label shows always ("major"), if there is room, or never."""
-        angles = sorted(self.report.angles)
-        if len(angles) <= _MOST_TICKS or not any(angle % 90 == 0 for angle in angles):
-            step = math.ceil(len(angles) / 4)
-            minor = "minor" if len(angles) <= _MOST_TICKS else ""
-            return [(angle, minor if i % step else "major") for i, angle in enumerate(angles)]
-        return [(a, "" if a % 45 else "minor" if a % 90 else "major") for a in angles]
+    def headings(self) -> list[Heading]:
+        if not self.by_angle:
+            columns = text.error_columns(self.report).items()
+            apart = any(len(elements) > 1 for _, elements in columns)
+            return [
+                Heading(title.replace("_", " "), "major", some, apart) for title, some in columns
+            ]
+        turns = sorted(rotations(self.report.elements), key=lambda turn: turn.angle)
+        ticks = _ticks([turn.angle for turn in turns])
+        found = [
+            Heading(f"{t.angle:.4g}°", tick, [t]) for t, tick in zip(turns, ticks, strict=True)
+        ]
+        # Mirrors get columns only if a layer should respect one, or does.
+        mirrors = [element for element in self.report.elements if element.reflects]
+        cells = (row.cells[mirror] for row in self.rows for mirror in mirrors)
+        matter = any(cell.expected or cell.status == "holds" for cell in cells)
+        return found + [Heading("mirrors", "major", mirrors, apart=True)] * matter
 
     @cached_property
     def statuses(self) -> set[str]:
         """What the map's key has to explain."""
-        cells = [cell for row in self.rows for cell in row.rotations]
-        cells += [cell for row in self.rows for cell in row.mirrors[: self.mirror_count]]
+        cells = [row.cells[e] for row in self.rows for one in self.headings for e in one.elements]
         return {cell.status for cell in cells} | {"extra" for cell in cells if not cell.expected}
+
+    @cached_property
+    def axis(self) -> tuple[dict[Element, float], list[tuple[float, str]]]:
+        """Where each element lies along a layer's figure, from 0 to 1, and the labels below it."""
+        if self.by_angle:
+            places: dict[Element, float] = {
+                t: t.angle / 360 for t in rotations(self.report.elements)
+            }
+            return places, [(angle / 360, f"{angle}°") for angle in range(0, 361, 90)]
+        shown = [element for heading in self.headings for element in heading.elements]
+        places = {element: (i + 0.5) / len(shown) for i, element in enumerate(shown)}
+        middles = (fmean(map(places.__getitem__, one.elements)) for one in self.headings)
+        titles = (heading.title.removeprefix("by ") for heading in self.headings)
+        return places, list(zip(middles, titles, strict=True))
+
+
+def _ticks(angles: list[float]) -> list[str]:
+    if len(angles) <= _MOST_TICKS or not any(angle % 90 == 0 for angle in angles):
+        step, minor = math.ceil(len(angles) / 4), "minor" * (len(angles) <= _MOST_TICKS)
+        return [minor if i % step else "major" for i in range(len(angles))]
+    return ["" if angle % 45 else "minor" if angle % 90 else "major" for angle in angles]

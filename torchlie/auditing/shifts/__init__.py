@@ -1,0 +1,1 @@
+"""Audits of shifts, which have a measurement and a judge of their own."""

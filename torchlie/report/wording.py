@@ -1,0 +1,118 @@
+"""The words in which a table and a page speak of each kind of transformation."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from torchlie.report.findings import Findings
+from torchlie.transforms.base import Element
+from torchlie.transforms.planar import Turn, rotations
+from torchlie.transforms.shifts import Shift
+
+_RELATIVE = (
+    "The difference is relative to the size of the activations: 0 is equivariant, near 1 unrelated."
+)
+_BLAME = {
+    "At fault, inherits": "A layer at fault breaks the symmetry itself. One that inherits was "
+    "handed broken activations."
+}
+
+
+@dataclass(frozen=True)
+class Wording:
+    """`noun` is what an element is called, `legend` explains columns, and `terms` the page."""
+
+    noun: str
+    legend: Mapping[str, str]
+    terms: Mapping[str, str]
+
+
+_ANY = Wording(
+    "transformation",
+    {
+        "symmetry": "The symmetry is the largest group that holds. Under each kind of "
+        "transformation is its worst relative error: 0 is equivariant, near 1 unrelated."
+    },
+    {
+        "Error": "Transform the input, and compare the layer's output with its transformed output "
+        f"for the input as it was. {_RELATIVE}",
+        "Symmetry": "The largest group that holds.",
+        **_BLAME,
+    },
+)
+_TURNS = Wording(
+    "angle",
+    {
+        "symmetry": "Cn is rotations by multiples of 360°/n, SO(2) all rotations; Dn and O(2) add "
+        "mirrors. Under each angle is the relative error: 0 is equivariant, near 1 unrelated.",
+        "floor": "Quarter turns are exact and cover the whole map; other angles cover its "
+        "interior, away from the border, and cannot do much better than the interpolation floor.",
+        "orbit fit": "The orbit fit is the share of a layer that one action of SO(2) explains.",
+        "orbit score": "The orbit score is LieDetect's, for one input; it is no verdict.",
+        "frequencies": "A frequency k:n is n fields that turn k times for each turn of the input.",
+    },
+    {
+        "Error": "Turn the input, and compare the layer's output with its turned output for the "
+        f"upright input. {_RELATIVE}",
+        "Symmetry": "The largest group that holds. Cn is rotations by multiples of 360°/n, and "
+        "SO(2) all rotations. Dn and O(2) add mirrors.",
+        **_BLAME,
+        "Floor": "Quarter turns move pixels onto pixels, so any error beyond rounding is a break. "
+        "Other angles need interpolation, which causes an error of its own: the floor. That is why "
+        "a small error can be broken at 90° and hold at 45°.",
+        "Frequencies": "A field of frequency k turns k times for each turn of the input. Those of "
+        "frequency 0 are invariant.",
+        "Orbit fit": "From 0 to 1: the share of a layer that one action of SO(2) explains, over "
+        "all inputs and angles. It ranks networks: ordinary, then C4, then C8, then SO(2).",
+        "Orbit score": "The distance from one input's activations, as it turns, to a fitted orbit "
+        "of SO(2), by LieDetect (Ennes and Tinarrage). Ordinary networks can score well too, so it "
+        "is no verdict.",
+    },
+)
+_STEP = (
+    "The step is the smallest shift, in pixels of the input, that a layer follows exactly; in "
+    "brackets, one that its strides allow but that the border keeps from showing."
+)
+_ADDED = "Added is how much it raises the error under shifts of 1 to 4, in the middle of the map."
+_SHIFTS = Wording(
+    "shift",
+    {
+        "step": f"{_STEP} Under each shift is the relative error, in the interior if there is one: "
+        "0 follows, near 1 unrelated.",
+        "border": "Border is the error near the edge, under a shift of one step.",
+        "added": _ADDED,
+    },
+    {
+        "Error": "Shift the input along every axis, and compare the layer's output with its own "
+        f"map moved as far, by a fraction of a cell if need be. {_RELATIVE}",
+        "Step": _STEP,
+        "Interior, border": "Padding does not move with the input. The border is the part of a map "
+        "that it reaches, and the interior the rest. Errors are the interior's, if there is one.",
+        **_BLAME,
+        "Added": _ADDED,
+    },
+)
+_KINDS: dict[type[Element], Wording] = {Turn: _TURNS, Shift: _SHIFTS}
+
+
+def wording_of(findings: Findings) -> Wording:
+    """The words for the elements that were tested."""
+    kinds = {type(element) for element in findings.elements}
+    return _KINDS.get(kinds.pop(), _ANY) if len(kinds) == 1 else _ANY
+
+
+def is_by_angle(findings: Findings) -> bool:
+    """Whether its elements are rotations and mirrors of the plane."""
+    return wording_of(findings) is _TURNS
+
+
+def is_by_shift(findings: Findings) -> bool:
+    """Whether its elements are shifts of a grid."""
+    return wording_of(findings) is _SHIFTS
+
+
+def subject(findings: Findings) -> str:
+    """How many inputs were used, and how many transformations."""
+    tested = rotations(findings.elements) if is_by_angle(findings) else findings.elements
+    shape, noun = "×".join(map(str, findings.input_shape)), wording_of(findings).noun
+    inputs = f"{findings.inputs} input{'s' * (findings.inputs != 1)}"
+    return f"{inputs} of {shape}, {len(tested)} {noun}{'s' * (len(tested) != 1)}"
