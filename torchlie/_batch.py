@@ -7,6 +7,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from torchlie._linalg import median
+
 
 class Batch:
     """Base of dataclasses in which every tensor, and every nested Batch, has one row per item."""
@@ -108,7 +110,7 @@ def masked_mean(values: Tensor, weights: Tensor) -> Tensor:
 
 
 def masked_median(values: Tensor, mask: Tensor) -> Tensor:
-    return values.masked_fill(~mask, torch.nan).nanmedian(-1).values
+    return median(values.masked_fill(~mask, torch.nan))
 
 
 def masked_quantile(values: Tensor, mask: Tensor, level: float) -> Tensor:

@@ -1,4 +1,4 @@
-"""Sharing one audit among the processes of torch.distributed."""
+"""Sharing one piece of work among the processes of torch.distributed."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -30,7 +30,9 @@ class Processes:
 
     def total(self, tensor: Tensor) -> Tensor:
         """The sum of `tensor` over all ranks."""
-        summed = tensor.to("cuda" if dist.get_backend() == "nccl" else "cpu")
+        # Such as "cuda:nccl", also where a bare `init_process_group()` leaves the backend unnamed.
+        kinds = [part.partition(":")[0] for part in dist.get_backend_config().split(",")]
+        summed = tensor.to("cpu" if "cpu" in kinds else kinds[0])
         dist.all_reduce(summed)
         return summed.to(tensor.device)
 

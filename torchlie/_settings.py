@@ -8,6 +8,8 @@ from typing import Any
 
 import torch
 
+from torchlie._batch import without_autocast
+
 _CALLERS_DEVICE: ContextVar[torch.device | None] = ContextVar("callers_device", default=None)
 
 
@@ -95,3 +97,10 @@ def callers_default() -> AbstractContextManager[Any]:
 def own_default() -> AbstractContextManager[Any]:
     """For our hooks, inside `callers_default`."""
     return nullcontext() if _CALLERS_DEVICE.get() is None else torch.device("cpu")
+
+
+@contextmanager
+def own_settings(device: torch.device) -> Iterator[None]:
+    """For our own arithmetic on `device`: no autocast, no TF32, and the CPU by default."""
+    with without_autocast(device), full_float32, cpu_by_default():
+        yield

@@ -22,8 +22,9 @@ def _case():
     return strided("e2cnn", 1, 2, 2), pictures(16, count=20)
 
 
-def _rank(folder, rank):
-    dist.init_process_group("gloo", f"file://{folder}/store", rank=int(rank), world_size=2)
+def _rank(folder):
+    dist.init_process_group()
+    rank = dist.get_rank()
     model, images = _case()
     model = torch.nn.parallel.DistributedDataParallel(model)
     results = []
@@ -52,23 +53,16 @@ def _other_device():
     assert got["1"].error == pytest.approx(wanted["1"].error, rel=1e-3)
 
 
-def _run(*calls):
+def _run(call, *launcher):
     environment = {**os.environ, "GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}
-    script = "from tests.auditing.test_processes import _other_device, _rank; "
-    root = Path(__file__).parents[2]
-    processes = [
-        subprocess.Popen([sys.executable, "-c", script + call], env=environment, cwd=root)
-        for call in calls
-    ]
-    try:
-        assert [process.wait(240) for process in processes] == [0] * len(calls)
-    finally:
-        for process in processes:
-            process.kill()
+    script = f"from tests.auditing.test_processes import _other_device, _rank; {call}"
+    command = [*launcher, sys.executable, "-c", script]
+    subprocess.run(command, env=environment, cwd=Path(__file__).parents[2], check=True, timeout=400)
 
 
-def test_two_ranks_get_the_report_of_one_process(tmp_path):
-    _run(*(f"_rank({str(tmp_path)!r}, {rank})" for rank in (0, 1)))
+def test_two_ranks_of_torchrun_get_the_report_of_one_process(tmp_path):
+    torchrun = [sys.executable, "-m", "torch.distributed.run", "--standalone", "--no-python"]
+    _run(f"_rank({str(tmp_path)!r})", *torchrun, "--nproc-per-node=2", "--local-addr=127.0.0.1")
     wanted = torchlie.audit(*_case(), angles=8)
     for rank in (0, 1):
         *reports, failure = json.loads((tmp_path / f"{rank}.json").read_text())

@@ -1,4 +1,5 @@
 from argparse import Namespace
+from collections import defaultdict, deque
 from pathlib import Path
 
 import numpy as np
@@ -88,6 +89,35 @@ def test_a_checkpoint_from_a_real_trainer(tmp_path):
     trainer.save_checkpoint(tmp_path / "last.ckpt")
     notes = assert_loads(tmp_path / "last.ckpt", task.net, small())
     assert "under 'net.'" in notes and "argparse.Namespace" in notes
+
+
+class Settings(dict):
+    built = 0
+
+    def __new__(cls, *arguments, **items):
+        Settings.built += 1
+        return super().__new__(cls)
+
+
+class History(list):
+    pass
+
+
+@pytest.mark.parametrize(
+    "extra",
+    [
+        lambda: deque([0.5, 0.25], maxlen=9),
+        lambda: deque([torch.ones(2)]),
+        lambda: Settings(rate=0.1, inner=Settings(depth=deque())),
+        lambda: defaultdict(list, losses=History([1.0, 2.0])),
+    ],
+)
+def test_containers_beside_the_weights_are_read_without_being_built(tmp_path, extra):
+    trained = small()
+    torch.save({"state_dict": Settings(trained.state_dict()), "extra": extra()}, tmp_path / "w.pt")
+    built = Settings.built
+    assert "passed over" in assert_loads(tmp_path / "w.pt", trained, small())
+    assert Settings.built == built
 
 
 def test_two_sets_of_weights_need_a_choice(tmp_path):

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlie._batch import without_autocast
+from torchlie._settings import own_settings
 from torchlie.analysis.inputs import geometry_of, positive, read_cloud
 from torchlie.detection import Fit
 
@@ -42,7 +42,7 @@ class OrbitDensity:
     def __init__(self, orbit: Fit, points: Any, bandwidth: float | None = None) -> None:
         self._geometry = geometry = geometry_of(orbit, "Density estimation")
         cloud, base = read_cloud(geometry, points), geometry.orbit.base[0]
-        with without_autocast(cloud.device):
+        with own_settings(cloud.device):
             self._centres = self._feet(cloud)
             elements = geometry.group.spread(_QUADRATURE, base).split(_QUADRATURE // 16)
             squares = torch.cat([(geometry.move(g, base) - base).square().sum(1) for g in elements])
@@ -64,7 +64,7 @@ class OrbitDensity:
         cloud = self._geometry.read(points, self._geometry.width)
         if not cloud.numel():
             return self._centres.new_zeros(cloud.shape[:-1])
-        with without_autocast(cloud.device):
+        with own_settings(cloud.device):
             feet = self._feet(cloud.reshape(-1, cloud.shape[-1]))
             logs = [
                 _log_mean_kernel(torch.cdist(part, self._centres).square(), self.bandwidth)

@@ -13,6 +13,7 @@ from itertools import groupby
 import torch
 from torch import Tensor
 
+from torchlie import _linalg
 from torchlie._batch import identity, seeded_normal, unit
 from torchlie.analysis.irreps import Irrep, irreps_between
 from torchlie.detection import Fit
@@ -96,7 +97,7 @@ def _terms(fit: Fit, degree: float) -> Iterator[Term]:
             column = tuple((weight,) for weight in irrep.frequency)
             action = Action.single(group, (irrep.size,), column, stabilizer)
             mean = action.matrices(stabilizer[None])[0].mean(0)
-            values, vectors = torch.linalg.eigh((mean + mean.T) / 2)
+            values, vectors = _linalg.eigh((mean + mean.T) / 2)
             if (fixed := vectors[:, values > _FIXED]).numel():
                 last = irrep.degree
                 yield Term(last, action, _without_repeats(irrep, action, fixed) * irrep.size**0.5)
@@ -114,7 +115,7 @@ def stabilizer_sample(fit: Fit) -> Tensor:
     along = int(geometry.orbit.dimension)
     noise = float(fit.distances[~fit.outliers].square().mean() / max(len(base) - along, 1)) ** 0.5
     # An axis that the fit counts as fixing the base point may still move it a little.
-    wobble = float(torch.linalg.svdvals(geometry.orbit.action.generators[0] @ base)[along:].sum())
+    wobble = float(_linalg.svd(geometry.orbit.action.generators[0] @ base)[1][along:].sum())
     noise = max(noise, _DROWNING * wobble, _LEAST_NOISE)
     # Not `spread`: the search for coordinates starts from those elements, and would return them.
     elements = group.haar(_STABILIZER_SAMPLES, torch.Generator().manual_seed(1))

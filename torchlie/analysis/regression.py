@@ -6,7 +6,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchlie._batch import identity, without_autocast
+from torchlie._batch import identity
+from torchlie._settings import own_settings
 from torchlie.analysis.harmonics import Harmonics
 from torchlie.analysis.inputs import geometry_of, positive, read_cloud
 from torchlie.detection import Fit
@@ -44,7 +45,7 @@ class HarmonicRegression:
         """Fit targets (N, ...) at points (N, D), each of which stands for its projection."""
         cloud = read_cloud(self._geometry, points)
         given = _read_targets(targets, cloud)
-        with without_autocast(cloud.device):
+        with own_settings(cloud.device):
             basis = self._basis(len(cloud))
             values = given.reshape(len(cloud), -1)
             elements = self._geometry.locate(cloud).to(values.dtype)
@@ -71,7 +72,7 @@ class HarmonicRegression:
             raise RuntimeError("Call fit(points, targets) before predict.")
         basis, coefficients = self._series
         cloud = self._geometry.read(points, self._geometry.width)
-        with without_autocast(cloud.device):
+        with own_settings(cloud.device):
             elements = self._geometry.locate(cloud.reshape(-1, cloud.shape[-1])).to(coefficients)
             parts = [
                 torch.tensordot(basis(part), coefficients, 1) if len(part) else coefficients[:0]

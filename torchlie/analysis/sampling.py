@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlie._batch import without_autocast
+from torchlie import _linalg
+from torchlie._settings import own_settings
 from torchlie.analysis.inputs import geometry_of, positive, read_cloud
 from torchlie.detection import Fit
 from torchlie.detection.options import whole_number
@@ -55,7 +56,7 @@ def sample(
     random = None if seed is None else torch.Generator().manual_seed(whole_number("seed", seed, 0))
     if method == "single-source" and (bandwidth, max_distance) != (None, None):
         raise ValueError("The method 'single-source' takes no bandwidth and no max_distance.")
-    with without_autocast(cloud.device):
+    with own_settings(cloud.device):
         if method == "single-source":
             return _evenly(geometry, count, random)
         dimension = int(geometry.orbit.dimension) if orbit.transitive else geometry.group.dimension
@@ -112,7 +113,7 @@ def _lowest_eigenvectors(points: Tensor, orbit_dim: int, count: int) -> Tensor:
     # Tangents of a curve are best from its closest points; a surface needs some on every side.
     neighbors = 3 if orbit_dim == 1 else 5 * orbit_dim
     operator = LiePCA(orbit_dim, neighbors)(distinct)
-    return torch.linalg.eigh(operator).eigenvectors[:, :count].T.reshape(count, size, size)
+    return _linalg.eigh(operator).eigenvectors[:, :count].T.reshape(count, size, size)
 
 
 def _widest_gap(points: Tensor) -> float:
@@ -132,7 +133,8 @@ def _moves(
             times = torch.randn(len(waiting), len(generators), generator=random, device="cpu")
             times = times.to(sources) * 0.5 ** (rounds // _PATIENCE)
             starts = sources[waiting]
-            ends = (torch.tensordot(times, generators, 1).matrix_exp() @ starts[..., None])[..., 0]
+            flows = _linalg.matrix_exp(torch.tensordot(times, generators, 1))
+            ends = (flows @ starts[..., None])[..., 0]
             moves[waiting] = ends - starts
             # Rounding can hide that a source is its own nearest point, so it is asked directly.
             lengths = torch.linalg.vector_norm(ends - starts, dim=-1)

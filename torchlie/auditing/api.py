@@ -83,7 +83,22 @@ def audit(
 
 
 def assert_equivariant(
-    model: nn.Module | Callable[..., Any], images: Any, group: str, **options: Any
+    model: nn.Module | Callable[..., Any],
+    images: Any,
+    group: str,
+    *,
+    layers: Layers = None,
+    angles: int | Iterable[float] | None = None,
+    step: int | None = None,
+    forward: Callable[..., Any] | None = None,
+    action: ActionLike = None,
+    input_types: Any = None,
+    output_types: Any = None,
+    perturb_weights: bool = False,
+    batch_size: int | None = None,
+    orbits: bool = False,
+    distributed: bool = False,
+    progress: bool | None = None,
 ) -> AuditReport:
     """Raise AssertionError unless every layer is shown to be equivariant to `group`.
 
@@ -92,11 +107,26 @@ def assert_equivariant(
     """
     __tracebackhide__ = True  # pytest then shows the caller's line
     parsed = parse_transforms(group)
-    options.setdefault("orbits", False)
-    if options.get("angles") is None:
-        options["angles"] = next((steps for steps in (2, 4) if are_enough(steps, parsed)), None)
-    report = audit(model, images, group, **options)
-    if failure := report.why_not(with_step(group, options.get("step"))):
+    if angles is None:
+        angles = next((steps for steps in (2, 4) if are_enough(steps, parsed)), None)
+    report = audit(
+        model,
+        images,
+        group,
+        layers=layers,
+        angles=angles,
+        step=step,
+        forward=forward,
+        action=action,
+        input_types=input_types,
+        output_types=output_types,
+        perturb_weights=perturb_weights,
+        batch_size=batch_size,
+        orbits=orbits,
+        distributed=distributed,
+        progress=progress,
+    )
+    if failure := report.why_not(with_step(group, step)):
         raise AssertionError(failure)
     if constant := [layer.label for layer in report.layers if layer.reason == CONSTANT]:
         warnings.warn(f"Constant layers were not judged: {', '.join(constant)}.", stacklevel=2)

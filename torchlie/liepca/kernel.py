@@ -8,6 +8,7 @@ points instead. Unlike Λ, it assumes that the orbit is sampled about evenly.
 import torch
 from torch import Tensor
 
+from torchlie import _linalg
 from torchlie._batch import identity
 from torchlie.liepca.operator import skew_basis
 
@@ -34,5 +35,5 @@ def discrepancy_form(points: Tensor, weights: Tensor, sharpness: float) -> Tenso
     flat = basis.flatten(1)
     form = (basis @ second[:, None]).flatten(2) @ flat.T - sharpness * flat @ fourth @ flat.T
     # Each point paired with itself adds a multiple of the identity, which moves no minimum.
-    lowest = torch.linalg.eigvalsh(form)[:, :1, None]
+    lowest = _linalg.eigvalsh(form)[:, :1, None]
     return form - 0.9 * lowest.clamp_min(0) * identity(len(flat), form)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchlie import _linalg
 from torchlie._batch import Batch, identity, seeded_normal
 from torchlie.liepca.spectral import inverse_root
 
@@ -79,14 +80,14 @@ def _krylov_space(rows: Tensor, count: int, seed: int) -> tuple[Tensor, Tensor]:
     for _ in range(_KRYLOV_DEPTH):
         block = rows.mT @ (images[-1] if images else rows @ block)
         for _ in range(2):  # Once is not enough when the rank is exhausted.
-            block = torch.linalg.qr(block - basis @ (basis.mT @ block)).Q
+            block = _linalg.orthonormal_columns(block - basis @ (basis.mT @ block))
         basis = torch.cat([basis, block], -1)
         images.append(rows @ block)
     return basis, torch.cat(images, -1)
 
 
 def _leading(matrix: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    values, vectors = torch.linalg.eigh(matrix)
+    values, vectors = _linalg.eigh(matrix)
     return values[:, -count:].flip(-1).clamp_min(0), vectors[:, :, -count:].flip(-1)
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchlie import _linalg
 from torchlie._batch import Batch, identity, seeded_normal, slices, unit
 
 # Above this dimension, Λ on so(n) is applied without being formed.
@@ -67,7 +68,7 @@ class TangentField(Batch):
         size = self.directions.shape[-1]
         if size > DENSE_LIMIT:
             return self._lowest_by_filtering(count, seed)
-        values, vectors = torch.linalg.eigh(self.on_skew())
+        values, vectors = _linalg.eigh(self.on_skew())
         matrices = vectors[..., :count].mT @ skew_basis(size, values).flatten(1)
         return values[:, :count], matrices.unflatten(-1, (size, size))
 
@@ -78,14 +79,15 @@ class TangentField(Batch):
         block = (start - start.mT).expand(len(self), -1, -1, -1)
         # Λ is at most its covariance term.
         covariance = (self.directions * self.weights[..., None]).mT @ self.directions
-        top = torch.linalg.eigvalsh(covariance)[:, -1, None, None, None] + 1e-12
+        top = _linalg.eigvalsh(covariance)[:, -1, None, None, None] + 1e-12
         middle, half_width = 0.525 * top, 0.475 * top
         for _ in range(_FILTER_ROUNDS):
             previous, block = block, (self.apply(block) - middle * block) / half_width
             for _ in range(_FILTER_DEGREE - 1):
                 following = 2 * (self.apply(block) - middle * block) / half_width - previous
                 previous, block = block, following
-            block = torch.linalg.qr((block - block.mT).flatten(2).mT).Q.mT.reshape(block.shape)
-        values, turn = torch.linalg.eigh(block.flatten(2) @ self.apply(block).flatten(2).mT)
+            columns = _linalg.orthonormal_columns((block - block.mT).flatten(2).mT)
+            block = columns.mT.reshape(block.shape)
+        values, turn = _linalg.eigh(block.flatten(2) @ self.apply(block).flatten(2).mT)
         matrices = (turn.mT @ block.flatten(2)).reshape(block.shape)
         return values[:, :count], matrices[:, :count]

@@ -10,13 +10,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchlie import _linalg
+
 Spectrum = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
 class _SpectralFunction(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, matrix: Tensor, spectrum: Spectrum) -> Tensor:
-        values, vectors = torch.linalg.eigh(matrix)
+        values, vectors = _linalg.eigh(matrix)
         mapped, differences = spectrum(values)
         ctx.save_for_backward(vectors, differences)
         return (vectors * mapped[..., None, :]) @ vectors.mT

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchlie import _linalg
 from torchlie._batch import chunks, slices, take, unit
 from torchlie.liepca.neighbors import nearest
 
@@ -32,7 +33,7 @@ def covariances_by_radius(points: Tensor, radius: Tensor) -> tuple[Tensor, Tenso
 
 def leading_directions(chords: Tensor, count: int) -> Tensor:
     """The top `count` principal directions (..., count, n) of chords (..., k, n), exactly."""
-    return torch.linalg.eigh(chords.mT @ chords).eigenvectors[..., -count:].mT
+    return _linalg.eigh(chords.mT @ chords).eigenvectors[..., -count:].mT
 
 
 def quick_directions(chords: Tensor, count: int) -> Tensor:

@@ -22,3 +22,8 @@ else:
 
     class Callback(*_installed_callbacks()):
         """A callback of every Lightning package that is installed."""
+
+
+def is_a(value: object, *names: str) -> bool:
+    """Whether it is an instance of a class with one of these names, in whichever package."""
+    return any(base.__name__ in names for base in type(value).__mro__)

@@ -1,5 +1,6 @@
 """A LightningModule as something to measure."""
 
+import inspect
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -7,6 +8,7 @@ from typing import Any
 
 from torch import nn
 
+from torchlie.lightning.compat import is_a
 from torchlie.models.preserve import preserved_modes
 
 # Their forward passes are collective, and would hang when ranks have unequal shares.
@@ -24,8 +26,9 @@ class _CallChild:
 
 def default_forward(module: nn.Module) -> Callable[..., Any] | None:
     """None if the module has a `forward`; else a call of the one network that it holds."""
-    owner = next(base for base in type(module).__mro__ if "forward" in vars(base))
-    if owner.__name__ != "LightningModule" or "forward" in vars(module):
+    # torch.compile wraps whatever `forward` there is, even the one that only raises.
+    forward = inspect.unwrap(module.forward)
+    if getattr(forward, "__qualname__", "") != "LightningModule.forward":
         return None
     networks = [name for name, child in module.named_children() if list(child.parameters())]
     if len(networks) != 1:
@@ -38,7 +41,7 @@ def default_forward(module: nn.Module) -> Callable[..., Any] | None:
 
 def check_strategy(strategy: Any) -> None:
     """Refuse a strategy under which no rank has the whole model."""
-    if any(base.__name__ in _SHARDED for base in type(strategy).__mro__):
+    if is_a(strategy, *_SHARDED):
         raise ValueError(
             f"Expected every process to hold the whole model, as under DDP, got "
             f"{type(strategy).__name__}. Run torchlie.audit on a checkpoint instead."

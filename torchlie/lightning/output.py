@@ -1,7 +1,9 @@
 """Metrics, figures and files, for any logger or none."""
 
+import re
 import warnings
-from collections.abc import Callable, Mapping
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -9,6 +11,10 @@ from typing import Any
 import torch
 
 from torchlie._extras import require
+from torchlie.lightning.compat import is_a
+
+# The characters that Lightning drops from a key on its way to MLflow.
+_NOT_IN_MLFLOW = re.compile("[^a-zA-Z0-9_/. -]")
 
 
 def hold(trainer: Any, metrics: Mapping[str, float]) -> None:
@@ -20,7 +26,48 @@ def log_now(trainer: Any, metrics: Mapping[str, float]) -> None:
     """Log between steps, where `LightningModule.log` would drop all but every 50th."""
     hold(trainer, metrics)
     for logger in trainer.loggers:
-        logger.log_metrics({**metrics, "epoch": trainer.current_epoch}, step=logged_step(trainer))
+        keys = _mlflow_keys(metrics) if _is_mlflow(logger) else {}
+        values = {keys.get(key, key): value for key, value in metrics.items()}
+        logger.log_metrics({**values, "epoch": trainer.current_epoch}, step=logged_step(trainer))
+
+
+def log_with_epoch(trainer: Any, module: Any, metrics: Mapping[str, float], step: int) -> None:
+    """Log along with the module's own metrics, as an epoch or a validation pass ends."""
+    keys = _mlflow_keys(metrics) if any(map(_is_mlflow, trainer.loggers)) else {}
+    values = {keys.get(key, key): value for key, value in metrics.items()}
+    # All ranks have one value; the maximum keeps it exact, and Lightning from warning.
+    module.log_dict(values, sync_dist=True, reduce_fx="max", batch_size=1)
+    hold(trainer, metrics)
+    for logger in trainer.loggers:
+        if keys and not _is_mlflow(logger):
+            logger.log_metrics({key: metrics[key] for key in keys}, step=step)
+
+
+def _is_mlflow(logger: Any) -> bool:
+    return is_a(logger, "MLFlowLogger")
+
+
+def _mlflow_keys(keys: Iterable[str]) -> dict[str, str]:
+    """New names for those keys that MLflow would confuse with another, such as act#2 with act2."""
+    stripped = {key: _NOT_IN_MLFLOW.sub("", key) for key in keys}
+    uses, renamed = Counter(stripped.values()), {}
+    for key, short in stripped.items():
+        if short != key and uses[short] > 1:
+            name = _NOT_IN_MLFLOW.sub("_", key)
+            while uses[name]:
+                name += "_"
+            renamed[key], uses[name] = name, 1
+    return renamed
+
+
+def run_folder(trainer: Any) -> str:
+    """Where this run's files go. Every rank must call it."""
+    shared, logger = str(trainer.log_dir or trainer.default_root_dir), trainer.logger
+    if logger is None or is_a(logger, "TensorBoardLogger", "CSVLogger") or logger.version is None:
+        return shared
+    # Other loggers give all runs one folder. This is where ModelCheckpoint keeps each run apart.
+    version = logger.version if isinstance(logger.version, str) else f"version_{logger.version}"
+    return "/".join(filter(None, (shared.rstrip("/"), str(logger.name or ""), version)))
 
 
 def logged_step(trainer: Any) -> int:
@@ -30,11 +77,7 @@ def logged_step(trainer: Any) -> int:
 
 def log_figure(trainer: Any, tag: str, draw: Callable[[], Any], step: int) -> None:
     """Give a figure to each TensorBoard logger. It is drawn only if there is one."""
-    boards = [
-        logger.experiment
-        for logger in trainer.loggers
-        if any(base.__name__ == "TensorBoardLogger" for base in type(logger).__mro__)
-    ]
+    boards = [one.experiment for one in trainer.loggers if is_a(one, "TensorBoardLogger")]
     if not boards:
         return
     try:

@@ -11,7 +11,7 @@ from torch import nn
 from torchlie._processes import Processes
 from torchlie.detection.options import whole_number
 from torchlie.lightning import output
-from torchlie.lightning.compat import Callback
+from torchlie.lightning.compat import Callback, is_a
 from torchlie.lightning.model import buffers_of_rank_zero, check_strategy, default_forward
 from torchlie.lightning.probe import share_of
 from torchlie.lightning.sources import ProbeSource
@@ -88,6 +88,7 @@ class PeriodicCallback(Callback, ABC):
 
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
         self._settle_name(trainer)
+        _precede_weight_averaging(trainer)
         if stage == "predict":
             return
         check_strategy(trainer.strategy)
@@ -127,7 +128,7 @@ class PeriodicCallback(Callback, ABC):
     def _begin(self, trainer: Any, module: nn.Module) -> None:
         # Not in `setup`, where `configure_model` has yet to build the layers.
         self._forward = self._given_forward or default_forward(module)
-        self._folder = str(trainer.log_dir or trainer.default_root_dir)
+        self._folder = output.run_folder(trainer)
 
     def on_train_batch_start(
         self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int
@@ -164,9 +165,7 @@ class PeriodicCallback(Callback, ABC):
         # The first chance is always taken, because EarlyStopping raises on a missing key.
         if not self._fitting or not self._metrics or (scheduled and not self._up_to_date):
             metrics = self._run(trainer, module, step)
-            # All ranks have one value; the maximum keeps it exact, and Lightning from warning.
-            module.log_dict(metrics, sync_dist=True, reduce_fx="max", batch_size=1)
-            output.hold(trainer, metrics)
+            output.log_with_epoch(trainer, module, metrics, step)
 
     def on_train_end(self, trainer: Any, pl_module: Any) -> None:
         if self._writes(trainer):
@@ -236,6 +235,16 @@ class PeriodicCallback(Callback, ABC):
         self._metrics, self._status = dict(state_dict["metrics"]), state_dict["status"]
         self._count, self._step = state_dict["count"], state_dict["step"]
         self._up_to_date = True
+
+
+def _precede_weight_averaging(trainer: Any) -> None:
+    """It takes its weights out again in the hook in which we measure the validated ones."""
+    callbacks = trainer.callbacks
+    first = next((i for i, one in enumerate(callbacks) if is_a(one, "WeightAveraging")), None)
+    if first is not None:
+        later = sorted(callbacks[first:], key=lambda one: not isinstance(one, PeriodicCallback))
+        # A new list, because the Trainer is going through the old one.
+        trainer.callbacks = callbacks[:first] + later
 
 
 def _processes(trainer: Any) -> Processes:

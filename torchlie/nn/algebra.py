@@ -2,11 +2,11 @@
 
 from typing import Any
 
-import geoopt
 import torch
 from torch import Tensor, nn
 
-from torchlie._batch import without_autocast
+from torchlie._geoopt import geoopt
+from torchlie._settings import own_settings
 from torchlie.detection.options import check_objective, whole_number
 from torchlie.detection.propose.frames import cost_form, orthonormal_generators, random_frames
 from torchlie.groups import Action, parse_group
@@ -48,7 +48,7 @@ class ClosestAlgebra(nn.Module):
         # Not a buffer: `.float()` would round it, and `.double()` could not undo that.
         self._canonical = orthonormal_generators(canonical)
         count = 1 if starts is None else whole_number("starts", starts, 1)
-        seed = int(torch.randint(2**31, ())) if seed is None else seed
+        seed = int(torch.randint(2**31, (), device="cpu")) if seed is None else seed
         frames = random_frames(count, canonical.shape[-1], seed, torch.empty(0))
         self.frame = geoopt.ManifoldParameter(
             frames[0] if starts is None else frames, manifold=geoopt.Stiefel(canonical=False)
@@ -67,7 +67,7 @@ class ClosestAlgebra(nn.Module):
                 f"Expected Λ of shape (..., {size * size}, {size * size}) for a representation in "
                 f"{size} dimensions, got shape {tuple(operator.shape)}."
             )
-        with without_autocast(operator.device):
+        with own_settings(operator.device):
             dtype = torch.promote_types(operator.dtype, self.frame.dtype)
             operator = operator.to(torch.promote_types(dtype, torch.float32))
             form = cost_form(operator, self.objective, self.group.dimension)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from torchlie._batch import without_autocast
+from torchlie._settings import own_settings
 from torchlie.auditing.measure.precision import epsilon
 from torchlie.auditing.measure.probes import BumpProbes
 from torchlie.auditing.spaces.layouts import Layout
@@ -46,7 +46,7 @@ class Terms:
         """Each layer's squared error, averaged over `elements`."""
         arguments, raw = self.subject.arguments, self.subject.runner.working_copy(batch)
         views: dict[tuple[Element, bool], InputBatch] = {}
-        with without_autocast(raw.inputs.device):
+        with own_settings(raw.inputs.device):
             exact = {element: arguments.is_exact(element) for element in elements}
             bases = {kind: raw if kind else arguments.prepare(raw) for kind in set(exact.values())}
             for element, kind in exact.items():
@@ -57,7 +57,7 @@ class Terms:
         errors = {}
         for output in self.outputs:
             site = self.subject.sites[output.site]
-            with without_autocast(site.device):
+            with own_settings(site.device):
                 terms = [
                     self._error(output.name, site, e, kind, seen[IDENTITY, kind], seen[e, kind])
                     for e, kind in exact.items()

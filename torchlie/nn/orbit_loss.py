@@ -3,7 +3,9 @@
 import torch
 from torch import Tensor, nn
 
-from torchlie._batch import identity, seeded_normal, without_autocast
+from torchlie import _linalg
+from torchlie._batch import identity, seeded_normal
+from torchlie._settings import own_settings
 from torchlie.detection.options import whole_number
 from torchlie.liepca.operator import skew_basis
 from torchlie.nn.steps import LiePCA, Orthonormalize
@@ -47,11 +49,11 @@ class OrbitLoss(nn.Module):
         self._check_shape(embeddings)
         points = self.orthonormalize(embeddings)
         size = points.shape[-1]
-        with without_autocast(points.device):
+        with own_settings(points.device):
             operator = self.lie_pca(points) + _DENSITY_WEIGHT * _density_change(points)
             basis = skew_basis(size, points).flatten(1)
             # Eigenvalues alone have a finite gradient where they repeat; eigenvectors do not.
-            costs = torch.linalg.eigvalsh(basis @ operator @ basis.T)[..., : self.orbit_dim]
+            costs = _linalg.eigvalsh(basis @ operator @ basis.T)[..., : self.orbit_dim]
             radii = torch.linalg.vector_norm(points, dim=-1)
             loss = size * costs.mean(-1).clamp_min(0) + _RADIUS_WEIGHT * radii.var(-1)
             return (loss + _COLLAPSED * (constant | (_rank(points) < size - 0.5))).mean()

@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from torchlie._batch import seeded_normal, without_autocast
+from torchlie._batch import seeded_normal
+from torchlie._settings import own_settings
 from torchlie.detection.options import whole_number
 from torchlie.detection.prepare.clouds import working_dtype
 from torchlie.liepca.normalize import orthonormalize
@@ -41,7 +42,7 @@ class Orthonormalize(nn.Module):
 
     def forward(self, points: Tensor) -> Tensor:
         clouds = flatten_clouds(points, 2)
-        with without_autocast(clouds.device):
+        with own_settings(clouds.device):
             if self.dim is not None and self.dim != clouds.shape[-1]:
                 clouds = _leading_part(clouds, self.dim)
             return orthonormalize(clouds).reshape(*points.shape[:-1], -1)
@@ -99,7 +100,7 @@ class LiePCA(nn.Module):
                 f"Expected more than orbit_dim={self.orbit_dim} coordinates and, since Λ has n⁴ "
                 f"entries, at most {FULL_LIMIT}; got {size}. Orthonormalize(dim=...) reduces them."
             )
-        with without_autocast(clouds.device):
+        with own_settings(clouds.device):
             # Λ does not depend on the scale, and squares stay in range at this one.
             scale = clouds.detach().abs().amax((1, 2), keepdim=True)
             covariances, weights = self._local_covariances(clouds / scale, scale)

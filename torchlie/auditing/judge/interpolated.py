@@ -134,9 +134,8 @@ class _Judge:
         # Pooling shrinks errors and raises floors, but it does not bring a lost symmetry back.
         acceptable = (HOLDS, UNKNOWN) if claimed else (HOLDS,)
         if any(source.status[e] not in acceptable for source in self.sources for e in members):
-            # A nearly dead layer can have no error by chance; its floor then gives it away.
-            credible = self.scores.floor <= _LARGEST_ERROR
-            return credible and worst <= min(self.scores.rounding, REGAINED)
+            # A nearly dead layer can have no error at a few angles by chance, but not at all.
+            return not group.order and worst <= min(self.scores.rounding, REGAINED)
 
         # An error as large as at a quarter turn that breaks here is no pass, however small.
         breaking = [

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from torchlie import _linalg
+
 
 class Procrustes:
     """Fits to the rows `before` (count, channels). `fitted` of them have their full `weights`."""
@@ -21,7 +23,7 @@ class Procrustes:
         goes through the SVD, which has none at the repeated singular values of a symmetry.
         """
         after = _narrow(after)
-        left, _, right = torch.linalg.svd((self._weighted @ after.detach()).nan_to_num(0, 0, 0))
+        left, _, right = _linalg.svd((self._weighted @ after.detach()).nan_to_num(0, 0, 0))
         return (self._before @ (left @ right) - after).square().sum(-1) / self._unabsorbed
 
 
@@ -32,6 +34,6 @@ def _narrow(rows: Tensor) -> Tensor:
     """
     if rows.shape[1] <= len(rows):
         return rows
-    if rows.requires_grad:
-        return rows @ torch.linalg.qr(rows.detach().T).Q
+    if rows.requires_grad or rows.device.type != "cpu":
+        return rows @ _linalg.orthonormal_columns(rows.detach().T)
     return torch.linalg.qr(rows.T, mode="r").R.T

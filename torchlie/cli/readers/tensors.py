@@ -4,7 +4,6 @@ import pickle
 import re
 import warnings
 import zipfile
-from collections import OrderedDict
 from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any
@@ -17,6 +16,7 @@ from torch import Tensor
 from torchlie.cli.readers import source as limits
 from torchlie.cli.readers.formats import SAFETENSORS, TORCH, Entry, array_format
 from torchlie.cli.readers.source import BadInput, Source, listed
+from torchlie.cli.stand_ins import stand_ins
 
 # A container may hold itself, or the same container many times over.
 _MAX_ITEMS, _MAX_DEPTH = 1_000_000, 16
@@ -70,30 +70,11 @@ def _load(source: Source, kind: str, limit: int) -> Any:
         ) from error
 
 
-class _Inert:
-    """Takes the place of an object in a checkpoint, and does nothing."""
-
-    def __init__(self, *arguments: Any) -> None:
-        pass
-
-    def __setstate__(self, state: Any) -> None:
-        pass
-
-
-class _InertMapping:
-    """The restricted unpickler fills plain mappings only."""
-
-    def __new__(cls, *arguments: Any) -> Any:
-        return OrderedDict()
-
-
 def _load_around_objects(source: Source, refusal: BadInput) -> Any:
     """Checkpoints keep hyperparameters such as a Namespace or a Path beside the weights."""
     try:
         names = sorted(torch.serialization.get_unsafe_globals_in_checkpoint(source.path))
-        bases = {name: _InertMapping if name.lower().endswith("dict") else _Inert for name in names}
-        stand_ins: list[Any] = [(type("StandIn", (bases[name],), {}), name) for name in names]
-        with torch.serialization.safe_globals(stand_ins):
+        with torch.serialization.safe_globals(stand_ins(source.path, names)):
             content = _load(source, TORCH, limits.MAX_WEIGHT_BYTES)
     except Exception:
         raise refusal from None

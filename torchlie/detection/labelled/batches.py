@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlie._batch import without_autocast
+from torchlie._settings import own_settings
 from torchlie.detection.labelled.labels import FEWEST_POINTS, as_array, read_labels, read_periods
 from torchlie.detection.labelled.search import Searcher
 from torchlie.detection.labelled.verdict import judge
@@ -61,7 +61,7 @@ def read_cloud(points: Any) -> Tensor:
 def detect_chunk(searcher: Searcher, clouds: Tensor) -> list[Outcome]:
     """For clouds (B, N, D). One that cannot be searched gets the error in place of a fit."""
     # Leaving inference mode gives fits whose tensors can later join an autograd graph.
-    with torch.inference_mode(False), torch.no_grad(), without_autocast(clouds.device):
+    with torch.inference_mode(False), torch.no_grad(), own_settings(clouds.device):
         points = clouds.to(working_dtype(clouds))
         low, high = points.amin(1), points.amax(1)
         rounding = _ROUNDING * torch.finfo(clouds.dtype).eps * torch.maximum(high, -low)

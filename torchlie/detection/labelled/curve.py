@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlie import _linalg
 from torchlie._batch import identity, seeded_normal, take, unit
 from torchlie.detection.labelled.chance import Whitened, like, to_numpy
 from torchlie.detection.labelled.waves import Frequency, Waves, beside, means_by_place
@@ -234,7 +235,7 @@ class Curve:
         count, width = points.shape
         rest = torch.addmm(points, like(self.basis.T, points), self._held, alpha=-1)
         if width > _SKETCH:
-            rest = rest @ torch.linalg.qr(seeded_normal((width, _SKETCH), 0, rest)).Q
+            rest = rest @ _linalg.orthonormal_columns(seeded_normal((width, _SKETCH), 0, rest))
         scatter, free = to_numpy(rest.T @ rest), count - 1 - len(self.basis)
         rank = scatter.trace() ** 2 / max((scatter**2).sum(), 1e-300)
         return float(rank * (1 / len(scatter) + 1 / free))

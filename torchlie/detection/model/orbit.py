@@ -7,6 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchlie import _linalg
 from torchlie._batch import Batch, chunks, dot, repeat_rows, slices, take, unit
 from torchlie.groups import Action
 from torchlie.liepca.neighbors import nearest
@@ -55,7 +56,7 @@ class Orbit(Batch):
         if gram.shape[-1] == 1:
             squares, axes = gram[:, 0], torch.ones_like(gram)
         else:
-            squares, axes = torch.linalg.eigh(gram.nan_to_num(0.0, 0.0, 0.0))
+            squares, axes = _linalg.eigh(gram.nan_to_num(0.0, 0.0, 0.0))
         speeds = squares.clamp_min(1e-12).sqrt()
         steps = axes.mT * ((speeds > _STILL) / speeds)[..., None]
         return speeds, steps, steps @ velocities

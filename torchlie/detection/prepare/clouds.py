@@ -11,6 +11,7 @@ from torchlie._batch import Batch, chunks, take
 
 FEWEST_POINTS = 8
 _BITS = {2: torch.int16, 4: torch.int32, 8: torch.int64}
+_WITHOUT_FLOAT64 = ("mps",)
 _HASH_CHUNK = 1 << 20
 _LAST = torch.iinfo(torch.int64).max
 
@@ -55,7 +56,7 @@ def _from_array(points: Any) -> Tensor:
 
 
 def widest_dtype(device: torch.device) -> torch.dtype:
-    return torch.float32 if device.type == "mps" else torch.float64
+    return torch.float32 if device.type in _WITHOUT_FLOAT64 else torch.float64
 
 
 def working_dtype(points: Tensor) -> torch.dtype:

@@ -36,6 +36,9 @@ _BALANCE_STEPS = 20
 _TRIM_ROUNDS = 3
 _TRIM_POOL = 1024
 _SKETCH = 64
+# float64 resolves the faint axes of a skewed cloud, and costs little on this many columns. On more
+# it would be most of the work, and GPUs are slow at it. Half precision gains nothing from it.
+_MOST_WIDENED = 64
 
 Count = TypeVar("Count", int, Tensor)
 
@@ -140,8 +143,8 @@ class Reduction(Batch):
 
 def reduce(clouds: Clouds, dim: int | None, largest_dim: int, seed: int) -> Reduction:
     points, valid = clouds.rows(0, SAMPLE)
-    # Half precision has nothing to gain from float64, and wide embeddings have time to lose.
-    sample = points.to(torch.float32 if points.element_size() == 2 else widest_dtype(points.device))
+    widened = points.element_size() >= (4 if points.shape[-1] <= _MOST_WIDENED else 8)
+    sample = points.to(widest_dtype(points.device) if widened else torch.float32)
     unit = sample.abs().amax((1, 2))
     sample = sample / unit[:, None, None]
     count = (dim or max(largest_dim, _WIDE)) + _INSPECTED

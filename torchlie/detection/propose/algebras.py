@@ -7,6 +7,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from torchlie import _linalg
 from torchlie._batch import (
     Batch,
     best_rows,
@@ -210,7 +211,7 @@ def _add_circles(
     for generator in slices(spin, 1):
         brackets = (basis @ generator[:, None] - generator[:, None] @ basis).flatten(2)
         form = form + brackets @ brackets.mT * form.diagonal(dim1=1, dim2=2).mean(1)[:, None, None]
-    lowest = torch.linalg.eigh(form).eigenvectors[..., : group.circles].mT
+    lowest = _linalg.eigh(form).eigenvectors[..., : group.circles].mT
     circles = (lowest @ basis.flatten(1)).unflatten(-1, (dim, dim))
 
     rates = _block_rates(circles, spin, sizes, options.seed)
@@ -239,7 +240,7 @@ def _block_rates(circles: Tensor, spin: Tensor, sizes: Sizes, seed: int) -> Tens
     combination = separating_combination(circles, seed)
     # The Casimir operator sorts the blocks by spin, and within a spin the combination sorts them.
     casimir = (spin.mT @ spin).sum(1)
-    vectors = torch.linalg.eigh(combination.mT @ combination + 2 * casimir).eigenvectors.mT
+    vectors = _linalg.eigh(combination.mT @ combination + 2 * casimir).eigenvectors.mT
     partners = unit(vectors @ combination.mT)
     rates = ((vectors[:, None] @ circles.mT) * partners[:, None]).sum(-1)
     means = rates.new_zeros(circles.shape[-1], len(sizes), device="cpu")
@@ -266,6 +267,6 @@ def _intertwiner(measured: Tensor, ideal: Tensor, seed: int) -> Tensor:
     frame = seeded_normal((1, dim, dim), seed, measured).expand(clouds, -1, -1)
     for _ in range(4):  # Inverse iteration, kept orthogonal.
         solution = unit((inverse @ frame.reshape(clouds, -1, 1))[..., 0]).reshape(clouds, dim, dim)
-        u, _, vt = torch.linalg.svd(solution)
+        u, _, vt = _linalg.svd(solution)
         frame = u @ vt
     return frame

@@ -1,23 +1,31 @@
 """Step 3: the conjugate of a Lie algebra that is closest to the kernel of Λ, over O(n)."""
 
-import warnings
 from functools import cache
 
 import torch
 from torch import Tensor
 
 from torchlie._batch import identity, seeded_normal, solve_positive
+from torchlie._geoopt import geoopt
 from torchlie.liepca.operator import skew_basis
 from torchlie.liepca.spectral import top_projector
 from torchlie.liepca.tangents import orthonormal_rows
 
-with warnings.catch_warnings():
-    # geoopt compiles its helpers with torch.jit.script, which warns dozens of times on import.
-    warnings.filterwarnings("ignore", ".*torch.jit.script", DeprecationWarning)
-    import geoopt
 
-# The canonical metric would move twice each step on square matrices.
-ORTHOGONAL = geoopt.Stiefel(canonical=False)
+class _Orthogonal(geoopt.EuclideanStiefel):
+    """O(n). The canonical metric would move twice each step on square matrices."""
+
+    def retr(self, x: Tensor, u: Tensor) -> Tensor:
+        """The QR retraction, by Cholesky factors: a GPU takes the QR of one matrix at a time."""
+        frames = x + u
+        for _ in range(2):  # The second round mends what a long step loses to rounding.
+            lower, failed = torch.linalg.cholesky_ex(frames.mT @ frames)
+            frames = torch.linalg.solve_triangular(lower.mT, frames, upper=True, left=False)
+            frames = torch.where(failed[..., None, None] > 0, x, frames)
+        return frames
+
+
+ORTHOGONAL = _Orthogonal(canonical=False)
 
 
 def cost_form(operator: Tensor, objective: str, dimension: int) -> Tensor:

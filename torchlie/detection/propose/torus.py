@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchlie import _linalg
 from torchlie._batch import (
     masked_mean,
     masked_median,
@@ -85,7 +86,7 @@ class ByPhases(Proposer):
             field = tangent_field(points, shares, index, rank, on_sphere=True)
             # Successive pairs of these eigenvectors span the planes of rotation.
             turn = separating_combination(field.lowest(rank, seed)[1], seed)
-            starts.append((_with_no_offset(torch.linalg.eigh(turn.mT @ turn).eigenvectors), index))
+            starts.append((_with_no_offset(_linalg.eigh(turn.mT @ turn).eigenvectors), index))
         if effort.sparse and dim <= _BLIND_LIMIT:
             starts.append((_blind_planes(points, shares, seed), starts[0][1]))
 
@@ -121,7 +122,7 @@ def separating_combination(generators: Tensor, seed: int) -> Tensor:
         return generators[:, 0]
     mixes = unit(seeded_normal((4 * rank, rank), seed, generators))
     combinations = (mixes @ generators.flatten(2)).unflatten(-1, (dim, dim))
-    rates = torch.linalg.eigvalsh(combinations.mT @ combinations).clamp_min(0).sqrt()[..., 1::2]
+    rates = _linalg.eigvalsh(combinations.mT @ combinations).clamp_min(0).sqrt()[..., 1::2]
     gaps = rates.diff(dim=-1, prepend=-rates[..., :1])
     return take(combinations, (gaps + 0.02 / dim).log().sum(-1).argmax(-1, keepdim=True))[:, 0]
 
@@ -207,7 +208,7 @@ def _rates(phases: Tensor, shares: Tensor, index: Tensor, rank: int, strays: boo
     weights = present / (lengths + level(lengths)) ** (4 if strays else 1)
     weights = weights / weights.amax(1, keepdim=True).clamp_min(1e-30)
     for last in (False,) * (8 if strays else 2) + (True,):
-        span = torch.linalg.eigh((steps * weights[..., None]).mT @ steps).eigenvectors[..., -rank:]
+        span = _linalg.eigh((steps * weights[..., None]).mT @ steps).eigenvectors[..., -rank:]
         if not last:
             # A neighbour on another strand of the orbit lies off the span.
             off = (lengths - (steps @ span).square().sum(-1)).clamp_min(0)

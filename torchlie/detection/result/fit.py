@@ -163,6 +163,7 @@ class Fit:
         normal = geometry.read(points, geometry.dim).to(geometry.frame.dtype)
         return geometry.from_canonical(normal @ geometry.frame.T)
 
+    @full_precision
     def coordinates(self, points: Any) -> Tensor:
         """Each point's group element (..., d): act(coordinates, base_point) is its projection.
 
@@ -177,12 +178,14 @@ class Fit:
             elements[..., -4:] = torch.where(turns[..., :1] < 0, -turns, turns)
         return geometry.group.log(elements)
 
+    @full_precision
     def project(self, points: Any) -> Tensor:
         """The nearest orbit point to each of (..., D), as normalised space measures it."""
         geometry = self._fitted
         elements = geometry.locate(geometry.read(points, geometry.width))
         return geometry.from_canonical(geometry.move(elements, geometry.orbit.base[0]))
 
+    @full_precision
     def act(self, coordinates: Any, points: Any) -> Tensor:
         """Move points (..., D) by group elements (..., d). The two broadcast.
 
@@ -197,10 +200,12 @@ class Fit:
         moved = geometry.from_canonical(geometry.move(elements, inside))
         return moved + (given - geometry.from_canonical(inside)).to(moved.dtype)
 
+    @full_precision
     def sample(self, count: int, seed: int | None = None) -> Tensor:
         """Points (count, D) from the orbit's uniform measure; for a union, the data's orbits'."""
         return self._fitted.from_canonical(self._fitted.draw(whole_number("count", count, 1), seed))
 
+    @full_precision
     def wasserstein(self, samples: int = 2000, seed: int = 0) -> float:
         """W₂ from the distinct points (at most 2048, outliers too) to `samples` Haar samples.
 

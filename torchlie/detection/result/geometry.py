@@ -12,7 +12,9 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 
-from torchlie._batch import Batch, chunks, without_autocast
+from torchlie import _linalg
+from torchlie._batch import Batch, chunks
+from torchlie._settings import own_settings
 from torchlie.detection.model.orbit import EXACT, Model, Orbit
 from torchlie.detection.prepare.clouds import as_tensor
 from torchlie.detection.prepare.reduction import SAMPLE, Chart
@@ -27,11 +29,11 @@ Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 def full_precision(method: Method) -> Method:
-    """Run a method of an object that has a `_device` outside the caller's autocast."""
+    """Run a method of an object that has a `_device` outside the caller's autocast and TF32."""
 
     @wraps(method)
     def guarded(self: Any, *args: Any, **kwargs: Any) -> Any:
-        with without_autocast(self._device):
+        with own_settings(self._device):
             return method(self, *args, **kwargs)
 
     return cast(Method, guarded)
@@ -108,7 +110,7 @@ class Geometry:
         scale = chart.scale[0].T / chart.scale.max()
         total = (matrix.to(scale) / scale).nan_to_num(0.0, 0.0, 0.0)
         total = chart.basis[0] @ total if self.width == self.dim else total
-        left, _, right = torch.linalg.svd(total)
+        left, _, right = _linalg.svd(total)
         return (left @ right).T.to(matrix.dtype)
 
     @property

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from torchlie import _linalg
 from torchlie._figures import new_figure
 from torchlie.detection.judge.rivals import Candidate
 from torchlie.detection.result.geometry import Geometry
@@ -76,7 +77,7 @@ def _series(figure: "Figure", grid: Any, fit: "Fit", geometry: SeriesGeometry) -
     drawn = _loop(geometry) if group.dimension == 1 else geometry.draw(2000, seed=0)
 
     loadings = geometry.loadings.cpu().double()
-    values, axes = torch.linalg.eigh(loadings @ loadings.T)
+    values, axes = _linalg.eigh(loadings @ loadings.T)
     count = 3 if int((values > _FLAT * values[-1]).sum()) > 2 else 2
     leading = (axes * values.clamp_min(0).sqrt()).flip(1)[:, :count]
     own = torch.eye(geometry.dim, dtype=torch.float64)[:, 2 * plane : 2 * plane + 2]

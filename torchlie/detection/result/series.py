@@ -12,6 +12,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchlie import _linalg
 from torchlie._batch import chunks, identity, solve_positive
 from torchlie.detection.result.geometry import Geometry, full_precision
 from torchlie.groups.action import read_blocks
@@ -53,7 +54,7 @@ class SeriesGeometry(Geometry):
             return visible
         # The coordinates that the points do not show are those of the nearest orbit point.
         feet = self.move(self.locate(points), self.orbit.base[0])
-        return visible + feet - feet @ self.seen @ torch.linalg.pinv(self.seen)
+        return visible + feet - feet @ self.seen @ _linalg.pinv(self.seen)
 
     @full_precision
     def from_canonical(self, points: Tensor) -> Tensor:

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchlie import _linalg
 from torchlie._batch import unit
 from torchlie.detection.prepare.neighborhoods import (
     find_neighbors,
@@ -45,7 +46,7 @@ def orbit_symmetry(geometry: Geometry) -> int:
         return geometry.group.dimension  # Isometries near the identity of a flat torus translate.
     points, tangents = orbit.frames(geometry.group.spread(count, orbit.base)[None])
     field = TangentField(unit(points), tangents, torch.full_like(points[..., 0], 1 / count))
-    return int((geometry.dim * torch.linalg.eigvalsh(field.on_skew()) < _KERNEL).sum())
+    return int((geometry.dim * _linalg.eigvalsh(field.on_skew()) < _KERNEL).sum())
 
 
 def clear_kernel(spectrum: Tensor) -> int:

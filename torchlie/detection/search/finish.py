@@ -8,7 +8,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchlie._batch import without_autocast
+from torchlie._settings import own_settings
 from torchlie.detection.judge.rivals import (
     Candidate,
     Contender,
@@ -41,7 +41,7 @@ def detect_padded(
 ) -> list[Fit | Unsearchable]:
     """Detect in clouds (B, N, D), of which the first `lengths` rows count."""
     # Leaving inference mode gives fits whose tensors can later join an autograd graph.
-    with torch.inference_mode(False), torch.no_grad(), without_autocast(points.device):
+    with torch.inference_mode(False), torch.no_grad(), own_settings(points.device):
         clouds = shuffle(points, lengths, options.seed)
         results: dict[int, Fit | Unsearchable] = {
             row: Unsearchable(problem) for row, problem in clouds.problems().items()

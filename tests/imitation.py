@@ -1,0 +1,72 @@
+"""What a GPU would do differently, imitated on the CPU. No test here has run on a GPU."""
+
+import torch
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+from torch.utils.weak import WeakTensorKeyDictionary
+
+
+def _ten_bits(value):
+    if not isinstance(value, torch.Tensor) or value.dtype != torch.float32:
+        return value
+    return ((value.contiguous().view(torch.int32) + 0x1000) & ~0x1FFF).view(torch.float32)
+
+
+class TF32(TorchDispatchMode):
+    """Rounds the factors of products and convolutions, while CUDA's settings allow it."""
+
+    def __torch_dispatch__(self, operation, types, arguments=(), options=None):
+        name, backends = operation.overloadpacket.__name__, torch.backends
+        product = name in ("mm", "bmm", "addmm", "baddbmm")
+        if product and backends.cuda.matmul.fp32_precision == "tf32":
+            arguments = (*arguments[:-2], *map(_ten_bits, arguments[-2:]))
+        if name == "convolution" and backends.cudnn.conv.fp32_precision == "tf32":
+            arguments = (*map(_ten_bits, arguments[:2]), *arguments[2:])
+        return operation(*arguments, **options or {})
+
+
+class DeviceLog:
+    """Logs each operation on tensors that would be on a device, if the `given` ones were.
+
+    A tensor is on the device if it is computed from one that is, until `.cpu()` takes it off.
+    """
+
+    def __init__(self, *given):
+        self.calls = []
+        on_device = WeakTensorKeyDictionary(dict.fromkeys(given, True))
+        calls = self.calls
+
+        def tensors(values):
+            return [one for one in tree_leaves(values) if isinstance(one, torch.Tensor)]
+
+        class Operations(TorchDispatchMode):
+            def __torch_dispatch__(self, operation, types, arguments=(), options=None):
+                result = operation(*arguments, **options or {})
+                if any(one in on_device for one in tensors((arguments, options))):
+                    on_device.update(dict.fromkeys(tensors(result), True))
+                    shapes = [(one.shape, one.dtype) for one in tensors((arguments, result))]
+                    calls.append((str(operation).removeprefix("aten."), shapes))
+                return result
+
+        class Moves(TorchFunctionMode):
+            def __torch_function__(self, function, types, arguments=(), options=None):
+                name, target = getattr(function, "__name__", ""), [*arguments[1:2], None][0]
+                if name == "cpu" or (name == "to" and isinstance(target, str) and target == "cpu"):
+                    arguments = (arguments[0].clone(), *arguments[1:])
+                    on_device.pop(arguments[0], None)
+                result = function(*arguments, **options or {})
+                if name == "to" and isinstance(target, torch.Tensor) and target in on_device:
+                    on_device[result := result.clone()] = True
+                return result
+
+        self._modes = Operations(), Moves()
+
+    def __enter__(self):
+        for mode in self._modes:
+            mode.__enter__()
+        return self
+
+    def __exit__(self, *error):
+        for mode in reversed(self._modes):
+            mode.__exit__(*error)
