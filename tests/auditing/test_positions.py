@@ -36,6 +36,22 @@ def test_a_misplaced_map_fails_in_any_form(form, bug, size):
     assert bool(report.why_not("C4")) == (bug != "none")
 
 
+HALVE = torch.eye(6).repeat_interleave(2, 1)
+
+
+@pytest.mark.parametrize(
+    "hide",
+    [
+        lambda y: HALVE @ y[:, 0] @ HALVE.T,
+        lambda y: torch.einsum("ih,bhw->biw", HALVE, y[:, 0] @ HALVE.T).flatten(1),
+        lambda y: torch.from_numpy(y[..., 1:-1, 1:-1].flatten(1).numpy()),
+    ],
+)
+def test_a_flipped_map_does_not_pass_where_its_trail_is_lost(hide):
+    assert quick_audit(lambda y: hide(y.flip(-1)), pictures(12), "C4").why_not()
+    assert quick_audit(hide, pictures(12), "C4").faults() == []
+
+
 @pytest.mark.parametrize("bug", ["none", "flip"])
 def test_labels_are_checked_as_an_output(bug):
     model = Function(lambda y: BUGS[bug](y).argmax(1))

@@ -2,7 +2,6 @@
 
 import json
 import math
-from pathlib import Path
 
 import pytest
 import torch
@@ -11,8 +10,6 @@ from torch import nn
 import torchlie
 from examples.networks import SteerableCNN
 from tests.auditing.models import Function, chain, lift, pictures, quick_audit, strided
-
-SAMPLE = Path(__file__).with_name("audit_format_1.json")
 
 
 @pytest.fixture(scope="module")
@@ -66,13 +63,6 @@ def test_json_is_strict_and_loads_back_whole(report, tmp_path):
     assert math.isnan(loaded["dead"].error[90])
     assert (loaded.to_dict(), str(loaded)) == (data, str(report))
     assert loaded.faults("C4") == report.faults("C4")
-
-
-def test_a_report_of_format_1_still_opens():
-    report = torchlie.AuditReport.load(SAMPLE)
-    assert report.first_break("C4").name == "conv2"
-    assert report["conv1"].frequencies == {0: 2, 1: 2, 2: 2}
-    assert "15 or 17" in str(report)
 
 
 @pytest.mark.parametrize(

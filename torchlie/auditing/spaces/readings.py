@@ -14,6 +14,8 @@ from torchlie.auditing.spaces.layouts import Layout, Pair
 
 # Roles of a factor, beside the numbers 0, 1, ... of the input's axes of positions.
 CHANNELS, POSITIONS = -1, -2
+# Fewer than the smallest map that has a middle.
+_FEW_VALUES = 8
 # Class and register tokens that may come before a token grid.
 _MAX_EXTRA_TOKENS = 8
 # An ambiguous activation of at most this many values is also read as one flat vector.
@@ -70,7 +72,9 @@ class Clues:
         if self.axes is not None:
             return bool(self.places)
         maps = [source for source in self.sources if source.has_positions]
-        return any(len(self.shape) > 1 or math.prod(self.shape) % m.positions == 0 for m in maps)
+        # Pooling leaves no more values than there were channels, but for a vector or two.
+        size = math.prod(self.shape)
+        return any(len(self.shape) > 1 or size > max(one.channels, _FEW_VALUES) for one in maps)
 
     def or_flat(self, found: list[Layout]) -> list[Layout]:
         """These layouts, then the reading as one vector if that is cheap or the only one."""

@@ -45,11 +45,16 @@ def follow_axes(
     def of(tensor: Tensor) -> Axes:
         return next((one for other, one in known if other is tensor), plain_axes(tensor.shape))
 
+    def unless_resampled(found: Axes | None) -> Axes | None:
+        """A fixed matrix on an axis of positions may give positions again, as a blur's does."""
+        summed = len(known) == 1 and found is not None and _roles(found) < _roles(axes)
+        return None if summed and len(shape) > 2 else found
+
     if name in _PRODUCTS and len(args) == 2 and min(one.ndim for one in args) > 1:
         left, right = map(of, args)
-        return _align([(*left[:-1], ()), (*right[:-2], (), right[-1])], shape)
+        return unless_resampled(_align([(*left[:-1], ()), (*right[:-2], (), right[-1])], shape))
     if name == "einsum":
-        return _einsum(args, of, shape)
+        return unless_resampled(_einsum(args, of, shape))
     if name in ("embedding", "one_hot"):
         return _align([(*axes, ())], shape)
     if name == "linear":
@@ -62,6 +67,10 @@ def follow_axes(
     return _by_dim(name, [*args, *kwargs.values()], first.shape, axes, shape) or (
         _align(fitting, shape) if len(fitting) == len(known) else None
     )
+
+
+def _roles(axes: Axes) -> set[int]:
+    return {factor.role for factor in chain(*axes)} - {CHANNELS}
 
 
 def _has_positions(factors: Iterable[Factor]) -> bool:
