@@ -45,5 +45,5 @@ def test_format_1_gets_its_reason_codes_from_its_words():
     )
     reasons = [mixed[name].reason for name in ("relu", "dead", "nan", "drop")]
     assert reasons == ["inherited", "constant", "not finite", "random"]
-    assert "the mirror about 45°" in diagonal.finding
+    assert "the mirror about 135°" in diagonal.finding
     assert few.layers[0].reason == "inputs" and "too few" in few.why_not()
