@@ -20,8 +20,8 @@ from torchlie._batch import Batch, identity, seeded_normal
 
 # One cloud in a hundred that has nothing to do with its labels gets a harmonic.
 SIGNIFICANT = 0.01
-# Added to a kernel with eigenvalues up to 1, so that it stays positive after rounding.
-_JITTER = 300
+# This many times its rounding error is added to a kernel, so that it stays positive.
+_JITTER = 2
 # Up to this many places the draws are shuffles of the cloud itself. Past it, harmonics depend on
 # each other through the labels alone, so any noise can stand in for the cloud.
 _SHUFFLED_PLACES = 64
@@ -63,13 +63,15 @@ def whiten(clouds: Tensor, places: int) -> Whitened:
     total, eye = square.diagonal(dim1=1, dim2=2).sum(1), identity(square.shape[1], square)
     ridge = total[:, None, None] / min(places - 1, 1 << 14)
     lower = torch.linalg.cholesky_ex(torch.addcmul(square, ridge, eye)).L
-    root = torch.linalg.solve_triangular(lower, eye, upper=False)
-    inverse = root.mT @ root
+    inverse = torch.cholesky_inverse(lower).mT
     if not wide:
-        return Whitened(points, mean, unit, total, points @ root.mT, inverse)
-    jitter = _JITTER * torch.finfo(square.dtype).eps * max(1.0, places / 256)
-    features = torch.linalg.cholesky_ex((1 + jitter) * eye - ridge * inverse).L
-    return Whitened(points, mean, unit, total, features - features.mean(1, keepdim=True), inverse)
+        features = torch.linalg.solve_triangular(lower, points.mT, upper=False).mT
+        return Whitened(points, mean, unit, total, features.contiguous(), inverse)
+    # The inverse is off by its condition number, at most `places`, in units of the last place.
+    jitter = _JITTER * torch.finfo(square.dtype).eps * max(places, len(eye), 256)
+    kernel = torch.addcmul((1 + jitter) * eye, ridge, inverse, value=-1)
+    features = torch.linalg.cholesky_ex(kernel).L.contiguous()
+    return Whitened(points, mean, unit, total, features.sub_(features.mean(1, True)), inverse)
 
 
 class Moments(NamedTuple):
@@ -126,8 +128,8 @@ def kernel_moments(features: Tensor, room: np.ndarray | None = None) -> Moments:
     """For centred features (..., M, r), of which all that has been fitted is taken out."""
     scatter = features.mT @ features
     turned = features @ scatter
-    rows = [torch.linalg.vecdot(*pair) for pair in ((features,) * 2, (turned, features))]
-    found = to_numpy(torch.stack([*rows, torch.linalg.vecdot(turned, turned)]))
+    own, third = (torch.linalg.vector_norm(part, dim=-1) ** 2 for part in (features, turned))
+    found = to_numpy(torch.stack([own, turned.mul_(features).sum(-1), third]))
     return moments(tuple(found.sum(-1)), (found[0], found[1]), room)
 
 

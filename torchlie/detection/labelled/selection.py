@@ -102,7 +102,7 @@ def _next_round(
     # Past this, single precision would blow up rounding more than it uncovers.
     root = inverse_root(own, 1e-4)
     rank = root.any(2).sum(1).astype(float)
-    energy = np.einsum("kab,kbc,kac->k", root, to_numpy(rest @ rest.mT), root)
+    energy = (root @ to_numpy(rest @ rest.mT) * root).sum((1, 2))
     room = 1 - 1 / places - (basis**2).sum(0)
     kernel = chance.kernel_moments(torch.addmm(features, fitted.T, taken, alpha=-1), room)
     wave = Moments(*chance.even_moments(rank, free)[:3], *waves.moments[3:])

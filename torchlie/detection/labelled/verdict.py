@@ -9,6 +9,7 @@ import torch
 from torchlie.detection.judge.grades import grid_order
 from torchlie.detection.judge.rules import APPROXIMATE, LARGEST_NOISE, NONE, RULE, Rule
 from torchlie.detection.labelled.curve import Curve
+from torchlie.detection.labelled.placement import Placement
 from torchlie.detection.labelled.selection import Selection
 from torchlie.detection.labelled.waves import Waves
 from torchlie.detection.result.fit import Fit
@@ -43,7 +44,7 @@ _PROBES = 1024
 
 
 def judge(curve: Curve, kept: Selection) -> Fit:
-    waves, found = curve.waves, bool(kept.scores)
+    waves, found, placed = curve.waves, bool(kept.scores), Placement(curve)
     factors = tuple(np.gcd.reduce(waves.frequencies[curve.chosen], axis=0).tolist())
     if ("coverage", factors) not in waves.kept:
         waves.kept["coverage", factors] = _coverage(waves, factors), _order(waves)
@@ -54,7 +55,7 @@ def judge(curve: Curve, kept: Selection) -> Fit:
         "coverage": lambda: coverage,
         "explained": lambda: curve.explained,
         "exhausted": lambda: kept.exhausted,
-        "linear": curve.is_linear,
+        "linear": placed.is_linear,
         "spread": curve.leftover_spread,
     }
     objections = (rule for rule in RULES if rule.compare(statistics[rule.statistic](), rule.limit))
@@ -62,12 +63,12 @@ def judge(curve: Curve, kept: Selection) -> Fit:
     periods = waves.periods if found or None not in waves.labels.periods else ()
     return Fit(
         waves.labels.group.name,
-        curve.representation,
+        placed.representation,
         rule.verdict,
         rule.reason.format(doubt=_DOUBTS[kept.doubt]),
-        *curve.hausdorff(),
+        *placed.hausdorff(),
         False,
-        curve.geometry,
+        placed.geometry,
         tuple,
         period=periods[0] if len(periods) == 1 else periods or None,
         harmonics=curve.shares if found else {},

@@ -170,7 +170,14 @@ def beside(functions: np.ndarray, basis: np.ndarray) -> np.ndarray:
 
 def inverse_root(gram: np.ndarray, least: np.ndarray | float) -> np.ndarray:
     """Rows that make functions with this Gram matrix orthonormal; zero for those under `least`."""
-    values, vectors = np.linalg.eigh(gram)
+    if gram.ndim == 3 and gram.shape[-1] == 2:  # far faster than a call of LAPACK for each
+        a, b, c = gram[:, 0, 0], gram[:, 0, 1], gram[:, 1, 1]
+        angle, radius = np.arctan2(2 * b, a - c) / 2, np.hypot(b, (a - c) / 2)
+        cos, sin = np.cos(angle), np.sin(angle)
+        values = np.stack([(a + c) / 2 - radius, (a + c) / 2 + radius], 1)
+        vectors = np.stack([-sin, cos, cos, sin], 1).reshape(gram.shape)
+    else:
+        values, vectors = np.linalg.eigh(gram)
     scale = np.where(values > least, np.maximum(values, 1e-300) ** -0.5, 0)
     return (vectors * scale[..., None, :]).swapaxes(-1, -2)
 

@@ -1,0 +1,152 @@
+"""A curve as an orbit: its representation, and the maps between its space and the points'."""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+import torch
+
+from torchlie._batch import identity, take
+from torchlie.detection.labelled.chance import like, to_numpy
+from torchlie.detection.labelled.curve import Curve
+from torchlie.detection.model.orbit import Model, Orbit
+from torchlie.detection.options import LARGEST_DIM
+from torchlie.detection.prepare.reduction import Chart
+from torchlie.detection.result.geometry import Scored
+from torchlie.detection.result.series import SeriesGeometry
+from torchlie.groups import Action, Group, Representation
+from torchlie.groups.base import Sizes, Weights
+from torchlie.liepca.neighbors import nearest
+
+# Points that a fit keeps, for its plot and its Wasserstein distance.
+_KEPT = 2048
+_PROBES = 512
+# A direction is the orbit's own if it holds this many times what noise would put there.
+_ABOVE_NOISE = 3.0
+# Relative to the largest of its kind, less than this is rounding.
+_ROUNDING = 1e-6
+# A second copy of an irrep with less than this part of the first's energy is left out.
+_FAINT_COPY = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Placement:
+    curve: Curve
+
+    @cached_property
+    def _blocks(self) -> tuple[Sizes, Weights, np.ndarray]:
+        """With the base point. A faint harmonic gets a small radius, to keep its noise small."""
+        curve = self.curve
+        weights: Weights = ()
+        if curve.waves.labels.group.spin:
+            bases = sorted(self._copies(), key=len)
+        else:
+            energies = curve.by_harmonic(curve.whitened[0].diagonal())
+            bases = [np.array([energies[at].mean() ** 0.5, 0]) for at in np.argsort(curve.chosen)]
+            weights = tuple(map(tuple, curve.waves.frequencies[sorted(curve.chosen)].T.tolist()))
+        base = np.concatenate(bases)
+        return tuple(map(len, bases)), weights, base / np.linalg.norm(base)
+
+    def _copies(self) -> list[np.ndarray]:
+        """The vectors v for which the points follow ρ(g)·v. An irrep may have several, or one."""
+        waves, (gram, noise) = self.curve.waves, self.curve.whitened
+        sizes = (2 * waves.frequencies[self.curve.chosen, 0] + 1).tolist()
+        entries = np.hstack([waves.wigner(size).reshape(-1, size**2) for size in sizes])
+        to_entries = np.linalg.pinv(self.curve.basis @ entries[waves.labels.place_of])
+        signal = to_entries @ (gram - _ABOVE_NOISE * noise * np.eye(len(gram))) @ to_entries.T
+        found, start = [], 0
+        for size in sizes:
+            own = signal[start : start + size**2, start : start + size**2]
+            values, vectors = np.linalg.eigh(np.einsum("avaw->vw", own.reshape((size,) * 4)))
+            kept = np.flatnonzero(values >= min(values[-1], _FAINT_COPY * abs(values[-1])))
+            found += [vectors[:, index] * abs(values[index] / size) ** 0.5 for index in kept]
+            start += size**2
+        ranked = sorted(found, key=lambda vector: -vector @ vector)
+        return ranked[: np.searchsorted(np.cumsum(list(map(len, ranked))), LARGEST_DIM, "right")]
+
+    @property
+    def representation(self) -> Representation:
+        sizes, weights, _ = self._blocks
+        return sizes if not weights else weights[0] if len(weights) == 1 else weights
+
+    def _orbit(self, dtype: torch.dtype, device: torch.device) -> Orbit:
+        sizes, weights, base = self._blocks
+        action = _action(self.curve.waves.labels.group, sizes, weights, dtype, device)
+        return Orbit(action, like(base[None], action.pairing))
+
+    @cached_property
+    def _feet(self) -> np.ndarray:
+        """(N, n): the orbit point that each row's label names."""
+        waves, exact = self.curve.waves, self._orbit(torch.float64, torch.device("cpu"))
+        return exact.at(torch.from_numpy(waves.elements)[None])[0].numpy()[waves.labels.place_of]
+
+    @cached_property
+    def _coordinates(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The orbit's coordinates, mixed so that they are uncorrelated both as functions of the
+        rows and in the whitened points: the mixture, the same on the basis, and their energies.
+        """
+        left, values, right = np.linalg.svd(self.curve.basis @ self._feet, full_matrices=False)
+        # On a grid, the sine of half a turn in each step is no function at all.
+        real = values > _ROUNDING * values[0]
+        energies, axes = np.linalg.eigh(left.T[real] @ self.curve.whitened[0] @ left[:, real])
+        return right[real].T / values[real] @ axes, left[:, real] @ axes, energies
+
+    def is_linear(self) -> bool:
+        """Whether each of the orbit's coordinates has a direction of its own among the points."""
+        energies, noise = self._coordinates[2], self.curve.whitened[1]
+        return bool(energies[0] > max(_ABOVE_NOISE * noise, 10 * _ROUNDING * energies[-1]))
+
+    @cached_property
+    def _visible(self) -> np.ndarray:
+        """A weak harmonic in a wide cloud hardly rises above the noise, and must yet be seen."""
+        (gram, noise), energies = self.curve.whitened, self._coordinates[2]
+        least = min(_ABOVE_NOISE * noise, gram.diagonal().min() / 4)
+        return energies >= min(max(least, noise / 2, _ROUNDING * energies[-1]), energies[-1] / 4)
+
+    @cached_property
+    def geometry(self) -> SeriesGeometry:
+        curve, cloud, points = self.curve, self.curve.cloud, self.curve.cloud.points
+        mixture, on_basis, energies = self._coordinates
+        loadings = like(mixture @ on_basis.T, points) @ curve.held
+        shown = mixture[:, self._visible]
+        back = np.linalg.pinv(shown)
+        # Generalised least squares, scaled so that it undoes the loadings.
+        decoder = cloud.against(like(curve.basis.T @ on_basis[:, self._visible], points))
+        decoder = decoder @ like(np.linalg.pinv(back @ to_numpy(loadings @ decoder)) @ back, points)
+        offset = like(self._feet.mean(0, keepdims=True), points) @ loadings
+        errors = torch.addmm(offset @ decoder, points, decoder)
+        errors -= like(self._feet @ shown @ back, points)
+
+        count = min(len(points), _KEPT)
+        kept = np.arange(count) * len(points) // count
+        sample = errors[torch.from_numpy(kept).to(points.device)] + like(self._feet[kept], points)
+        distances = torch.linalg.vector_norm(errors, dim=1)[None]
+        origin, orbit = torch.zeros_like(sample[None, :1]), self._orbit(points.dtype, points.device)
+        scored = Scored(
+            Chart((cloud.mean - offset * cloud.unit)[None], decoder[None] / cloud.unit, origin + 1),
+            Model(orbit, origin, identity(sample.shape[1], sample)[None]),
+            sample[None],
+            torch.zeros_like(sample[None, :, 0], dtype=torch.bool),
+            distances,
+            torch.zeros_like(distances, dtype=torch.bool),
+            points.dtype,
+        )
+        seen = shown * np.sqrt(energies[self._visible].clip(1e-30))
+        elements = curve.waves.elements[curve.waves.labels.place_of[kept]]
+        series = loadings * cloud.unit, like(seen / abs(seen).max(), points), like(elements, points)
+        share = sum(curve.shares.values())
+        return SeriesGeometry(scored, 0, len(points), count, share, True, *series)
+
+    def hausdorff(self) -> tuple[float, float]:
+        """From the points to their labels' places; and from a sample of the orbit to the points."""
+        scored = self.geometry.batch
+        probes = scored.model.orbit.at(self.geometry.group.spread(_PROBES, scored.sample)[None])
+        gaps = probes - take(scored.sample, nearest(probes, scored.sample)[..., 0])
+        return float(scored.distances.max()), float(torch.linalg.vector_norm(gaps, dim=-1).max())
+
+
+@lru_cache(maxsize=32)
+def _action(
+    group: Group, sizes: Sizes, weights: Weights, dtype: torch.dtype, device: torch.device
+) -> Action:
+    return Action.single(group, sizes, weights, torch.empty(0, dtype=dtype, device=device))
