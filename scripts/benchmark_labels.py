@@ -61,7 +61,7 @@ def shuffles(rng: Rng, runs: int) -> Iterator[str]:
 
 
 def dependence(rng: Rng, runs: int) -> Iterator[str]:
-    """Series of 120 steps with no cycle, in 3, 10 and 40 dimensions: the share not called "none"."""
+    """Series of 120 steps with no cycle, in 3, 10 and 40 dimensions: the share found cyclic."""
     steps = np.arange(120)
     times = {
         "0.6 turns": (steps, 200),
@@ -109,7 +109,7 @@ def by_dreimac(points: np.ndarray, _: np.ndarray) -> np.ndarray:
 
 
 def faint(rng: Rng, runs: int) -> Iterator[str]:
-    """A circle of 200 points in 50 dimensions, under three Gaussian directions and 0.05 of noise."""
+    """200 points of a circle in 50 dimensions, under three Gaussian directions and some noise."""
     methods = {"With labels": by_labels, "PCA": by_pca}
     methods |= {"DREiMac": by_dreimac} if find_spec("dreimac") else {}
     yield f"| The circle's share | Found | `explained` | {' | '.join(methods)} |"

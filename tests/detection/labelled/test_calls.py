@@ -140,7 +140,9 @@ def test_units_do_not_matter(scale):
 
 
 def test_a_batch_gives_each_cloud_its_own_fit():
-    clouds = np.stack([POINTS, RNG.normal(size=POINTS.shape), POINTS * np.nan, POINTS[::-1]])
+    clouds = np.stack(
+        [POINTS, RNG.normal(size=POINTS.shape), POINTS * np.nan, np.roll(POINTS, 1, 0)]
+    )
     alone = [detect(clouds[row], labels=TURNS, period=1) for row in (0, 1)]
     for given in (clouds, list(clouds), torch.from_numpy(clouds)):
         fits = detect_batch(given, labels=TURNS, period=1)
@@ -148,7 +150,7 @@ def test_a_batch_gives_each_cloud_its_own_fit():
         assert [fit.p_value for fit in fits[:2]] == pytest.approx([fit.p_value for fit in alone])
         assert "NaN" in fits[2].reason
 
-    each = np.stack([TURNS, TURNS * np.nan, TURNS, TURNS[::-1]])
+    each = np.stack([TURNS, TURNS * np.nan, TURNS, np.roll(TURNS, 1)])
     fits = detect_batch(clouds, labels=each, period=1, max_memory=1)
     assert [fit.verdict for fit in fits] == ["orbit", "none", "none", "orbit"]
     assert "finite labels" in fits[1].reason

@@ -37,8 +37,8 @@ def test_p_values_are_uniform_under_shuffles(case):
 def test_one_harmonics_chance_is_that_of_real_shuffles():
     rng = np.random.default_rng(2)
     points = torch.from_numpy(rng.standard_t(3, size=(1, 50, 6)))
-    features = chance.whiten(points, 50).features[0]
-    tried = Waves(read_labels(rng.random(50), 1, 50), (1.0,), 3, {}, 0)
+    labels = read_labels(rng.random(50), 1, 50)
+    features, tried = chance.whiten(points, labels).features[0], Waves(labels, (1.0,), 3, {}, 0)
     energies = tried.energies(features[rng.random((20_000, 50)).argsort(1)])
     kernel = chance.kernel_moments(features)
     chances = np.exp(chance.log_chance(energies, tried.moments, kernel, 49, 50))

@@ -40,6 +40,29 @@ def test_five_points_are_enough(rng, width):
     assert (fit.verdict, list(fit.harmonics), fit.order) == ("orbit", [1], 5)
 
 
+def test_four_poses_are_enough_if_they_are_exact(rng):
+    steps = np.arange(80) % 4
+    assert detect(waves(rng, steps / 4, [1], 10, 0.01), labels=steps, period=4).order == 4
+
+
+@pytest.mark.parametrize("width", [5, 300])
+def test_a_wild_point_does_not_hide_the_orbit(rng, width):
+    turns = rng.random(100)
+    points = waves(rng, turns, [2], width, 0.02).astype(np.float32)
+    points[0] = 300 * frame(rng, 1, width)
+    fit = detect(points, labels=turns, period=1)
+    assert (fit.verdict, list(fit.harmonics)) == ("approximate", [2])
+
+
+def test_a_cycle_of_few_words_may_have_a_weak_link(rng):
+    """As December and January do, in a model that has also learnt the order of the year."""
+    months = np.arange(12)
+    drift = 0.02 * rng.normal(size=(12, 100)).cumsum(0)
+    words = waves(rng, months / 12, [1], 100, 0.05) + drift
+    prompts = words + 3 * rng.normal(size=(8, 1, 100))
+    assert 1 in detect(prompts.reshape(96, 100), labels=np.tile(months, 8), period=12).harmonics
+
+
 def test_a_regular_simplex_is_no_cycle():
     assert detect(np.eye(12), labels=range(12), period=12).p_value > 0.1
 

@@ -17,11 +17,15 @@ from scipy.special import log_ndtr
 from torch import Tensor
 
 from torchlie._batch import Batch, identity, seeded_normal
+from torchlie.detection.labelled.labels import Labels
 
 # One cloud in a hundred that has nothing to do with its labels gets a harmonic.
 SIGNIFICANT = 0.01
 # This many times its rounding error is added to a kernel, so that it stays positive.
 _JITTER = 2
+# A cloud with over this many times the variance that its typical point suggests has wild points,
+# which must not set the ridge. But the ridge is no less than this part of the whole.
+_WILD, _CONDITION = 4, 1 << 14
 # Up to this many places the draws are shuffles of the cloud itself. Past it, harmonics depend on
 # each other through the labels alone, so any noise can stand in for the cloud.
 _SHUFFLED_PLACES = 64
@@ -52,7 +56,7 @@ class Whitened(Batch):
         return self.inverse @ (self.points.T @ functions)
 
 
-def whiten(clouds: Tensor, places: int) -> Whitened:
+def whiten(clouds: Tensor, labels: Labels) -> Whitened:
     """The ridge is the energy that any one function of the labels holds by chance."""
     mean = clouds.mean(1, keepdim=True)
     points = clouds - mean
@@ -61,17 +65,49 @@ def whiten(clouds: Tensor, places: int) -> Whitened:
     wide = points.shape[1] <= points.shape[2]
     square = points @ points.mT if wide else points.mT @ points
     total, eye = square.diagonal(dim1=1, dim2=2).sum(1), identity(square.shape[1], square)
-    ridge = total[:, None, None] / min(places - 1, 1 << 14)
+    places, usual = len(labels.places), total
+    if places < points.shape[1]:
+        # What differs between prompts for one word does not reach the functions of the word.
+        sizes = torch.linalg.vector_norm(means_by_place(labels, points), dim=-1)
+        usual = sizes.square() @ like(labels.counts, sizes)
+    usual = torch.minimum(usual, _WILD * _robust_total(points))
+    ridge = torch.maximum(usual / (places - 1), total / _CONDITION)[:, None, None]
     lower = torch.linalg.cholesky_ex(torch.addcmul(square, ridge, eye)).L
     inverse = torch.cholesky_inverse(lower).mT
     if not wide:
         features = torch.linalg.solve_triangular(lower, points.mT, upper=False).mT
         return Whitened(points, mean, unit, total, features.contiguous(), inverse)
-    # The inverse is off by its condition number, at most `places`, in units of the last place.
-    jitter = _JITTER * torch.finfo(square.dtype).eps * max(places, len(eye), 256)
+    # The inverse is off by its condition number, or its size, in units of the last place.
+    error = (total[:, None, None] / ridge).clamp_min(max(len(eye), 256))
+    jitter = _JITTER * torch.finfo(square.dtype).eps * error
     kernel = torch.addcmul((1 + jitter) * eye, ridge, inverse, value=-1)
     features = torch.linalg.cholesky_ex(kernel).L.contiguous()
     return Whitened(points, mean, unit, total, features.sub_(features.mean(1, True)), inverse)
+
+
+def means_by_place(labels: Labels, rows: Tensor) -> Tensor:
+    """(..., N, r) to (..., M, r)."""
+    if len(labels.places) == len(labels.place_of):
+        return rows.index_select(-2, torch.from_numpy(labels.place_of.argsort()).to(rows.device))
+    sums = rows.new_zeros(*rows.shape[:-2], len(labels.places), rows.shape[-1])
+    sums = sums.index_add_(-2, torch.from_numpy(labels.place_of).to(rows.device), rows)
+    return sums / like(labels.counts[:, None], rows)
+
+
+def by_place(labels: Labels, features: Tensor) -> Tensor:
+    """The same, centred, for centred features."""
+    means = means_by_place(labels, features)
+    return means if means.shape == features.shape else means - means.mean(-2, keepdim=True)
+
+
+def _robust_total(points: Tensor) -> Tensor:
+    """The sum of squares that the typical point suggests, about the mean of the inner half."""
+    middle = points.shape[1] // 2
+    squares = torch.linalg.vector_norm(points, dim=-1) ** 2
+    inner = (squares <= squares.sort(1).values[:, middle, None]).to(points.dtype)[:, None]
+    centre = inner @ points / inner.sum(2, keepdim=True)
+    squares = squares - 2 * (centre @ points.mT)[:, 0] + centre.square().sum(2)
+    return points.shape[1] * squares.sort(1).values[:, middle]
 
 
 class Moments(NamedTuple):
@@ -157,17 +193,21 @@ class Price(NamedTuple):
 
     offset: float
     slope: float
-    lowest: float  # the draws say nothing past this score, where p is in proportion to it
+    lowest: float  # the fit says nothing past this score, where p is in proportion to it
+    draws: np.ndarray  # their best scores, in order
 
     def __call__(self, score: np.ndarray | float) -> np.ndarray:
         """`score` is a harmonic's log chance, less the log of its share of the search."""
         inside = np.maximum(score, self.lowest)
         rate = self.offset + self.slope * inside + np.minimum(score - self.lowest, 0)
-        return -np.expm1(-np.exp(np.clip(rate, -690, 10)))
+        fitted = -np.expm1(-np.exp(np.clip(rate, -690, 10)))
+        # With very few places, even an exact orbit scores little lower than the lowest draw.
+        counted = (np.searchsorted(self.draws, score + 1e-4) + 1) / (len(self.draws) + 1)
+        return np.where(score < self.lowest, np.minimum(fitted, counted), fitted)
 
 
 # That of independent harmonics, which is never much too low.
-PLAIN_PRICE = Price(0.0, 1.0, 0.0)
+PLAIN_PRICE = Price(0.0, 1.0, 0.0, np.empty(0))
 
 
 class Search(ABC):
@@ -224,7 +264,7 @@ def _draw_price(search: Search, features: Tensor) -> Price:
     if np.ptp(best[inner]) < 1e-3:
         return PLAIN_PRICE
     slope = expected[inner].std() / best[inner].std()
-    return Price(expected[inner].mean() - slope * best[inner].mean(), slope, best[inner][0])
+    return Price(expected[inner].mean() - slope * best[inner].mean(), slope, best[inner][0], best)
 
 
 def effective_rank(gram: np.ndarray) -> float:

@@ -9,17 +9,22 @@ import math
 import numpy as np
 from torch import Tensor
 
-from torchlie.detection.labelled.chance import SIGNIFICANT, effective_rank, like, to_numpy
+from torchlie.detection.labelled.chance import effective_rank, like, to_numpy
 from torchlie.detection.labelled.waves import Waves
 
 _BINS = 32
-# Nats by which a drift must explain the bins better than noise does, to be taken seriously.
+# Ends meet if at most this share of the distant pairs are as close. So few bins can show no more,
+# and the share falls to about 1% for the most bins. The ends of a random walk are far apart.
+_LENIENT, _FEW_BINS = 0.25, 12
+# Ends that are farther apart than this share of them give a cycle no benefit of the doubt.
+_TORN = 0.8
+# Nats by which a drift must beat noise to be taken seriously, and a cycle with drift beat drift.
 _DRIFTS = 3.0
 # Nats by which a closed curve of any shape must then beat the drift: odds of 100 to 1.
 _CLOSES = 4.6
-# The first harmonic may trail the drift, which is the best of many, by this much. On part of a
-# circle, where it is nearly a trend, it must lead by as much. Others pay for having been chosen.
-_HEAD_START = 1.0
+# The first harmonic may trail the drift, which is the best of many, by this much; by twice as much
+# in few bins, and not at all on an arc, where it is nearly a trend. Others pay for being chosen.
+_HEAD_START = 2.5
 # On part of a circle, more harmonics than this can draw any smooth path.
 _MOST_ON_ARCS = 3
 # Correlation lengths, in periods, and ratios of a curve's variance to that of the noise.
@@ -32,16 +37,21 @@ Family = tuple[np.ndarray, np.ndarray]  # the eigenvalues and eigenvectors of so
 def drifts(waves: Waves, axis: int, features: Tensor, found: list[int]) -> bool:
     """For features (M, r) by place, in which the harmonics `found` beat the shuffles."""
     if ("bins", axis) not in waves.kept:
-        waves.kept["bins", axis] = _Bins(waves.labels.places[:, axis] / waves.periods[axis])
+        turns = waves.labels.places[:, axis] / waves.periods[axis]
+        waves.kept["bins", axis] = _Bins(turns, waves.labels.counts)
     bins = waves.kept["bins", axis]
     means = like(bins.contrasts, features) @ features
     gram = to_numpy(means @ means.T)
-    if len(gram) < 3 or bins.ends_meet(gram):
+    closer = bins.closer_than_ends(gram)
+    if len(gram) < 3 or closer < _LENIENT * min(_FEW_BINS / (len(gram) + 1), 1) ** 3:
         return False
+    # Neighbours are alike, as the slowest harmonic says, and yet the ends are farthest apart.
+    slowest = waves.frequencies[found[0]]
+    torn = closer > _TORN and abs(slowest).sum() == slowest[axis] == 1
     costs, whitened = _costs(gram, bins.open)
     drift, noise = costs.min(), len(gram) * math.log(gram.trace() / len(gram) + 1e-300)
     nats = min(effective_rank(whitened), features.shape[1]) / 2
-    if nats * (noise - drift) < _DRIFTS:
+    if nats * (noise - drift) < _DRIFTS and not torn:
         return False
     if bins.seam.any() and nats * (drift - _costs(gram, bins.closed)[0].min()) > _CLOSES:
         return False
@@ -49,31 +59,34 @@ def drifts(waves: Waves, axis: int, features: Tensor, found: list[int]) -> bool:
     few = found[: None if bins.seam.any() else _MOST_ON_ARCS]
     held = bins.contrasts @ waves.functions[few].transpose(0, 2, 1)
     kernels = np.cumsum(held @ held.transpose(0, 2, 1), 0)
-    prices = np.cumsum(-2 * waves.log_shares[few]) + 2 * waves.log_shares[0]
-    prices += -_HEAD_START if bins.seam.any() else _HEAD_START
+    head_start = _HEAD_START * (1 + (len(gram) < _FEW_BINS)) * bins.seam.any()
+    prices = waves.log_shares[0] - np.cumsum(waves.log_shares[few])
+    prices -= 0 if torn else head_start
     tried = sorted({*range(min(len(few), _MOST_ON_ARCS)), len(few) - 1})
     mixed = kernels[0] + kernels[0].trace() * bins.beside
     leads = nats * (drift - _costs(gram, _family(np.concatenate([kernels[tried], mixed])))[0])
-    return bool((leads < [*prices[tried], *[prices[0] + _CLOSES] * len(mixed)]).all())
+    return bool((leads < [*prices[tried], *[max(prices[0], _DRIFTS)] * len(mixed)]).all())
 
 
 class _Bins:
     """Contrasts between bins of the labels, in which independent points give white noise."""
 
-    def __init__(self, turns: np.ndarray) -> None:
+    def __init__(self, turns: np.ndarray, rows: np.ndarray) -> None:
+        # A place with fewer rows than most is noisier. More rows may be mere repeats.
+        weights = np.minimum(rows / np.median(rows), 1)
         values, index = np.unique(turns, return_inverse=True)
         if len(values) > _BINS:
             index = (np.arange(len(values)) * _BINS // len(values))[index]
-        counts = np.bincount(index)
-        centres, roots = np.bincount(index, turns) / counts, np.sqrt(counts)
+        counts = np.bincount(index, weights)
+        centres, roots = np.bincount(index, weights * turns) / counts, np.sqrt(counts)
         frame = np.linalg.qr(roots[:, None], "complete")[0][:, 1:].T
-        self.contrasts, self.to_means = (frame / roots)[:, index], (frame / roots).T
+        self.contrasts, self.to_means = (frame / roots)[:, index] * weights, (frame / roots).T
         apart = abs(centres[:, None] - centres)
         around = abs(apart - apart.round())
         # Bins that are neighbours only around the circle, and those that are not near either way.
         self.seam = (apart > 0.5) & (around <= 1.5 * np.diff(centres).max())
         self.seam &= around <= max(around[apart > 0.5].min(initial=1), np.diff(centres).min() / 2)
-        self.far = around > 1 / 8
+        self.far = around > max(1 / 8, 1.5 * np.diff(centres).min())
 
         def curves(distance: np.ndarray) -> list[np.ndarray]:
             scales = [distance / length for length in _LENGTHS]
@@ -91,14 +104,13 @@ class _Bins:
         self.open = _family(np.concatenate([trends, scaled @ np.stack(curves(apart)) @ scaled.T]))
         self.closed = _family(scaled @ np.stack(curves(np.sin(np.pi * around) / np.pi)) @ scaled.T)
 
-    def ends_meet(self, gram: np.ndarray) -> bool:
-        """Whether the ends are closer than nearly all parts of the path that are far apart."""
+    def closer_than_ends(self, gram: np.ndarray) -> float:
+        """The share of the distant pairs of bins that are as close as the ends; NaN on an arc."""
         products = self.to_means @ gram @ self.to_means.T
         squares = products.diagonal()[:, None] + products.diagonal() - 2 * products
-        if not self.seam.any():
-            return False
-        closer = (squares[self.far] <= squares[self.seam].mean()).sum() / 2
-        return bool(closer + 1 <= SIGNIFICANT * self.far.sum() / 2)
+        if not (self.seam.any() and self.far.any()):
+            return math.nan
+        return float((squares[self.far] <= squares[self.seam].mean()).mean())
 
 
 def _family(kernels: np.ndarray) -> Family:

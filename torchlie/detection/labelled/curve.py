@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlie.detection.labelled.chance import Whitened, like, to_numpy
-from torchlie.detection.labelled.waves import Frequency, Waves, beside, means_by_place
+from torchlie.detection.labelled.chance import Whitened, like, means_by_place, to_numpy
+from torchlie.detection.labelled.waves import Frequency, Waves, beside
 
 _SKETCH = 32
 # A leftover of less than this share of the variance is not examined.

@@ -11,6 +11,7 @@ from torchlie.detection.labelled.chance import (
     SIGNIFICANT,
     Price,
     Whitened,
+    by_place,
     kernel_moments,
     whiten,
 )
@@ -18,7 +19,7 @@ from torchlie.detection.labelled.curve import Curve
 from torchlie.detection.labelled.labels import Labels
 from torchlie.detection.labelled.period import LONGER_PAYS, Periodogram
 from torchlie.detection.labelled.selection import Selection, select
-from torchlie.detection.labelled.waves import Waves, by_place, energy_of
+from torchlie.detection.labelled.waves import Waves, energy_of
 
 # Each cloud of a batch may have a period of its own, so only the latest few are kept.
 _KEPT_PERIODS = 4
@@ -46,7 +47,7 @@ class Searcher:
 
     def __call__(self, clouds: Tensor) -> list[Found]:
         """For finite clouds (B, N, D) that vary."""
-        whitened = whiten(clouds, len(self.labels.places))
+        whitened = whiten(clouds, self.labels)
         if not self._lines:
             return self._at(whitened, self.labels.periods)
         search = self._search_torus if self._circles else self._search_circle

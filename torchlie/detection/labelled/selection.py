@@ -19,6 +19,8 @@ _MOST_ROUNDS, _MOST_HARMONICS = 24, 64
 LEAST_SHARE = 1e-6
 # A harmonic that keeps less than this part of its energy beside the others only stood in for them.
 _STAND_IN = 0.05
+# Functions that must be left for a further harmonic to be told from the rest.
+_FEWEST_LEFT = 3
 
 
 @dataclass(frozen=True)
@@ -86,6 +88,8 @@ def _rounds(
                 basis = np.concatenate([basis, beside(new, basis[before:])])
         if len(basis) == before:
             break
+        if places - 1 - len(basis) < _FEWEST_LEFT:
+            return found, True
         energy, rank, scores = _next_round(waves, features, coefficients, basis)
     return found, False
 

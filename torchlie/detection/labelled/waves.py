@@ -146,21 +146,6 @@ def energy_of(coefficients: Tensor) -> np.ndarray:
     return to_numpy(torch.linalg.vector_norm(coefficients, dim=(-2, -1))) ** 2
 
 
-def means_by_place(labels: Labels, rows: Tensor) -> Tensor:
-    """(..., N, r) to (..., M, r)."""
-    if len(labels.places) == len(labels.place_of):
-        return rows.index_select(-2, torch.from_numpy(labels.place_of.argsort()).to(rows.device))
-    sums = rows.new_zeros(*rows.shape[:-2], len(labels.places), rows.shape[-1])
-    sums = sums.index_add_(-2, torch.from_numpy(labels.place_of).to(rows.device), rows)
-    return sums / like(labels.counts[:, None], rows)
-
-
-def by_place(labels: Labels, features: Tensor) -> Tensor:
-    """The same, centred, for centred features."""
-    means = means_by_place(labels, features)
-    return means if means.shape == features.shape else means - means.mean(-2, keepdim=True)
-
-
 def beside(functions: np.ndarray, basis: np.ndarray) -> np.ndarray:
     """Orthonormal rows for what `functions` add to the orthonormal rows of `basis`."""
     rest = functions - functions @ basis.T @ basis
