@@ -1,18 +1,17 @@
 """Detection with labels: chance, dependent points, faint orbits beside PCA and DREiMac, and speed.
 
-python scripts/benchmark_labels.py [--quick] [part ...]
+python -m scripts.benchmark_labels [--quick] [part ...]
 
 DREiMac is compared if it is installed.
 """
 
 import argparse
+import calendar
 import math
-import sys
 import time
 import tracemalloc
 from collections.abc import Callable, Iterator
 from importlib.util import find_spec
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -21,8 +20,6 @@ from scipy import stats
 from scipy.spatial.transform import Rotation
 
 import torchlie
-
-sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests.detection.labelled.clouds import DRIFTS, frame, waves
 
 Rng = np.random.Generator
@@ -108,11 +105,13 @@ def by_dreimac(points: np.ndarray, _: np.ndarray) -> np.ndarray:
     return np.asarray(found.get_coordinates(standard_range=False))
 
 
+METHODS = {"With labels": by_labels, "PCA": by_pca}
+METHODS |= {"DREiMac": by_dreimac} if find_spec("dreimac") else {}
+
+
 def faint(rng: Rng, runs: int) -> Iterator[str]:
     """200 points of a circle in 50 dimensions, under three Gaussian directions and some noise."""
-    methods = {"With labels": by_labels, "PCA": by_pca}
-    methods |= {"DREiMac": by_dreimac} if find_spec("dreimac") else {}
-    yield f"| The circle's share | Found | `explained` | {' | '.join(methods)} |"
+    yield f"| The circle's share | Found | `explained` | {' | '.join(METHODS)} |"
     for share in (0.8, 0.3, 0.03, 0.01):
         spread, rows = math.sqrt((1 / share - 1 - 50 * 0.05**2) / 3), []
         for _ in range(max(runs // 10, 1)):
@@ -120,11 +119,33 @@ def faint(rng: Rng, runs: int) -> Iterator[str]:
             parts = np.c_[np.cos(angles), np.sin(angles), spread * rng.normal(size=(200, 3))]
             points = parts @ frame(rng, 5, 50) + 0.05 * rng.normal(size=(200, 50))
             fit = torchlie.detect(points, labels=angles, period=math.tau)
-            errors = [degrees_off(method(points, angles), angles) for method in methods.values()]
+            errors = [degrees_off(method(points, angles), angles) for method in METHODS.values()]
             rows.append([1 in fit.harmonics, fit.explained, *errors])
         found, explained, *means = np.mean(rows, 0)
         errors_shown = " | ".join(f"{error:.0f}°" for error in means)
         yield f"| {share:.0%} | {found:.0%} | {explained:.1%} | {errors_shown} |"
+
+
+def gpt2(*_: Any) -> Iterator[str]:
+    """GPT-2's token embeddings, with no period given."""
+    from transformers import AutoModel, AutoTokenizer
+
+    tokenizer = AutoTokenizer.from_pretrained("openai-community/gpt2")
+    table = AutoModel.from_pretrained("openai-community/gpt2").wte.weight.detach().numpy()
+    words = {
+        "Weekdays": calendar.day_name,
+        "Months": calendar.month_name[1:],
+        "0 to 359": range(360),
+    }
+    yield f"| Tokens | Shares by period | `p_value` | `explained` | {' | '.join(METHODS)} |"
+    for name, labels in words.items():
+        points = table[[tokenizer.encode(f" {label}")[0] for label in labels]]
+        fit = torchlie.detect(points, labels=range(len(points)))
+        shares = ", ".join(f"{fit.period / k:.3g}: {v:.1%}" for k, v in fit.harmonics.items())
+        angles = math.tau * np.arange(len(points)) / fit.period
+        errors = (degrees_off(method(points, angles), angles) for method in METHODS.values())
+        shown = " | ".join(f"{error:.0f}°" for error in errors)
+        yield f"| {name} | {shares} | {fit.p_value:.0g} | {fit.explained:.0%} | {shown} |"
 
 
 def seconds(call: Callable[[], Any]) -> float:
@@ -166,7 +187,7 @@ def speed(rng: Rng, runs: int) -> Iterator[str]:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (shuffles, dependence, faint, speed)}
+    parts = {part.__name__: part for part in (shuffles, dependence, faint, gpt2, speed)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; by default all")
     parser.add_argument("--quick", action="store_true")

@@ -110,6 +110,9 @@ clouds = mixed_clouds()[:3]
 fits = torchlie.detect_batch(clouds, "SO(2)", distributed=True)
 error = float((fits[0].project(clouds[0]).numpy() - clouds[0]).max())
 lone = torchlie.detect_batch(clouds[:1], "SO(2)", distributed=True)
+own = [range(len(cloud)) for cloud in clouds]
+shared, alone = (torchlie.detect_batch(clouds, labels=own, distributed=d) for d in (True, False))
+assert [fit.to_dict() for fit in shared] == [fit.to_dict() for fit in alone]
 with open(f"{sys.argv[1]}/{dist.get_rank()}.json", "w") as file:
     json.dump([[fit.representation for fit in [*fits, *lone]], error], file)
 dist.destroy_process_group()

@@ -23,6 +23,9 @@ def _callbacks():
     return (
         EquivarianceAudit(layers=["net.norm", "net.head"], angles=[45, 90]),
         OrbitDetection("net.pool", "SO(2)", dim=2),
+        OrbitDetection(
+            "net.pool", labels=lambda batch: batch[0].flatten(1)[:, 80], period=3, name="known"
+        ),
     )
 
 

@@ -137,6 +137,12 @@ def test_a_torus(rng):
     assert 0.45 < detect(points[half], labels=labels[half], period=(24, 7)).coverage < 0.7
 
 
+def test_a_circle_of_the_torus_may_have_two_labels(rng):
+    labels = np.indices((12, 2)).reshape(2, -1).T
+    fit = detect(waves(rng, labels / [12, 2], [(1, 1)], 8, 0.01), labels=labels, period=(12, 2))
+    assert list(fit.harmonics) == [(1, 1)]
+
+
 def test_sums_modulo_a_number_use_one_circle_of_the_torus(rng):
     pairs = np.indices((13, 13)).reshape(2, -1).T
     points = waves(rng, pairs / 13, [(5, 5)], 8, 0.01)

@@ -26,12 +26,14 @@ _JITTER = 2
 # A cloud with over this many times the variance that its typical point suggests has wild points,
 # which must not set the ridge. But the ridge is no less than this part of the whole.
 _WILD, _CONDITION = 4, 1 << 14
-# Up to this many places the draws are shuffles of the cloud itself. Past it, harmonics depend on
-# each other through the labels alone, so any noise can stand in for the cloud.
-_SHUFFLED_PLACES = 64
-# No draws are needed to see that a score this low is significant.
-_BEYOND_DOUBT = math.log(1e-5)
-_DRAWS, _FEWEST_DRAWS, _DRAWN_VALUES = 500, 125, 1 << 22
+# The draws are shuffles of the cloud itself while each takes at most this many products. In larger
+# clouds harmonics depend on each other through the labels alone, so any noise can stand in.
+_SHUFFLED_PRODUCTS = 1 << 21
+# A few draws show that a score is far from significant, and none are needed for one this low.
+_FIRST_DRAWS, _DRAWS, _BEYOND_DOUBT = 199, 999, math.log(1e-5)
+_DRAWN_VALUES = 1 << 22
+# Fewer draws than this are too few to count. Scores this close differ by rounding alone.
+_TAIL, _TIE = 5, 1e-4
 
 
 @dataclass(frozen=True)
@@ -189,25 +191,20 @@ def log_chance(
 
 
 class Price(NamedTuple):
-    """From the best score of a search to its p-value, by a Weibull law fitted to null draws."""
+    """From the best score of a search to its p-value: the share of null draws that do as well."""
 
-    offset: float
-    slope: float
-    lowest: float  # the fit says nothing past this score, where p is in proportion to it
     draws: np.ndarray  # their best scores, in order
 
     def __call__(self, score: np.ndarray | float) -> np.ndarray:
         """`score` is a harmonic's log chance, less the log of its share of the search."""
-        inside = np.maximum(score, self.lowest)
-        rate = self.offset + self.slope * inside + np.minimum(score - self.lowest, 0)
-        fitted = -np.expm1(-np.exp(np.clip(rate, -690, 10)))
-        # With very few places, even an exact orbit scores little lower than the lowest draw.
-        counted = (np.searchsorted(self.draws, score + 1e-4) + 1) / (len(self.draws) + 1)
-        return np.where(score < self.lowest, np.minimum(fitted, counted), fitted)
-
-
-# That of independent harmonics, which is never much too low.
-PLAIN_PRICE = Price(0.0, 1.0, 0.0, np.empty(0))
+        if not len(self.draws):  # as for independent harmonics
+            return -np.expm1(-np.exp(np.clip(score, -690, 10)))
+        count = np.searchsorted(self.draws, score + _TIE)
+        # Past the last few draws, the p-value falls in proportion to the chance.
+        beyond = _TAIL * np.exp(np.clip(score - self.draws[_TAIL - 1], -680, 0))
+        return np.where(count < _TAIL, np.minimum(beyond, count + 1), count + 1) / (
+            len(self.draws) + 1
+        )
 
 
 class Search(ABC):
@@ -237,34 +234,33 @@ class Search(ABC):
     def price(self, features: Tensor, best: float) -> Price:
         """For one cloud, whose lowest score is `best`."""
         if best < _BEYOND_DOUBT:
-            return PLAIN_PRICE
-        if self._shared_price is None or len(features) <= _SHUFFLED_PLACES:
-            self._shared_price = _draw_price(self, features)
-        return self._shared_price
+            return Price(np.empty(0))
+        if features.numel() * self.moments.trace.sum() > _SHUFFLED_PRODUCTS:
+            if self._shared_price is None:
+                count = min(max(_DRAWN_VALUES // len(features), _FIRST_DRAWS), 2 * _DRAWS)
+                noise = seeded_normal((count, len(features), 1), self.seed, features)
+                noise = noise - noise.mean(1, keepdim=True)
+                self._shared_price = self._price(noise, noise)
+            return self._shared_price
+        rough = self._price(_shuffled(features, _FIRST_DRAWS, self.seed), features)
+        if rough(best) > 10 * SIGNIFICANT:
+            return rough
+        return self._price(_shuffled(features, _DRAWS, self.seed), features)
+
+    def _price(self, drawn: Tensor, kernel_of: Tensor) -> Price:
+        scores = self.scores(self.energies(drawn), kernel_moments(kernel_of), drawn.shape[1])
+        return Price(np.sort(scores.min(-1)))
 
 
-def _draw_price(search: Search, features: Tensor) -> Price:
-    places, seed = len(features), search.seed
-    if places > _SHUFFLED_PLACES:
-        count = min(max(_DRAWN_VALUES // places, _FEWEST_DRAWS), _DRAWS)
-        drawn = seeded_normal((count, places, 1), seed, features)
-        drawn = features = drawn - drawn.mean(1, keepdim=True)
-    elif _few(places - 1, places):
-        noise = np.random.default_rng(seed).normal(size=(_DRAWS, places, places - 1))
-        frames, triangle = np.linalg.qr(noise - noise.mean(1, keepdims=True))
-        frames = frames * np.sign(triangle.diagonal(axis1=1, axis2=2))[:, None]
-        drawn = like(frames @ frames[0].T, features) @ features
-    else:
-        orders = np.random.default_rng(seed).random((_DRAWS, places)).argsort(1)
-        drawn = features[torch.from_numpy(orders).to(features.device)]
-    best = np.sort(search.scores(search.energies(drawn), kernel_moments(features), places).min(-1))
-    expected = np.log(-np.log1p(-(np.arange(len(best)) + 0.5) / len(best)))
-    # The quartiles' neighbourhood, since a few of the draws may hit on the true order.
-    inner = slice(len(best) // 50, -len(best) // 10)
-    if np.ptp(best[inner]) < 1e-3:
-        return PLAIN_PRICE
-    slope = expected[inner].std() / best[inner].std()
-    return Price(expected[inner].mean() - slope * best[inner].mean(), slope, best[inner][0], best)
+def _shuffled(features: Tensor, count: int, seed: int) -> Tensor:
+    places, random = len(features), np.random.default_rng(seed)
+    if not _few(places - 1, places):
+        orders = random.random((count, places)).argsort(1)
+        return features[torch.from_numpy(orders).to(features.device)]
+    noise = random.normal(size=(count + 1, places, places - 1))
+    frames, triangle = np.linalg.qr(noise - noise.mean(1, keepdims=True))
+    frames = frames * np.sign(triangle.diagonal(axis1=1, axis2=2))[:, None]
+    return like(frames[1:] @ frames[0].T, features) @ features
 
 
 def effective_rank(gram: np.ndarray) -> float:
