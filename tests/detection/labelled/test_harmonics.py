@@ -4,6 +4,8 @@ from scipy.spatial.transform import Rotation
 
 from tests.detection.labelled.clouds import frame, waves
 from torchlie import detect
+from torchlie.detection.labelled.labels import read_labels
+from torchlie.detection.labelled.waves import Waves
 
 
 @pytest.fixture
@@ -137,9 +139,11 @@ def test_a_torus(rng):
     assert 0.45 < detect(points[half], labels=labels[half], period=(24, 7)).coverage < 0.7
 
 
-def test_a_circle_of_the_torus_may_have_two_labels(rng):
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("period", [(12, 2), None])
+def test_a_circle_of_the_torus_may_have_two_labels(rng, period):
     labels = np.indices((12, 2)).reshape(2, -1).T
-    fit = detect(waves(rng, labels / [12, 2], [(1, 1)], 8, 0.01), labels=labels, period=(12, 2))
+    fit = detect(waves(rng, labels / [12, 2], [(1, 1)], 8, 0.01), labels=labels, period=period)
     assert list(fit.harmonics) == [(1, 1)]
 
 
@@ -203,6 +207,11 @@ def test_the_periods_of_a_torus_are_found(rng):
     labels = np.indices((20, 21)).reshape(2, -1).T
     fit = detect(waves(rng, labels / [5, 7], [(1, 0), (0, 1)], 8, 0.05), labels=labels)
     assert (fit.period, set(fit.harmonics)) == ((5, 7), {(1, 0), (0, 1)})
+
+
+def test_few_labels_on_a_fine_grid_try_few_harmonics(rng):
+    labels = read_labels(rng.integers(60, size=(9, 3)), 60, 9)
+    assert len(Waves(labels, labels.periods, None, {}, 0).frequencies) == 64
 
 
 def test_max_weight_bounds_the_frequencies(rng):

@@ -235,9 +235,11 @@ class Search(ABC):
         """For one cloud, whose lowest score is `best`."""
         if best < _BEYOND_DOUBT:
             return Price(np.empty(0))
-        if features.numel() * self.moments.trace.sum() > _SHUFFLED_PRODUCTS:
+        functions = int(self.moments.trace.sum())
+        if features.numel() * functions > _SHUFFLED_PRODUCTS:
             if self._shared_price is None:
-                count = min(max(_DRAWN_VALUES // len(features), _FIRST_DRAWS), 2 * _DRAWS)
+                count = _DRAWN_VALUES // max(len(features), functions)
+                count = min(max(count, _FIRST_DRAWS), 2 * _DRAWS)
                 noise = seeded_normal((count, len(features), 1), self.seed, features)
                 noise = noise - noise.mean(1, keepdim=True)
                 self._shared_price = self._price(noise, noise)

@@ -16,7 +16,7 @@ from torchlie.groups import SO3, Group, Torus
 
 # A harmonic and the mean take three numbers, and two more are left to check them.
 FEWEST_POINTS = 5
-_FEWEST_PLACES = 4
+FEWEST_PLACES = 4
 # The first harmonic of SO(3) has nine functions.
 _FEWEST_ROTATIONS = 15
 _MOST_CIRCLES = 4
@@ -80,8 +80,8 @@ def read_labels(labels: Any, period: Any, count: int) -> Labels:
     table = np.stack([_merged(column) for column in _finite(np.stack(columns, 1)).T], 1)
     places, place_of = np.unique(table, axis=0, return_inverse=True)
     periods = tuple(one or other for one, other in zip(given, natural, strict=True))
-    if len(places) < _FEWEST_PLACES:
-        raise ValueError(f"Expected at least {_FEWEST_PLACES} different labels, got {len(places)}.")
+    if len(places) < FEWEST_PLACES:
+        raise ValueError(f"Expected at least {FEWEST_PLACES} different labels, got {len(places)}.")
     for axis, (column, length) in enumerate(zip(places.T, periods, strict=True)):
         where = f" in column {axis}" * (len(columns) > 1)
         if not np.ptp(column):

@@ -24,6 +24,7 @@ _BACKGROUND = 13
 _HIGHEST_PEAK = 12
 # A longer period must hold this many times as much as a shorter one, to be preferred to it.
 LONGER_PAYS = 1.25
+_ROUND_PAYS = 0.02
 
 
 @dataclass(eq=False)
@@ -79,36 +80,27 @@ class Periodogram(Search):
     @cached_property
     def _inverse(self) -> tuple[np.ndarray, np.ndarray]:
         """Of the Gram matrix (K, 2, 2) of the centred cosine and sine; and its rank."""
-        (_, size, tried), count = self._bins, len(self.places)
-        window, doubled = (
-            self._transform(np.ones((1, count)))[0],
-            2 * np.arange(tried.start, tried.stop),
-        )
-        twice = np.where(
-            doubled > size // 2,
-            window[np.minimum(size - doubled, size // 2)].conj(),
-            window[np.minimum(doubled, size // 2)],
-        )
-        sums = np.stack([window[tried].real, window[tried].imag], -1)
-        entries = [count + twice.real, twice.imag, twice.imag, count - twice.real]
-        gram = (
-            np.stack(entries, -1).reshape(-1, 2, 2) / 2 - sums[:, :, None] * sums[:, None] / count
-        )
+        tried, count = self._bins[2], len(self.places)
+        half = self._transform(np.ones((1, count)))[0]
+        window = np.concatenate([half, half[-2::-1].conj()])
+        once, twice = window[tried], window[::2][tried]
+        sums = np.stack([once.real, once.imag], -1)
+        products = np.stack([count + twice.real, twice.imag, twice.imag, count - twice.real], -1)
+        gram = products.reshape(-1, 2, 2) / 2 - sums[:, :, None] * sums[:, None] / count
         root = inverse_root(gram, 1e-4 * count)
         return root.transpose(0, 2, 1) @ root, root.any(2).sum(1).astype(float)
 
     def energies(self, features: Tensor) -> np.ndarray:
         """(..., M, r) to (..., K)."""
         columns = features.mT.reshape(-1, len(self.places)).float().cpu().numpy()
-        inverse, width = self._inverse[0].astype(np.float32), features.shape[-1]
+        a, b, _, c = self._inverse[0].reshape(-1, 4).T.astype(np.float32)
+        width = features.shape[-1]
         energies = np.zeros((len(columns) // width, len(self.frequencies)))
         step = max(1, _VALUES_AT_ONCE // self._bins[1])
         for start in range(0, len(columns), step):
             found = self._transform(columns[start : start + step])[:, self._bins[2]]
             x, y = found.real, found.imag
-            each = (
-                inverse[:, 0, 0] * x * x + 2 * inverse[:, 0, 1] * x * y + inverse[:, 1, 1] * y * y
-            )
+            each = a * x * x + 2 * b * x * y + c * y * y
             owners = np.arange(start, start + len(each)) // width
             first = np.flatnonzero(np.diff(owners, prepend=-1))
             energies[owners[first]] += np.add.reduceat(each, first)
@@ -164,6 +156,7 @@ class Periodogram(Search):
             rest = torch.addmm(features, fitted.T, fitted @ features, alpha=-1)
             return float(torch.linalg.vector_norm(rest)) ** 2
 
+        # Within the peak of the fastest harmonic, and past the error of the search's grid.
         reach = 0.3 / self.length / harmonics.max() ** 0.5
         bounds = (1 / period - reach, 1 / period + reach)
         best = optimize.minimize_scalar(loss, bounds=bounds, options={"xatol": 1e-5 * reach})
@@ -171,12 +164,13 @@ class Periodogram(Search):
         rounded = [float(f"{unit * round(1 / best.x / unit):.12g}")]
         if abs(1 / best.x - math.tau) < unit and unit % 1:
             rounded.insert(0, math.tau)
-        # Two standard errors of the period cost about this much, in one of the directions.
+        # Two standard errors of the period cost the first of these. Real cycles are never quite
+        # regular, so a round period may also give up a little of what the harmonics hold.
         kernel = chance.kernel_moments(features)
         free = len(offsets) - 1
         rank = 1 / (1 / free + float(kernel.off2 + kernel.diagonal2) / float(kernel.trace) ** 2)
         level, held = best.fun / free, float(kernel.trace) - best.fun
-        slack = max(4 * level / math.sqrt(rank), min(8 * level, 0.02 * held), 1e-7 * held)
+        slack = max(4 * level / math.sqrt(rank), min(8 * level, _ROUND_PAYS * held), 1e-7 * held)
         for candidate in rounded:
             if abs(1 / candidate - best.x) < 2 * reach and loss(1 / candidate) <= best.fun + slack:
                 return candidate

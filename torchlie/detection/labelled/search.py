@@ -16,7 +16,7 @@ from torchlie.detection.labelled.chance import (
     whiten,
 )
 from torchlie.detection.labelled.curve import Curve
-from torchlie.detection.labelled.labels import Labels
+from torchlie.detection.labelled.labels import FEWEST_PLACES, Labels
 from torchlie.detection.labelled.period import LONGER_PAYS, Periodogram
 from torchlie.detection.labelled.selection import Selection, select
 from torchlie.detection.labelled.waves import Waves, energy_of
@@ -94,9 +94,12 @@ class Searcher:
         """Each circle on its own. One that shows no period is taken to go round once."""
         periods, p_values = list(self.labels.periods), []
         for axis, circle in self._circles.items():
+            periods[axis] = self._lines[axis].length
+            if len(circle.labels.places) < FEWEST_PLACES:
+                continue
             curve, kept = circle._search_circle(cloud)
-            periods[axis] = curve.waves.periods[0] if kept.scores else self._lines[axis].length
             if kept.scores:
+                periods[axis] = curve.waves.periods[0]
                 p_values.append(kept.p_value * len(self._circles))
         ((curve, kept),) = self._at(cloud, tuple(periods))
         return curve, kept.at_least(min(p_values, default=0.0))

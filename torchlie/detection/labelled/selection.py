@@ -69,7 +69,7 @@ def _rounds(
     functions, places = waves.functions, len(features)
     # A weak direction's energy is about its share of the variance, times the number of places.
     least = min(LEAST_SHARE * places, 0.01) * places / rows
-    energy, rank = energy_of(coefficients), waves.moments.trace
+    energy, rank = energy_of(coefficients), np.maximum(waves.moments.trace, 1)
     found: dict[int, float] = {}
     basis = np.empty((0, places))
     for _ in range(_MOST_ROUNDS):

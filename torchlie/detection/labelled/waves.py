@@ -19,6 +19,8 @@ from torchlie.groups import Action
 _HIGHEST_CIRCLE, _HIGHEST_TORUS, _HIGHEST_DEGREE = 64, 12, 4
 # Places times harmonics, which keeps time and memory linear; but at least this many harmonics.
 _BUDGET, _ALWAYS = 1 << 23, 64
+# A few labels on a fine grid cannot tell all its harmonics apart.
+_FOR_EACH_PLACE = 4
 _FINEST_GRID = 1 << 14
 # A function of which less than this share is left, beside others, adds nothing to them.
 INDEPENDENT = 1e-6
@@ -58,7 +60,8 @@ class Waves(Search):
         if self.labels.group.spin:
             degrees = np.arange(1, min(self.max_weight or _HIGHEST_DEGREE, _HIGHEST_DEGREE) + 1)
             return degrees[3 * (2 * degrees + 1) ** 2 <= 2 * (places - 1), None]
-        most = max(_BUDGET // places, _ALWAYS, self.max_weight or 0)
+        asked = min(self.max_weight or 0, _FINEST_GRID)
+        most = max(min(_BUDGET // places, _FOR_EACH_PLACE * places), _ALWAYS, asked)
         usual = _HIGHEST_CIRCLE if circles == 1 else _HIGHEST_TORUS
         sampled = min(usual, math.ceil(places ** (1 / circles)) // 2 + circles - 1)
         reach = math.ceil((2 * most) ** (1 / circles))
@@ -66,10 +69,8 @@ class Waves(Search):
         for axis, order in enumerate(self.orders):
             high = self.max_weight or (reach if order else sampled)
             high = min(high, reach, self.highest.get(axis, reach))
-            low, high = (
-                (min(high, (order - 1) // 2), min(high, order // 2)) if order else (high,) * 2
-            )
-            ranges.append(np.arange(-low, high + 1))
+            order = order or 2 * high + 1
+            ranges.append(np.arange(-min(high, (order - 1) // 2), min(high, order // 2) + 1))
         grid = np.stack(np.meshgrid(*ranges, indexing="ij"), -1).reshape(-1, circles)
         # Half a turn in each step is its own opposite.
         halves = 2 * grid == [order or -1 for order in self.orders]
@@ -110,11 +111,8 @@ class Waves(Search):
     def wigner(self, size: int) -> np.ndarray:
         """(M, size, size): the irrep of SO(3) at each place."""
         elements = torch.from_numpy(self.elements)
-        return (
-            Action.single(self.labels.group, (size,), (), elements)
-            .matrices(elements[None])[0]
-            .numpy()
-        )
+        action = Action.single(self.labels.group, (size,), (), elements)
+        return action.matrices(elements[None])[0].numpy()
 
     @cached_property
     def moments(self) -> Moments:
@@ -170,7 +168,7 @@ def inverse_root(gram: np.ndarray, least: np.ndarray | float) -> np.ndarray:
 def _order(turns: np.ndarray) -> int | None:
     """The fewest equal steps around the circle that the labels all sit on, each on its own."""
     turns = np.unique(turns) - turns.min()
-    orders = np.arange(2, min(max(4 * len(turns), 64), _FINEST_GRID) + 1)
+    orders = np.arange(2, min(max(8 * len(turns), 64), _FINEST_GRID) + 1)
 
     def stray(steps: np.ndarray) -> np.ndarray:
         return abs(steps - steps.round()).max(-1)

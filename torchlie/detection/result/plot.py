@@ -4,10 +4,10 @@ import math
 import textwrap
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchlie import _linalg
 from torchlie._figures import new_figure
 from torchlie.detection.judge.rivals import Candidate
 from torchlie.detection.result.geometry import Geometry
@@ -22,15 +22,14 @@ _POINTS, _ORBIT, _OUTLIERS, _PLAIN = "#1f2933", "#d9467f", "#e08a00", "#7b8794"
 # More points than this would hide the orbit.
 _SHOWN = 400
 _BARS = 16
-# An orbit with less than this share of its variance in a third direction is drawn in the plane.
-_FLAT = 1e-3
+# An orbit whose third direction spreads less than this part of its first is drawn in the plane.
+_FLAT = 0.03
 
 
 def plot_fit(fit: "Fit", geometry: Geometry, headline: str) -> "Figure":
     # Not through pyplot, which would keep every figure alive and may need a screen.
-    figure = new_figure(
-        (16 if fit.harmonics and not isinstance(geometry, SeriesGeometry) else 13, 4.6)
-    )
+    four_panels = fit.harmonics and not isinstance(geometry, SeriesGeometry)
+    figure = new_figure((16 if four_panels else 13, 4.6))
     figure.suptitle(textwrap.fill(headline, 130), fontsize=11, parse_math=False)
     if isinstance(geometry, SeriesGeometry):
         grid = figure.add_gridspec(1, 3, width_ratios=(4, 4, 4.5), wspace=0.05)
@@ -56,54 +55,57 @@ def _loop(geometry: Geometry) -> Tensor:
 
 def _series(figure: "Figure", grid: Any, fit: "Fit", geometry: SeriesGeometry) -> None:
     """The points in the orbit's own leading directions, and in the plane of its first harmonic."""
-    sample, elements, group = geometry.sample, geometry.sample_elements.cpu(), geometry.group
-    weights, plane = torch.tensor(geometry.blocks[1]), 0
-    if group.spin:
-        turn = 2 * torch.rad2deg(elements[:, 0].abs().clamp_max(1).acos())
-        colours, name = {"c": turn, "cmap": "viridis"}, "the label's turn, in degrees"
-    else:
-        # The plane that holds the most, whatever the order in which they are stored.
-        plane = int(geometry.loadings.square().sum(1).unflatten(0, (-1, 2)).sum(1).argmax())
-        whole, name = 360.0, "angle, in degrees"
-        if isinstance(fit.period, float):
-            whole, name = fit.period, f"label, modulo {fit.period:.4g}"
-        if group.circles > 1:
-            elements = elements @ weights[:, plane, None].to(elements)
-            name = f"phase of harmonic {tuple(weights[:, plane].tolist())}, in degrees"
-        turns = (elements[:, 0] / math.tau).remainder(1)
-        colours = {"c": turns * whole, "cmap": "hsv", "vmin": 0, "vmax": whole}
+    is_loop = geometry.group.dimension == 1
+    drawn = _loop(geometry) if is_loop else geometry.draw(2000, seed=0)
+    drawn, sample, loadings = (
+        t.cpu().double() for t in (drawn, geometry.sample, geometry.loadings)
+    )
+    sized = drawn.square().mean(0).sqrt()[:, None] * loadings
+    _, spreads, axes = np.linalg.svd(sized.numpy(), full_matrices=False)
+    count = 3 if len(spreads) > 2 and spreads[2] > _FLAT * spreads[0] else 2
+    plane, frequency = 0, []
+    if not geometry.group.spin:
+        plane = int(sized.square().sum(1).unflatten(0, (-1, 2)).sum(1).argmax())
+        frequency = [row[plane] for row in geometry.blocks[1]]
+    colours, meaning = _colours(fit, geometry.sample_elements.cpu(), frequency)
     size = min(60, max(6, 3000 / len(sample)))
-    dots: dict[str, Any] = colours | {"s": size, "edgecolors": _POINTS, "linewidths": size / 120}
-    drawn = _loop(geometry) if group.dimension == 1 else geometry.draw(2000, seed=0)
 
-    loadings = geometry.loadings.cpu().double()
-    values, axes = _linalg.eigh(loadings @ loadings.T)
-    count = 3 if int((values > _FLAT * values[-1]).sum()) > 2 else 2
-    leading = (axes * values.clamp_min(0).sqrt()).flip(1)[:, :count]
+    # In many dimensions there is a plane in which any cloud goes round in any order.
+    chance = "The closest attempt: chance can look like this"
+    named = f"harmonic {frequency[0] if is_loop else tuple(frequency)}"
+    first = chance if fit.verdict == "none" else "The orbit's leading directions"
+    second = f"The plane of {named}" if frequency else "Its first two axes"
+    leading = loadings @ torch.from_numpy(axes[:count].T)
     own = torch.eye(geometry.dim, dtype=torch.float64)[:, 2 * plane : 2 * plane + 2]
-    for place, view in enumerate((leading, own)):
-        panel: Any = figure.add_subplot(
-            grid[place], projection="3d" if view.shape[1] == 3 else None
-        )
-        orbit = (drawn.cpu().double() @ view).T
-        if group.dimension == 1:
-            panel.plot(*orbit, color=_PLAIN, linewidth=0.8)
+    for place, (title, view) in enumerate([(first, leading), (second, own)]):
+        projection = "3d" if view.shape[1] == 3 else None
+        panel: Any = figure.add_subplot(grid[place], projection=projection)
+        if is_loop:
+            panel.plot(*(drawn @ view).T, color=_PLAIN, linewidth=0.8)
         elif not place:
-            panel.scatter(*orbit, s=2, color=_PLAIN, alpha=0.3, linewidths=0)
-        shown = panel.scatter(*(sample.cpu().double() @ view).T, **dots, zorder=3)
+            panel.scatter(*(drawn @ view).T, s=2, color=_PLAIN, alpha=0.3, linewidths=0)
+        rim = {"edgecolors": _POINTS, "linewidths": size / 120}
+        dots = panel.scatter(*(sample @ view).T, s=size, zorder=3, **colours, **rim)
         panel.set_aspect("equal", adjustable="datalim")
         panel.locator_params(nbins=4)
         panel.tick_params(labelsize=8)
-    figure.colorbar(shown, cax=panel.inset_axes((1.03, 0, 0.04, 1)), label=name)
-    first, second = figure.axes
-    # In many dimensions there is a plane in which any cloud goes round in any order.
-    chance = "The closest attempt: chance can look like this"
-    first.set_title(
-        chance if fit.verdict == "none" else "The orbit's leading directions", fontsize=10
-    )
-    frequency = weights[:, plane].tolist() if len(weights) else []
-    named = f"harmonic {tuple(frequency) if frequency[1:] else frequency[0]}" if frequency else ""
-    second.set_title(f"The plane of {named}" if named else "Its first two axes", fontsize=10)
+        panel.set_title(title, fontsize=10)
+    figure.colorbar(dots, cax=panel.inset_axes((1.03, 0, 0.04, 1)), label=meaning)
+
+
+def _colours(fit: "Fit", elements: Tensor, frequency: list[int]) -> tuple[dict[str, Any], str]:
+    """For each point's label or angle; and what they stand for."""
+    if not frequency:
+        turns = 2 * torch.rad2deg(elements[:, 0].abs().clamp_max(1).acos())
+        return {"c": turns, "cmap": "viridis"}, "the label's turn, in degrees"
+    angles, whole, meaning = elements[:, 0], 360.0, "angle, in degrees"
+    if len(frequency) > 1:
+        angles = elements @ elements.new_tensor(frequency)
+        meaning = f"phase of harmonic {tuple(frequency)}, in degrees"
+    elif isinstance(fit.period, float):
+        whole, meaning = fit.period, f"label, modulo {fit.period:.4g}"
+    values = (angles / math.tau).remainder(1) * whole
+    return {"c": values, "cmap": "hsv", "vmin": 0, "vmax": whole}, meaning
 
 
 def _harmonics(axes: Any, fit: "Fit") -> None:
