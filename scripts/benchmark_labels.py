@@ -68,12 +68,15 @@ def dependence(rng: Rng, runs: int) -> Iterator[str]:
         "No period": (steps, None),
         "Time modulo 12": (steps % 12, 12),
         "Wandering angle": (np.cumsum(0.3 * rng.normal(size=120)) % math.tau, math.tau),
+        "Only 12 steps, 1 turn": (steps[:12], 12),
     }
     yield f"| Series | {' | '.join(times)} |"
     for name, make in DRIFTS.items():
         cells = []
         for labels, period in times.values():
-            clouds = [make(rng, 120, width) for width in (3, 10, 40) for _ in range(runs // 3)]
+            clouds = [
+                make(rng, len(labels), width) for width in (3, 10, 40) for _ in range(runs // 3)
+            ]
             found = [fit.verdict != "none" for fit in fits_of(clouds, labels, period)]
             cells.append(f"{np.mean(found):.0%}")
         yield f"| {name.capitalize()} | {' | '.join(cells)} |"
