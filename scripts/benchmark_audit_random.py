@@ -1,6 +1,6 @@
 """The audit against a direct check of f(g·x), on random networks of sound and faulty layers.
 
-python scripts/benchmark_audit_random.py [--networks 2000] [--first-seed 100000] [--verbose]
+python scripts/benchmark_audit_random.py [--networks 2000] [--first-seed 100000] [--solid]
 """
 
 import argparse
@@ -11,7 +11,7 @@ from pathlib import Path
 from tqdm import tqdm
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
-from tests.auditing.random_networks import outcome
+from tests.auditing import random_networks, random_solids
 
 
 def main() -> None:
@@ -19,7 +19,9 @@ def main() -> None:
     parser.add_argument("--networks", type=int, default=2000)
     parser.add_argument("--first-seed", type=int, default=100_000)
     parser.add_argument("--verbose", action="store_true", help="print each miss in full")
+    parser.add_argument("--solid", action="store_true", help="points, graphs and volumes")
     options = parser.parse_args()
+    outcome = (random_solids if options.solid else random_networks).outcome
 
     tally: Counter[str] = Counter()
     for seed in tqdm(

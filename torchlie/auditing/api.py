@@ -45,11 +45,11 @@ def audit(
         model: A module, or any callable. e2cnn and escnn inputs and outputs are wrapped and
             unwrapped for it.
         images: (B, C, H, W), or batches of them such as a DataLoader. All are used; 32 is plenty.
-            With `input_types`, one batch of that structure, or a loader of them. "shifts" also
-            takes signals (B, C, T) and volumes (B, C, D, H, W).
-        group: The symmetry that the model should have, such as "C8", "SO(2)" or "shifts". It
-            decides what counts as a fault. By default, what the layers declare, or else quarter
-            turns.
+            With `input_types`, one batch of that structure, or a loader of them. Also point sets
+            (B, N, 3), graphs, volumes (B, C, D, H, W), and for "shifts" signals (B, C, T).
+        group: The symmetry that the model should have, such as "C8", "E(3)" or "shifts". It
+            decides what counts as a fault. By default, what the layers declare, or else the exact
+            rotations.
         layers: Names, globs or types. "" is the model's own output. By default every layer.
         angles: Degrees, or a number of equal steps around the circle. By default 24, and those
             that the expected group needs.
@@ -58,8 +58,8 @@ def audit(
             `forward(model, images, batch)` with the loader's whole batch.
         action: "images", "points" for point sets (B, N, 2), or `function(inputs, degrees)`.
         input_types: What each input is, in a tuple or dict like the batch: "image", "points",
-            "vectors", "pseudovectors", "invariant", a field type, or None for one that stays as it
-            is. A tuple is passed as `model(*batch)`, and a dict as `model(batch)`.
+            "vectors", "pseudovectors", "invariant", a field type, irreps, or None for one that
+            stays. A tuple is passed as `model(*batch)`, and a dict as `model(batch)`.
         output_types: The same for what the model returns. An output with no type may move in any
             way that mixes its channels orthogonally, as a layer may.
         perturb_weights: Audit with the parameters and running statistics disturbed, as training

@@ -1,6 +1,6 @@
 """An audit from start to end."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from itertools import chain
@@ -13,7 +13,9 @@ from torchlie._processes import Processes
 from torchlie.auditing.circle.orbit_score import ORBIT_INPUTS, OrbitScore, fit_orbits
 from torchlie.auditing.judge.assessment import MIN_INPUTS, Assessment, assess
 from torchlie.auditing.judge.fragile import fragile_sites
+from torchlie.auditing.judge.kept_axis import first_to_break_a_turn, kept_axes
 from torchlie.auditing.measure.measurement import Measurement
+from torchlie.auditing.measure.row_measurement import RowMeasurement, measurement_of
 from torchlie.auditing.shifts.measurement import ShiftMeasurement
 from torchlie.auditing.shifts.summary import summarise_shifts
 from torchlie.auditing.spaces.custom import CustomSpace
@@ -25,6 +27,7 @@ from torchlie.models.preserve import leave_no_trace, preserved_randomness, witho
 from torchlie.models.pytrees import map_tensors
 from torchlie.report.report import AuditReport
 from torchlie.transforms import parse_transforms
+from torchlie.transforms.base import Element
 from torchlie.transforms.planar import Angles, PlanarGroup, Turn
 from torchlie.transforms.shifts import ShiftGroup
 
@@ -51,7 +54,7 @@ class AuditOptions:
 class _Share:
     """This process's batches, the index of its first input, and the first batches of all."""
 
-    batches: Iterator[InputBatch]
+    batches: Iterable[InputBatch]
     start: int
     leading: list[InputBatch]
 
@@ -59,7 +62,6 @@ class _Share:
 def run_audit(model: Any, inputs: Any, options: AuditOptions) -> AuditReport:
     """Measure every layer of `model` on `inputs`."""
     wanted = None if options.group is None else parse_transforms(options.group)
-    ambient = (wanted or PlanarGroup(1)).ambient
     processes = Processes(options.distributed)
     # A loader may draw random numbers.
     guard = model if isinstance(model, nn.Module) else nn.Identity()
@@ -67,7 +69,9 @@ def run_audit(model: Any, inputs: Any, options: AuditOptions) -> AuditReport:
         with without_gradients():
             share = _take_share(inputs, options, processes)
         first = share.leading[0]
-        model = options.wiring.module(model, first)
+        wiring = options.wiring.settled(wanted, model, first)
+        assert wiring.group is not None
+        ambient, model = wiring.group.ambient, wiring.module(model, first)
         stack.enter_context(leave_no_trace(model))
         if options.perturb_weights:
             stack.enter_context(perturbed(model, learned(model)))
@@ -75,22 +79,28 @@ def run_audit(model: Any, inputs: Any, options: AuditOptions) -> AuditReport:
         if isinstance(wanted, ShiftGroup):
             with processes.failing_together():
                 shifts = ShiftMeasurement(model, first, options.wiring, wanted)
-                _measure(shifts, share, progress)
+                _add_share(shifts, share, progress)
             if processes.several:
                 shifts.add_across(processes.total)
             return summarise_shifts(shifts, options.perturb_weights)
         with processes.failing_together():
-            subject = Subject(model, first, options.wiring)
+            subject = Subject(model, first, wiring)
             groups = [one for one in {wanted, *(site.claimed for site in subject.sites)} if one]
-            measurement = Measurement(subject, ambient.elements(options.angles, groups), first)
-            _measure(measurement, share, progress)
-        if processes.several:
-            measurement.add_across(processes.total)
-            for refusals in processes.gather(measurement.refusals):
-                measurement.refusals.update(refusals)
+            elements = ambient.elements(options.angles, groups)
+            finer = [element for element in ambient.finer() if element not in elements]
+            share = replace(share, batches=list(share.batches)) if finer else share
 
+        measurement = _measure(subject, elements, share, progress, processes)
         assessment = assess(measurement, first, ambient, wanted)
+        if finer and (broken := first_to_break_a_turn(assessment.verdicts)) is not None:
+            axes = kept_axes(subject, first, subject.sites[broken], assessment.verdicts[broken])
+            elements = sorted([*elements, *finer, *axes], key=lambda element: element.optional)
+            measurement = _measure(subject, elements, share, progress, processes)
+            assessment = assess(measurement, first, ambient, wanted)
         wants_orbits = options.orbits and not assessment.problem
+        wants_orbits &= isinstance(ambient, PlanarGroup) and not isinstance(
+            measurement, RowMeasurement
+        )
         orbits = _orbits(measurement, assessment, share, options) if wants_orbits else {}
         fragile = None
         if not options.perturb_weights:
@@ -153,6 +163,23 @@ def _portable(batch: InputBatch, keep_item: bool) -> InputBatch:
 
 
 def _measure(
+    subject: Subject,
+    elements: list[Element],
+    share: _Share,
+    progress: bool | None,
+    processes: Processes,
+) -> Measurement:
+    with processes.failing_together():
+        measurement = measurement_of(subject, elements, share.leading[0])
+        _add_share(measurement, share, progress)
+    if processes.several:
+        measurement.add_across(processes.total)
+        for refusals in processes.gather(measurement.refusals):
+            measurement.refusals.update(refusals)
+    return measurement
+
+
+def _add_share(
     measurement: Measurement | ShiftMeasurement, share: _Share, progress: bool | None
 ) -> None:
     start, passes = share.start, len(measurement.trials)

@@ -10,9 +10,11 @@ from torchlie.auditing.circle.orbit_fit import orbit_fit
 from torchlie.auditing.circle.orbit_score import OrbitScore
 from torchlie.auditing.judge.assessment import Assessment
 from torchlie.auditing.judge.causes import Causes, Explanation
+from torchlie.auditing.judge.row_causes import RowCauses
 from torchlie.auditing.judge.verdicts import Verdict
 from torchlie.auditing.measure.measurement import Measurement
 from torchlie.auditing.measure.probes import CELLS, StillProbes
+from torchlie.auditing.measure.row_measurement import RowMeasurement
 from torchlie.auditing.spaces.resampling import centred_axis
 from torchlie.auditing.trace.places import Places
 from torchlie.auditing.trace.sites import Output, Site
@@ -85,7 +87,11 @@ class _Summary:
         self.network, self.assessment = measurement.subject.network, assessment
         self.refusals, self.elements = measurement.refusals, measurement.elements
         self.scores = [verdict.scores for verdict in assessment.verdicts]
-        self.causes = Causes(measurement.subject, assessment.batch, assessment.verdicts)
+        self.causes: Causes | RowCauses = (
+            RowCauses(measurement.subject, assessment.verdicts, assessment.blames)
+            if isinstance(measurement, RowMeasurement)
+            else Causes(measurement.subject, assessment.batch, assessment.verdicts)
+        )
         self.places = Places(self.network)
         self.faults = [self._faults(site) for site in self.network.sites]
         # For each site, the first fault upstream against an element that it ought to keep.
@@ -103,8 +109,9 @@ class _Summary:
         """One fault for each kind of element that the site breaks, the expected ones first."""
         scores, blame = self.scores[site.index], self.assessment.blames[site.index]
 
-        def kind(element: Element) -> tuple[bool, bool, bool]:
-            return element not in blame.expected, element not in scores.exact, element.reflects
+        def kind(element: Element) -> tuple[bool, ...]:
+            unexpected, inexact = element not in blame.expected, element not in scores.exact
+            return unexpected, inexact, element.optional, element.reflects
 
         faults = []
         for (unexpected, *_), group in groupby(sorted(blame.own, key=kind), key=kind):
@@ -126,7 +133,7 @@ class _Summary:
         own = own if self.places.names.get(output.site) == output.name else []
         if (origin := self.origins[output.site]) is not None and origin not in own[:1]:
             return False, Explanation(INHERITED, f"It inherits the damage from {origin.location}.")
-        rotations = (fault for fault in own if not all(e.reflects for e in fault.breaks))
+        rotations = (fault for fault in own if not all(e.optional for e in fault.breaks))
         if fault := origin or next(rotations, None):
             return origin is not None, Explanation(fault.kind, fault.cause, fault.remedy)
         if self.assessment.verdicts[output.site].group is None:
@@ -173,6 +180,7 @@ class _Summary:
             curve=picture_rows(orbit.curve),
             orbit=picture_rows(orbit.fitted),
             orbit_fit=orbit_fit(verdict),
+            irreps=scores.irreps,
             motion=""
             if group is None or group.is_trivial
             else "as typed"
@@ -181,7 +189,11 @@ class _Summary:
         )
 
     def _notes(self, verdict: Verdict) -> Iterable[str]:
-        if (scores := verdict.scores).problem:
+        scores = verdict.scores
+        if isinstance(self.causes, RowCauses):
+            yield from _row_notes(verdict)
+            return
+        if scores.problem:
             return
         if not scores.has_interior:
             yield (
@@ -198,6 +210,18 @@ class _Summary:
             yield "It is one of several branches that are equivariant together, though not alone."
 
 
+def _row_notes(verdict: Verdict) -> Iterable[str]:
+    if verdict.having(CANCELLED):
+        yield "It breaks a symmetry by itself, but later layers undo that exactly."
+    if any(element.kind != "permutations" for element in verdict.scores.reordered):
+        yield "Its rows come in another order once the input has moved, and are compared as sets."
+    if verdict.scores.met_ties:
+        yield (
+            "Some neighbours are equally near, and were taken alike in every pass. In use, "
+            "rounding chooses between them."
+        )
+
+
 def _is_invariant(verdict: Verdict, expected: TransformGroup | None) -> bool:
     scores, group = verdict.scores, verdict.group
     if group is None or group.is_trivial or scores.layout.moves:
@@ -208,7 +232,7 @@ def _is_invariant(verdict: Verdict, expected: TransformGroup | None) -> bool:
         if element in scores.exact
         else scores.unchanged[element]
         <= _UNCHANGED_MARGIN * max(scores.smooth[element], scores.floor)
-        for element in [e for e in members if not e.reflects or (expected and e in expected)]
+        for element in [e for e in members if not e.optional or (expected and e in expected)]
         or members
     )
 

@@ -91,7 +91,7 @@ def _types(_context: Any, _option: Any, value: str | None) -> Any:
     help="The most images to use. [default: 64]",
 )
 @click.option("--key", metavar="NAME", help="The array to read, if there are several.")
-@click.option("--raw", is_flag=True, help="Take the array as it is: signals or volumes.")
+@click.option("--raw", is_flag=True, help="Take the array as it is: signals, points, volumes.")
 @click.option(
     "--input-types", callback=_types, metavar="TYPES", help="Such as image,vectors or pos=points."
 )
@@ -137,7 +137,7 @@ def audit(
     seed: int,
     **preparation: Any,
 ) -> int:
-    """Test a network, layer by layer, against rotations, mirrors or shifts of its input.
+    """Test a network, layer by layer, against rotations, shifts or permutations of its input.
 
     MODULE:FACTORY is a function or class that gives the model when called with no arguments, such
     as models:build or src/models.py:Net, or a function that is the model. What is done to the
@@ -148,6 +148,7 @@ def audit(
       torchlie audit models:build --images photos/ --size 65 -o audit.html
       torchlie audit models:build --images x.npy --weights last.ckpt --require C4
       torchlie audit models:build --images sounds.npy --raw --require shifts --step 4
+      torchlie audit models:build --images clouds.npy --require "E(3)"
     """
     check_outputs(outputs, (".html", ".htm", ".json", ".txt", *PICTURES), (images, weights))
     _check_normalisation(preparation)
@@ -166,7 +167,7 @@ def audit(
         model = _model(factory, seed, weights, weights_prefix, device)
         call = models.find(forward) if forward else None
         source = Source(images)
-        if input_types in (None, "image") and not raw:
+        if input_types in (None, "image") and not raw and _takes_pictures(group):
             # A forward function may well convert the channels itself.
             channels = None if call else models.input_channels(model)
             batch = read_images(source, ImageOptions(**preparation), channels)
@@ -190,6 +191,14 @@ def audit(
             )
     _hand_over(report, as_json, outputs)
     return _judge(report, group) if require and group else DONE
+
+
+def _takes_pictures(group: str | None) -> bool:
+    from torchlie.transforms import parse_transforms
+    from torchlie.transforms.planar import PlanarGroup
+    from torchlie.transforms.shifts import ShiftGroup
+
+    return group is None or isinstance(parse_transforms(group), PlanarGroup | ShiftGroup)
 
 
 def _check_normalisation(preparation: dict[str, Any]) -> None:

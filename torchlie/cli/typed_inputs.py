@@ -11,6 +11,7 @@ from torchlie.cli.readers import arrays, pictures
 from torchlie.cli.readers.formats import array_format
 from torchlie.cli.readers.images import ImageOptions
 from torchlie.cli.readers.source import BadInput, Source, listed
+from torchlie.models.batches import GraphBatch, as_batch
 
 _RANKS = tuple(range(8))
 _WANTED = "an input of the model"
@@ -32,8 +33,12 @@ def read_typed(source: Source, options: ImageOptions, types: Any) -> Any:
             f"{listed(map(str, found))}. Name them in order with --key."
         )
     values = [_tensor(arrays.load(source, kind, entry, _WANTED)) for entry in found]
-    # Arrays of unequal length, such as a graph's nodes and edges, cannot be cut alike.
-    if len({one.shape[:1] for one in values}) == 1 and values[0].ndim:
+    # Arrays of unequal length, and the nodes of graphs, cannot be cut alike.
+    if (
+        len({one.shape[:1] for one in values}) == 1
+        and values[0].ndim
+        and not _is_graph(values, types)
+    ):
         rows = pictures.spread(len(values[0]), options.count)
         if len(rows) < len(values[0]):
             source.note(
@@ -41,9 +46,20 @@ def read_typed(source: Source, options: ImageOptions, types: Any) -> Any:
             )
         values = [one[rows] for one in values]
     source.note(f"read {listed(map(str, found))}, as they are.")
+    return _arranged(values, types)
+
+
+def _arranged(values: list[Tensor], types: Any) -> Any:
     if isinstance(types, Mapping):
         return dict(zip(types, values, strict=True))
     return values[0] if isinstance(types, str) else tuple(values)
+
+
+def _is_graph(values: list[Tensor], types: Any) -> bool:
+    try:
+        return isinstance(as_batch(_arranged(values, types), types), GraphBatch)
+    except ValueError:  # the audit will say what is wrong
+        return False
 
 
 def _tensor(values: Any) -> Tensor:

@@ -13,17 +13,18 @@ from torchlie.auditing.declared.e2cnn import read_fields
 from torchlie.auditing.declared.values import check_types
 from torchlie.auditing.judge.assessment import MIN_INPUTS
 from torchlie.auditing.spaces.arguments import ActionLike
+from torchlie.auditing.trace.subject import Wiring
 from torchlie.detection.options import whole_number
 from torchlie.lightning import output
 from torchlie.lightning.metrics import report_metrics
 from torchlie.lightning.periodic import PeriodicCallback
-from torchlie.models.batches import InputBatch
+from torchlie.models.batches import InputBatch, as_batch
 from torchlie.models.geometric import input_type
 from torchlie.models.modules import Layers, lasting, named_layers, select
 from torchlie.report import queries
 from torchlie.report.report import AuditReport
 from torchlie.transforms import parse_transforms
-from torchlie.transforms.planar import are_enough, read_angles
+from torchlie.transforms.planar import PlanarGroup, are_enough, read_angles
 from torchlie.transforms.shifts import with_step
 
 # Equal steps around the circle: about half the forward passes of the audit's own default.
@@ -128,7 +129,7 @@ class EquivarianceAudit(PeriodicCallback):
             iter([share.item]),
             self.group,
             layers=self._layers,
-            angles=self._angles or _default_angles(module, self.group),
+            angles=self._angles or self._default_angles(module, share),
             forward=self._forward,
             action=self._action,
             input_types=self._input_types,
@@ -140,6 +141,18 @@ class EquivarianceAudit(PeriodicCallback):
             progress=False,
         )
         return report_metrics(self.report, orbits)
+
+    def _default_angles(self, module: nn.Module, share: InputBatch) -> int | None:
+        """The few that are enough for the expected or declared group, or else the audit's own."""
+        if self.group:
+            expected = parse_transforms(self.group)
+        elif declared := read_fields(input_type(module)):
+            expected = declared.group
+        else:
+            wiring = Wiring(action=self._action, input_types=self._input_types)
+            usual = wiring.settled(None, module, as_batch(share.item, self._input_types)).group
+            return _ANGLES if isinstance(usual, PlanarGroup) else None
+        return _ANGLES if are_enough(_ANGLES, expected) else None
 
     def _respond(self, trainer: Any) -> None:
         assert self.report is not None
@@ -168,13 +181,6 @@ class EquivarianceAudit(PeriodicCallback):
         # Each report at most once, and the last one always.
         if self._draw_now != final:
             output.log_figure(trainer, f"{self.name}/report", self.report.plot, self._logged_step)
-
-
-def _default_angles(module: nn.Module, group: str | None) -> int | None:
-    """The few that are enough for the expected or declared group, or else the audit's own."""
-    declared = read_fields(input_type(module))
-    expected = parse_transforms(group) if group else declared.group if declared else None
-    return _ANGLES if expected is None or are_enough(_ANGLES, expected) else None
 
 
 def _doubt(report: AuditReport) -> str:

@@ -57,7 +57,7 @@ class PeriodicCallback(Callback, ABC):
         self._input_types = input_types
         size = probe_size or (self._default_probe_size if images is None else None)
         whole = is_nested(input_types) or (forward is not None and arity(forward) == 3)
-        self._source = self._fit_source = ProbeSource(size, whole)
+        self._source = self._fit_source = ProbeSource(size, whole, input_types)
         self._folder, self._fitting = "", False
         self._forget()
 
@@ -96,13 +96,13 @@ class PeriodicCallback(Callback, ABC):
         if self._fitting and not trainer.global_step:  # a checkpoint is loaded after this
             self._forget()
         if self._images is None:
-            fresh = ProbeSource(self._source.size, self._source.whole)
+            fresh = ProbeSource(self._source.size, self._source.whole, self._input_types)
             if self._fitting and not trainer.global_step:
                 self._fit_source = fresh
             self._source = self._fit_source if self._fitting else fresh
         elif self._source.probe is None:
             with preserved_randomness(pl_module):
-                self._source.take_from(self._images, self._input_types, _processes(trainer))
+                self._source.take_from(self._images, _processes(trainer))
 
     def _settle_name(self, trainer: Any) -> None:
         """Unnamed callbacks of one kind are numbered, in the Trainer's order."""

@@ -1,7 +1,7 @@
 """The fixed inputs that a callback measures on."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from hashlib import sha1
 from itertools import chain, zip_longest
@@ -12,8 +12,8 @@ from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset
 
 from torchlie._processes import Processes
-from torchlie.models.batches import InputBatch, as_batch
-from torchlie.models.pytrees import find_tensors, map_tensors
+from torchlie.models.batches import GraphBatch, InputBatch, as_batch
+from torchlie.models.pytrees import find_tensors, is_nested, map_tensors
 
 
 class Collector:
@@ -22,10 +22,11 @@ class Collector:
     Args:
         size: How many to keep; None for all.
         whole: Whether to keep what comes with each input too, such as its label.
+        types: The user's `input_types`.
     """
 
-    def __init__(self, size: int | None, whole: bool) -> None:
-        self.size, self.whole = size, whole
+    def __init__(self, size: int | None, whole: bool, types: Any = None) -> None:
+        self.size, self.whole, self.types = size, whole, types
         self._rows: dict[bytes, InputBatch] = {}
 
     def __len__(self) -> int:
@@ -39,8 +40,8 @@ class Collector:
         """Copy inputs from a loader's item, until there are enough."""
         if self.full or item is None:
             return
-        batch = as_batch(item)
-        if not self.whole:
+        batch = read_item(item, self.types)
+        if not self.whole and not isinstance(batch, GraphBatch):
             batch = InputBatch(batch.inputs, None, batch.inputs)
         with torch.inference_mode(False):
             for index in range(len(batch)):
@@ -48,11 +49,13 @@ class Collector:
                     break
                 row = batch.take(slice(index, index + 1))
                 copy = map_tensors(row.item, lambda _, t: t.detach().to("cpu", copy=True))
-                self._keep(as_batch(copy))
+                self._keep(read_item(copy, self.types))
 
     def _keep(self, row: InputBatch) -> None:
         first = next(iter(self._rows.values()), row)
-        if not self.full and row.inputs.shape == first.inputs.shape:
+        alike = row.inputs.shape[1:] == first.inputs.shape[1:]
+        joins = first is row or not isinstance(row, GraphBatch) or row.graphs.can_join
+        if not self.full and alike and joins:
             content = row.inputs.flatten().contiguous().view(torch.uint8).numpy().tobytes()
             self._rows.setdefault(sha1(content, usedforsecurity=False).digest(), row)
 
@@ -69,7 +72,18 @@ class Collector:
         return _concatenate(list(merged._rows.values())) if len(merged) else None
 
 
+def read_item(item: Any, types: Any) -> InputBatch:
+    """A loader's item as a batch. Only its types can show that a tuple holds graphs."""
+    with suppress(ValueError):  # the audit will say what is wrong with them
+        if is_nested(types) and isinstance(typed := as_batch(item, types), GraphBatch):
+            return typed
+    return as_batch(item)
+
+
 def _concatenate(rows: list[InputBatch]) -> InputBatch:
+    if isinstance(rows[0], GraphBatch):
+        with torch.inference_mode(False):
+            return rows[0].join(rows[1:])
     parts = [{found.path: found.tensor for found in find_tensors(row.item)} for row in rows]
 
     def join(path: str, first: Tensor) -> Tensor:

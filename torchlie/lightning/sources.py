@@ -7,8 +7,8 @@ from typing import Any
 from torch import Tensor
 
 from torchlie._processes import Processes
-from torchlie.lightning.probe import Collector, borrowed, can_borrow
-from torchlie.models.batches import InputBatch, as_batch, batches
+from torchlie.lightning.probe import Collector, borrowed, can_borrow, read_item
+from torchlie.models.batches import InputBatch, batches
 from torchlie.models.pytrees import find_tensors
 
 # A larger probe would swell every checkpoint, and is collected again after resuming instead.
@@ -21,24 +21,24 @@ class ProbeSource:
     Reading a loader itself could change the run, by moving its generator or starting its workers.
     """
 
-    def __init__(self, size: int | None, whole: bool) -> None:
-        self.size, self.whole = size, whole
+    def __init__(self, size: int | None, whole: bool, types: Any = None) -> None:
+        self.size, self.whole, self.types = size, whole, types
         self.probe: InputBatch | None = None
         self._training = self._collector()
         self._evaluation = self._collector()
         self._saw_all = False
 
     def _collector(self) -> Collector:
-        return Collector(self.size, self.whole)
+        return Collector(self.size, self.whole, self.types)
 
-    def take_from(self, images: Any, types: Any, processes: Processes) -> None:
+    def take_from(self, images: Any, processes: Processes) -> None:
         """Make the probe of the user's own inputs."""
         collector = self._collector()
         with (
             processes.failing_together(),
             borrowed(images) if can_borrow(images) else nullcontext(images) as source,
         ):
-            _fill(collector, (batch.item for batch in batches(source, types=types)))
+            _fill(collector, (batch.item for batch in batches(source, types=self.types)))
         self.probe = collector.probe(processes)
         if self.probe is None:
             raise ValueError("Expected `images` to hold some inputs, got none.")
@@ -95,7 +95,7 @@ class ProbeSource:
     def restore(self, stored: Any) -> None:
         """The inverse of `stored`."""
         if stored is not None:
-            self.probe = as_batch(stored)
+            self.probe = read_item(stored, self.types)
 
 
 def _fill(collector: Collector, items: Iterable[Any]) -> None:

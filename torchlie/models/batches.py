@@ -1,8 +1,8 @@
 """The user's inputs as batches, whatever form they came in."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -10,11 +10,23 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
 from torchlie.models.geometric import is_field_type
-from torchlie.models.pytrees import Found, find_tensors, is_nested, map_tensors, match_types
+from torchlie.models.graphs import Graphs, join_graphs, key_of, read_graphs, take_graphs
+from torchlie.models.pytrees import (
+    Found,
+    find_tensors,
+    is_graph_object,
+    is_nested,
+    map_tensors,
+    match_types,
+)
 
 _IMAGE_KEYS = ("image", "images", "pixel_values", "img", "x", "input", "inputs", "points", "pos")
+POSITION_KEYS = ("pos", "positions", "coords", "coordinates")
+_NODE_KEYS = (*POSITION_KEYS, "x", "z")
 # Without `batch_size`: at most this many inputs, and this many values (55 RGB images of 224²).
 _MAX_BATCH, _MAX_BATCH_VALUES = 64, 2**23
+# A voxel counts as this many values, since layers on volumes are seldom strided at once.
+_VOXEL_COST = 8
 
 
 @dataclass(frozen=True)
@@ -61,12 +73,51 @@ class InputBatch:
         return replace(self, inputs=inputs, item=map_tensors(self.item, join))
 
 
+@dataclass(frozen=True)
+class GraphBatch(InputBatch):
+    """A batch of graphs. `inputs` has a row for each node, and `len` counts the graphs."""
+
+    graphs: Graphs = field(kw_only=True)
+
+    def __len__(self) -> int:
+        return self.graphs.count
+
+    def _with(self, item: Any) -> "GraphBatch":
+        inputs = next(found.tensor for found in find_tensors(item) if found.path == self.path)
+        graphs = read_graphs(item, inputs, surely=True)
+        assert graphs is not None
+        return replace(self, inputs=inputs, item=item, graphs=graphs)
+
+    def take(self, rows: slice | Tensor) -> "GraphBatch":
+        return self._with(take_graphs(self.item, self.graphs, rows))
+
+    def join(self, others: Sequence[InputBatch]) -> "GraphBatch":
+        parts = [one for one in (self, *others) if isinstance(one, GraphBatch)]
+        items, structures = [one.item for one in parts], [one.graphs for one in parts]
+        return self._with(join_graphs(items, structures)) if others else self
+
+
+def _as_graphs(item: Any, lead: Found | None = None) -> GraphBatch | None:
+    """The item as graphs whose nodes are the rows of `lead`: by default, positions or features."""
+    if lead is None and (isinstance(item, Mapping) or is_graph_object(item)):
+        named = {key_of(one.path): one for one in find_tensors(item)}
+        lead = next((named[key] for key in _NODE_KEYS if key in named), None)
+    if lead is None or not 0 < lead.tensor.ndim <= 2:
+        return None
+    surely = is_graph_object(item) or key_of(lead.path) in POSITION_KEYS
+    if (graphs := read_graphs(item, lead.tensor, surely=surely)) is None:
+        return None
+    return GraphBatch(lead.tensor, None, item, lead.path, graphs=graphs)
+
+
 def as_batch(item: Any, types: Any = None) -> InputBatch:
     """Find the inputs in a tensor, an array, or a loader's tuple or dict."""
     if isinstance(item, np.ndarray):
         item = torch.from_numpy(item.copy())
     if is_nested(types):
         return _typed_batch(item, types)
+    if types is None and (graphs := _as_graphs(item)) is not None:
+        return graphs
     named = [item[key] for key in _IMAGE_KEYS if key in item] if isinstance(item, Mapping) else []
     found = list(find_tensors(named)) or list(find_tensors(item))
     if not found:
@@ -94,7 +145,13 @@ def _typed_batch(item: Any, types: Any) -> InputBatch:
         return pixels, kind == "points", found.tensor.is_floating_point()
 
     moving = [one for one in find_tensors(item) if kinds.get(one.path) not in (None, "invariant")]
-    if not moving or (best := max(moving, key=precedence)).tensor.ndim < 2:
+    # Points that hold only scalars can still be permuted.
+    moving = moving or [one for one in find_tensors(item) if one.path in kinds]
+    best = max(moving, key=precedence, default=None)
+    by_points = best is not None and kinds[best.path] == "points"
+    if graphs := (None if by_points else _as_graphs(item)) or (best and _as_graphs(item, best)):
+        return graphs
+    if best is None or best.tensor.ndim < 2:
         raise ValueError(
             f'Expected `input_types` to give a batch that moves, such as "image", got {types!r}.'
         )
@@ -113,6 +170,10 @@ def _is_one_batch(source: Any, types: Any) -> bool:
 
 def _items(source: Any, types: Any) -> Iterable[Any]:
     """The batches of `source`, before they are cut to size."""
+    if is_graph_object(source):
+        return [source]
+    if isinstance(source, Dataset) and hasattr(source, "num_node_features"):  # a graph at a time
+        return cast(Iterable[Any], source)
     if isinstance(source, Dataset):
         return DataLoader(source, batch_size=_MAX_BATCH)
     if is_nested(types):
@@ -150,11 +211,17 @@ def batches(source: Any, batch_size: int | None = None, types: Any = None) -> It
                 f"{tuple(batch.inputs.shape[1:])}. Audit each size apart: size decides whether "
                 "a stride is exact."
             )
-        finite = batch.inputs.isfinite().flatten(1).all(1).cpu()
+        finite = batch.inputs.isfinite().reshape(len(batch.inputs), -1).all(1).cpu()
         if not finite.all():
-            index = seen + int(finite.logical_not().nonzero()[0])
+            row = int(finite.logical_not().nonzero()[0])
+            index = seen + int(
+                batch.graphs.membership[row] if isinstance(batch, GraphBatch) else row
+            )
             raise ValueError(f"Expected finite inputs, got NaN or infinity in input {index}.")
         seen += len(batch)
-        size = batch_size or default_batch_size(shape.numel())
+        size = batch_size or default_batch_size(shape.numel() * _VOXEL_COST ** (len(shape) > 3))
+        # The rows of (N, 3) may well be the points of one set.
+        if batch_size is None and (isinstance(batch, GraphBatch) or shape == (3,)):
+            size = len(batch)
         for start in range(0, len(batch), size):
             yield batch.take(slice(start, start + size)) if len(batch) > size else batch

@@ -41,7 +41,7 @@ class Runner:
         self.model = model
         self.forward = forward
         self._arity = arity(forward) if forward is not None else 0
-        self._keeps_integers = bool(types)
+        self._keeps_integers = bool(types) or batch.path is not None
         floats = [t for t in chain(model.parameters(), model.buffers()) if t.is_floating_point()]
         given = batch.inputs
         self.device = floats[0].device if floats else given.device

@@ -4,6 +4,8 @@ from importlib import import_module
 from typing import Any
 
 from torch import Tensor, nn
+from torch.fx import GraphModule
+from torch.jit import ScriptModule
 
 _LIBRARIES = ("e2cnn", "escnn")
 
@@ -51,4 +53,16 @@ def is_steerable(module: nn.Module) -> bool:
 
 def is_helper(parent: nn.Module, child: nn.Module) -> bool:
     """Whether `child` only serves a library layer, with weights or with part of a tensor."""
+    if _is_e3nn(parent):
+        return samples_a_sphere(parent) or isinstance(child, ScriptModule | GraphModule)
     return is_steerable(parent) and not hasattr(child, "out_type")
+
+
+def _is_e3nn(module: nn.Module) -> bool:
+    return any(base.__module__.startswith("e3nn.") for base in type(module).__mro__)
+
+
+def samples_a_sphere(module: nn.Module) -> bool:
+    """Whether it is a layer of e3nn's that takes its result from a grid of directions."""
+    names = {base.__name__ for base in type(module).__mro__}
+    return not names.isdisjoint(("S2Activation", "SO3Activation", "FromS2Grid"))

@@ -20,6 +20,11 @@ class Found(NamedTuple):
     field_type: Any
 
 
+def is_graph_object(value: Any) -> bool:
+    """Whether it is one of PyTorch Geometric's graphs, or a batch of them."""
+    return all(hasattr(type(value), name) for name in ("to_dict", "edge_attrs", "__setitem__"))
+
+
 def _parts(value: Any) -> list[tuple[Any, Any]]:
     if isinstance(value, Mapping):
         return list(value.items())
@@ -27,11 +32,11 @@ def _parts(value: Any) -> list[tuple[Any, Any]]:
         return list(zip(getattr(value, "_fields", range(len(value))), value, strict=True))
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         return [(f.name, getattr(value, f.name, None)) for f in dataclasses.fields(value)]
-    return []
+    return list(value.to_dict().items()) if is_graph_object(value) else []
 
 
 def find_tensors(value: Any, path: str = "") -> Iterator[Found]:
-    """Every tensor in nested tuples, lists, dicts, dataclasses and GeometricTensors."""
+    """Every tensor in nested tuples, lists, dicts, dataclasses, graphs and GeometricTensors."""
     if isinstance(value, Tensor):
         yield Found(path, value, None)
     elif is_geometric(value):
@@ -70,8 +75,8 @@ def map_tensors(
         return kind(*after.values()) if hasattr(value, "_fields") else kind(after.values())
     value = copy.copy(value)
     for key, part in after.items():
-        if isinstance(value, Mapping):
-            value[key] = part  # type: ignore[index]
+        if isinstance(value, Mapping) or is_graph_object(value):
+            value[key] = part
         else:
             object.__setattr__(value, key, part)  # also for frozen dataclasses
     return value

@@ -8,10 +8,12 @@ from torch import Tensor, nn
 
 from torchlie._settings import cpu_by_default
 from torchlie.auditing.spaces.arguments import ActionLike, Arguments
+from torchlie.auditing.spaces.kinds import takes_rows
 from torchlie.auditing.trace.subject import Wiring
 from torchlie.models.batches import InputBatch, as_batch
 from torchlie.models.modules import Layers, lasting
 from torchlie.models.preserve import eager, preserved_modes, without_gradients
+from torchlie.nn.equivariance_rows import RowTerms
 from torchlie.nn.equivariance_shifts import ShiftTerms, Surveys
 from torchlie.nn.equivariance_terms import Terms
 from torchlie.transforms import parse_transforms
@@ -58,13 +60,14 @@ class EquivarianceLoss(nn.Module):
         super().__init__()
         self.group = parse_transforms(with_step(group, step, angles))
         self.angles = None if angles is None else read_angles(angles)
+        self.group.elements(self.angles, [])  # raises if the group takes no angles
         # In plain objects, so that a module among them does not join this one's state dict.
         self._wiring = Wiring(lasting(layers), forward, action, input_types, output_types)
         self._invariant = [lasting(invariant)]
         self._surveys: Surveys = {}
 
     def forward(self, model: nn.Module | Callable[..., Any], images: Any) -> Tensor:
-        """The loss on one batch: a tensor (B, C, H, W), or a loader's tuple or dict."""
+        """The loss on one batch: a tensor, a batch of graphs, or a loader's tuple or dict."""
         return torch.stack(list(self.by_layer(model, images).values())).mean()
 
     @torch.compiler.disable  # hooks come and go, which a compiled training step cannot follow
@@ -74,20 +77,23 @@ class EquivarianceLoss(nn.Module):
             return self._by_layer(model, _read_batch(images, self._wiring.input_types))
 
     def _by_layer(self, model: Any, batch: InputBatch) -> dict[str, Tensor]:
-        scouts = batch.take(slice(_SCOUTS))
-        model = self._wiring.module(model, scouts)
+        wiring = self._wiring.settled(self.group, model, batch)
+        # In a part of a batch, the numbers of graphs, nodes and edges too easily coincide.
+        has_rows = takes_rows(batch, wiring.types(batch), self.group)
+        scouts = batch if has_rows else batch.take(slice(_SCOUTS))
+        model = wiring.module(model, scouts)
         with eager(), preserved_modes(model):
             learning_norms = _stop_randomness(model)
             with without_gradients():
-                terms = self._terms(model, scouts)
+                terms = self._terms(model, scouts, wiring, has_rows)
             for norm in learning_norms:
                 _use_batch_statistics(norm)
             return terms.errors(batch, self._elements(terms.subject.arguments))
 
-    def _terms(self, model: nn.Module, scouts: InputBatch) -> Terms:
+    def _terms(self, model: nn.Module, scouts: InputBatch, wiring: Wiring, has_rows: bool) -> Terms:
         if isinstance(self.group, ShiftGroup):
-            return ShiftTerms(model, scouts, self._wiring, self._invariant[0], self._surveys)
-        return Terms(model, scouts, self._wiring, self._invariant[0])
+            return ShiftTerms(model, scouts, wiring, self._invariant[0], self._surveys)
+        return (RowTerms if has_rows else Terms)(model, scouts, wiring, self._invariant[0])
 
     def _elements(self, arguments: Arguments) -> list[Element]:
         elements: list[Element] = [*map(Turn, self.angles or ())] or [self.group.draw()]

@@ -1,7 +1,7 @@
 """The forward passes behind EquivarianceLoss, and each layer's term."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -21,6 +21,14 @@ from torchlie.transforms.base import IDENTITY, Element
 
 # A shape's less likely reading is taken only if the squared error under it is this small.
 _EVIDENT = 1e-3
+
+
+def likeliest(errors: Iterable[Tensor]) -> Tensor:
+    """The error under a layer's first reading, unless another is evidently the right one."""
+    best, *others = errors
+    for other in others:
+        best = torch.where((other < _EVIDENT) & (other < best), other, best)
+    return best
 
 
 class Terms:
@@ -116,7 +124,7 @@ class Terms:
             representation: Tensor | None = IDENTITY.matrix(1)
         else:
             representation = site.representation(induced)
-        best, *others = (
+        return likeliest(
             squared_error(
                 *self._aligned(site, layout, induced, exact, before[site.index], after[site.index]),
                 representation,
@@ -124,9 +132,6 @@ class Terms:
             )
             for layout in layouts
         )
-        for other in others:
-            best = torch.where((other < _EVIDENT) & (other < best), other, best)
-        return best
 
     def _aligned(
         self, site: Site, layout: Layout, turn: Element, exact: bool, before: Tensor, after: Tensor

@@ -18,12 +18,13 @@ from torchlie.report.findings import (
     LayerReport,
     label,
 )
-from torchlie.report.wording import is_by_shift
+from torchlie.report.wording import is_by_angle, is_by_shift
 from torchlie.transforms.base import Element
 from torchlie.transforms.planar import QUARTER_TURNS, rotations
 
 # Faults and names that are spelled out before "and n more".
 _SHOWN = 5
+_TOGETHER = {True: ", or set of branches,", False: ", or block that undoes its own breaks,"}
 _MOTIONS = {
     "image": "moves with the input, as an image does",
     "vector": "is not invariant: it turns as a vector (x, y) does, with y up",
@@ -31,6 +32,8 @@ _MOTIONS = {
     "(y, x), or (x, y) with y down",
     "permuted": "is not invariant: its channels are permuted",
     "mixed": "is not invariant: its channels mix",
+    "turning": "is not invariant: it turns with the input",
+    "rows": "is not invariant: its rows move with the points",
 }
 
 
@@ -43,6 +46,9 @@ def some(names: Sequence[str]) -> str:
 def _target(findings: Findings, layer: LayerReport, group: str | None) -> str:
     """The group that the layer was held to, as far as it was tested."""
     if (expected := group or layer.expected) is None:
+        if not findings.angles:
+            usual = queries.wanted(findings, layer, None)
+            return str(next(queries.group_named(findings, findings.ambient).subgroups(usual)))
         quarter_turns = rotations(findings.exact) == list(QUARTER_TURNS)
         return "C4" if quarter_turns else "the rotations tested"
     return queries.tested_part(findings, expected).describe()
@@ -168,8 +174,9 @@ def _passes(findings: Findings) -> list[str]:
         return ["No symmetry was expected of any layer, or none was tested."]
     targets = dict.fromkeys(_target(findings, layer, None) for layer in held)
     cancelled = any(queries.having(findings, layer, None, CANCELLED) for layer in held)
+    by_angle = is_by_angle(findings)
     which = "Every layer" if len(judged) == len(findings.layers) else "Every other layer"
-    which += " that was audited" * bool(findings.skipped) + ", or set of branches," * cancelled
+    which += " that was audited" * bool(findings.skipped) + _TOGETHER[by_angle] * cancelled
     which += f" up to `{held[-1].label}`" * (held[-1] is not judged[-1])
     last = held[-1]
     kind = "invariant" if last.invariant else "equivariant"

@@ -22,7 +22,13 @@ PROBLEMS = {
 # Reason codes of an outcome that no error could settle.
 UNCLEAR_LAYOUT, UNKNOWN_MOVE, LABELS, FINITE = "unclear layout", "unknown move", "labels", "finite"
 BORDER, NO_INTERIOR = "border lets position in", "no interior"
+TIES, REORDERED, FEW_ROWS, REFUSED = "ties", "reordered", "few rows", "refused"
 DOUBTS = {
+    TIES: "Rounding alone changes which neighbours the model picks: some are equally near, or lie "
+    "on its cutoff, or `torch.cdist` leaves self-edges. Displace the points a little.",
+    REORDERED: "It has the right rows, but in another order, which may or may not be meant.",
+    FEW_ROWS: "It has too few rows to fit a representation to. Use more inputs, or `output_types`.",
+    REFUSED: "The model raises an error once its input is translated.",
     UNCLEAR_LAYOUT: "Its positions cannot be told from its channels, so a flipped or shifted map "
     "would look like the right one. Give maps axes of their own, or pass `output_types`.",
     UNKNOWN_MOVE: "It has positions, and what the transformation should do to them is not known.",
@@ -43,7 +49,7 @@ class Outcome:
 
     Attributes:
         status: "holds", "broken", "unknown", or "cancelled" for a break that its parent's other
-            branches make up for.
+            branches make up for, or that later layers undo.
         error: The relative equivariance error; NaN where it could not be measured. Exact elements
             cover the whole map, and the others its interior.
         interior, border: The error in those parts of a map, if it has them.
@@ -66,7 +72,8 @@ class LayerReport:
             and the model itself "".
         kind: The module's class.
         shape: Its output's, for one input.
-        layout: How that was read: "map", "channels-last map", "tokens", "points" or "flat".
+        layout: How that was read: "map", "channels-last map", "tokens", "points", "edges" or
+            "flat".
         symmetry: The largest group that holds: "SO(2)", "C8", "D4", "shifts by 2", ..., "none", or
             "undetermined".
         declared: The group of its e2cnn or escnn field type, or None.
@@ -87,7 +94,8 @@ class LayerReport:
             1 less its mean squared error around the circle. NaN with quarter turns alone.
         motion: How its symmetry moves it: "invariant"; "still" for a map whose pose is removed;
             "image"; "vector", or "reversed vector" for one that turns the other way;
-            "permuted" or "mixed" channels; "as typed" by `output_types`; or "".
+            "permuted" or "mixed" channels; "turning" channels or moving "rows" of points and
+            graphs; "as typed" by `output_types`; or "".
         at_fault: Whether it breaks the expected group itself.
         reason, cause, remedy: Why it is broken or undetermined, as a code and in words, and what
             to do; else empty.
@@ -101,7 +109,7 @@ class LayerReport:
             interior; None if there is none, or no interior to show it.
         shift_error: The error by shift, in pixels of the input: the interior's, if there is one.
         stride: The step that the layers up to it allow; None if one of them depends on position.
-        added_error: How much it raises the mean error under shifts of 1 to 4 pixels.
+        added_error: For shifts, the error that it makes of an input that follows them.
         top_class_changes: For an output that is a vector, by shift, the share of inputs whose
             largest entry changes.
         tile_margin: For a map that follows a step, the pixels at each edge of a tile to discard.

@@ -22,7 +22,7 @@ from torchlie.report.findings import (
     LayerReport,
     label,
 )
-from torchlie.report.wording import is_by_shift, subject, wording_of
+from torchlie.report.wording import is_by_angle, is_by_shift, subject, wording_of
 from torchlie.transforms.base import Element
 from torchlie.transforms.planar import Turn
 
@@ -54,7 +54,8 @@ def _remark(findings: Findings, layer: LayerReport) -> str:
         return "<- AT FAULT"
     if layer.symmetry == UNDETERMINED and layer.reason != INHERITED:
         return _REMARKS.get(layer.reason, "")
-    for status, remark in ((BROKEN, "inherits"), (UNKNOWN, "cannot tell"), (CANCELLED, "branch")):
+    undone = "branch" if is_by_angle(findings) else "undone later"
+    for status, remark in ((BROKEN, "inherits"), (UNKNOWN, "cannot tell"), (CANCELLED, undone)):
         if queries.having(findings, layer, None, status):
             return remark
     if layer.motion == "still":

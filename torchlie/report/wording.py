@@ -26,17 +26,25 @@ class Wording:
     terms: Mapping[str, str]
 
 
+_IRREPS = (
+    "The irreps are those that the inputs excite: 2x1o is two vectors, 0e a scalar, 1e a "
+    "pseudovector."
+)
 _ANY = Wording(
     "transformation",
     {
         "symmetry": "The symmetry is the largest group that holds. Under each kind of "
-        "transformation is its worst relative error: 0 is equivariant, near 1 unrelated."
+        "transformation is its worst relative error: 0 is equivariant, near 1 unrelated.",
+        "irreps": _IRREPS,
     },
     {
         "Error": "Transform the input, and compare the layer's output with its transformed output "
         f"for the input as it was. {_RELATIVE}",
-        "Symmetry": "The largest group that holds.",
+        "Symmetry": "The largest group that holds. SO(n) is all rotations, and O(n) adds mirrors; "
+        "SE(n) and E(n) add translations. The octahedral group is the cube's 24 rotations, and the "
+        "full one adds its mirrors.",
         **_BLAME,
+        "Irreps": _IRREPS,
     },
 )
 _TURNS = Wording(
@@ -72,7 +80,7 @@ _STEP = (
     "The step is the smallest shift, in pixels of the input, that a layer follows exactly; in "
     "brackets, one that its strides allow but that the border keeps from showing."
 )
-_ADDED = "Added is how much it raises the error under shifts of 1 to 4, in the middle of the map."
+_ADDED = "Added is the error that it makes of an input that follows, in the middle of the map."
 _SHIFTS = Wording(
     "shift",
     {
@@ -115,4 +123,5 @@ def subject(findings: Findings) -> str:
     tested = rotations(findings.elements) if is_by_angle(findings) else findings.elements
     shape, noun = "×".join(map(str, findings.input_shape)), wording_of(findings).noun
     inputs = f"{findings.inputs} input{'s' * (findings.inputs != 1)}"
-    return f"{inputs} of {shape}, {len(tested)} {noun}{'s' * (len(tested) != 1)}"
+    of = "with rows of" if wording_of(findings) is _ANY and "×" not in shape else "of"
+    return f"{inputs} {of} {shape or 1}, {len(tested)} {noun}{'s' * (len(tested) != 1)}"

@@ -4,11 +4,23 @@ import re
 from functools import lru_cache
 
 from torchlie.transforms.base import Element, TransformGroup
+from torchlie.transforms.permutations import Permutations
 from torchlie.transforms.planar import PlanarGroup
 from torchlie.transforms.shifts import ShiftGroup
+from torchlie.transforms.solid import SolidGroup
+from torchlie.transforms.translations import PlaneMotions
 
-_KINDS: tuple[type[TransformGroup], ...] = (PlanarGroup, ShiftGroup)
-_EXAMPLES = '"C4", "C8", "hflip", "vflip", "D1" (either mirror), "D4", "SO(2)", "O(2)" or "shifts"'
+_KINDS: tuple[type[TransformGroup], ...] = (
+    PlanarGroup,
+    ShiftGroup,
+    PlaneMotions,
+    SolidGroup,
+    Permutations,
+)
+_EXAMPLES = (
+    '"C4", "C8", "hflip", "vflip", "D1" (either mirror), "D4", "SO(2)", "O(2)", "SE(2)", "E(2)", '
+    '"SO(3)", "O(3)", "SE(3)", "E(3)", "octahedral", "full octahedral", "shifts" or "permutations"'
+)
 
 
 def parse_transforms(name: str, *, trivial: bool = False) -> TransformGroup:

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -25,8 +25,18 @@ class Element:
 
     @property
     def reflects(self) -> bool:
-        """Whether it exchanges left and right. Such elements are expected only on request."""
+        """Whether it exchanges left and right."""
         return False
+
+    @property
+    def optional(self) -> bool:
+        """Whether a model is held to it only on request, as it is to mirrors and translations."""
+        return self.reflects
+
+    @property
+    def mixes_channels(self) -> bool:
+        """Whether its ρ may be anything but the identity."""
+        return True
 
     def matrix(self, dim: int) -> Tensor:
         """What it does to vectors of this dimension, in float64."""
@@ -46,6 +56,9 @@ IDENTITY = Element()
 
 class TransformGroup(ABC):
     """A group that a network can be held to. It is hashable, and `str` gives its name."""
+
+    # The dimension of the vectors that it turns.
+    dim: ClassVar[int] = 2
 
     @classmethod
     @abstractmethod
@@ -69,6 +82,10 @@ class TransformGroup(ABC):
     @abstractmethod
     def elements(self, angles: Any, wanted: Sequence["TransformGroup"]) -> list[Element]:
         """The elements to test: by the user's `angles`, or else enough for the `wanted` groups."""
+
+    def finer(self) -> list[Element]:
+        """More elements, which are tested only to name what is left once a rotation breaks."""
+        return []
 
     @abstractmethod
     def subgroups(self, tested: Sequence[Element]) -> Iterator["TransformGroup"]:
@@ -112,4 +129,4 @@ def expected_elements(
     """Those that a layer is held to: the group's, or without one the exact rotations."""
     if group is not None:
         return group.members(tested)
-    return [e for e in exact if not e.reflects] or [e for e in tested if not e.reflects]
+    return [e for e in exact if not e.optional] or [e for e in tested if not e.optional]

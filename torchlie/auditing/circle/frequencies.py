@@ -68,7 +68,7 @@ def _curves(comparison: Comparison, order: int) -> Tensor | None:
     angles = {
         trial: trial.element.angle if isinstance(trial.element, Turn) else 0
         for trial in table.finite
-        if trial.kind == "turn" and not trial.element.reflects
+        if trial.kind == "turn" and not trial.element.optional
     }
     orders = {trial: order_of(angles[trial]) for trial in sorted(angles, key=angles.__getitem__)}
     channels = comparison.base.shape[-1]

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 
+import torch
 from torch import Tensor
 
 from torchlie.auditing.spaces.layouts import Layout
@@ -35,4 +36,7 @@ class Declaration(ABC):
 def act_on_channels(representation: Tensor, rows: Tensor) -> Tensor:
     """ρ applied to the last axis of `rows`."""
     runs = rows.unflatten(-1, (-1, len(representation)))
+    if representation.is_sparse:
+        columns = runs.reshape(-1, len(representation)).T.to("cpu", torch.float64)
+        return (representation @ columns).T.to(rows).reshape(rows.shape)
     return (runs @ representation.to(rows).T).flatten(-2)

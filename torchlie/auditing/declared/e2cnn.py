@@ -1,7 +1,8 @@
 """The field types of e2cnn and escnn, by duck typing: neither library is imported."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,9 @@ from torch import Tensor
 
 from torchlie.auditing.declared.base import Declaration
 from torchlie.auditing.spaces.layouts import Layout
-from torchlie.transforms.base import Element
+from torchlie.transforms.base import Element, TransformGroup
 from torchlie.transforms.planar import PlanarGroup, Turn, tidy
+from torchlie.transforms.solid import SolidGroup
 
 
 def read_fields(field_type: Any) -> "Fields | None":
@@ -34,7 +36,7 @@ class Fields(Declaration):
     """A field type on the plane."""
 
     field_type: Any
-    group: PlanarGroup
+    group: TransformGroup
 
     @property
     def are_scalar(self) -> bool:
@@ -49,9 +51,10 @@ class Fields(Declaration):
     def __str__(self) -> str:
         return f"{self.field_type.size} channels of fields"
 
-    def representation(self, element: Element) -> Tensor | None:
+    def member(self, element: Element) -> Any:
+        """The element as the library has it; None if it is not in the group."""
         turn = element if isinstance(element, Turn) else Turn(0)
-        if turn not in self.group:
+        if turn not in self.group or not isinstance(self.group, PlanarGroup):
             return None
         order, axis, space = self.group.order, self.group.axis, self.field_type.gspace
         angle = 2 * (turn.angle - (axis or 0)) if turn.mirror else turn.angle
@@ -60,11 +63,57 @@ class Fields(Declaration):
         member: Any = rotation if axis is None else flip if order == 1 else (flip, rotation)
         if hasattr(space, "flips_order"):
             member = space.fibergroup.element(member, "int" if order else "radians")
+        return member
+
+    def representation(self, element: Element) -> Tensor | None:
+        if (member := self.member(element)) is None:
+            return None
         # One matrix for each kind of field: the library's own direct sum is dense and slow.
         fields = self.field_type.representations
         kinds = {id(field): field for field in fields}
         blocks = {key: torch.from_numpy(np.array(one(member), float)) for key, one in kinds.items()}
         return torch.block_diag(*(blocks[id(field)] for field in fields))
+
+
+def read_solid_fields(field_type: Any) -> "SolidFields | None":
+    """What one of escnn's field types in space declares of the cube's symmetries."""
+    if field_type is None or field_type.gspace.dimensionality != 3:
+        return None
+    cube = SolidGroup(mirrors=True, cube=True)
+    tested, fields = cube.elements(None, []), SolidFields(field_type, cube)
+    kept = {element for element in tested if fields.member(element) is not None}
+    groups = (one for one in cube.subgroups(tested) if kept.issuperset(one.members(tested)))
+    return SolidFields(field_type, next(groups))
+
+
+@dataclass(frozen=True)
+class SolidFields(Fields):
+    """A field type in space."""
+
+    def member(self, element: Element) -> Any:
+        """The member of escnn's group that turns space as the element does, or None."""
+        return _member(self.field_type.gspace, element)
+
+    def layouts(self, shape: tuple[int, ...], proposed: list[Layout]) -> list[Layout]:
+        found = super().layouts(shape, proposed)
+        return [replace(one, grid=shape[1:] if len(shape) == 4 else None) for one in found]
+
+
+@lru_cache(maxsize=1024)
+def _member(space: Any, element: Element) -> Any:
+    group, matrix = space.fibergroup, element.matrix(3).numpy()
+    candidates = [] if group.continuous else group.elements
+    if type(group).__name__ in ("SO3", "O3"):
+        rotation = -matrix if element.reflects else matrix
+        proper = type(group).__name__ == "SO3"
+        candidates = [
+            group.element(rotation if proper else (int(element.reflects), rotation), "MAT")
+        ]
+    elif group.continuous:  # about one axis
+        candidates = group.grid(4, type="regular") if type(group).__name__ == "SO2" else []
+    return next(
+        (g for g in candidates if np.allclose(space.basespace_action(g), matrix, atol=1e-6)), None
+    )
 
 
 def sample_count(module: Any) -> int | None:

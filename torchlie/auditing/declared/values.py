@@ -7,7 +7,8 @@ from typing import Any
 from torch import Tensor
 
 from torchlie.auditing.declared.base import Declaration
-from torchlie.auditing.declared.e2cnn import read_fields
+from torchlie.auditing.declared.e2cnn import read_fields, read_solid_fields
+from torchlie.auditing.declared.e3nn import read_irreps
 from torchlie.auditing.spaces.layouts import Layout
 from torchlie.auditing.spaces.readings import MAX_FLAT
 from torchlie.models.geometric import is_field_type
@@ -24,12 +25,14 @@ class _Scalars(Declaration):
 
 @dataclass(frozen=True)
 class Image(_Scalars):
-    """Pixels move, and channels stay."""
+    """Pixels or voxels move, and channels stay."""
+
+    dim: int = 2
 
     def layouts(self, shape: tuple[int, ...], proposed: list[Layout]) -> list[Layout]:
-        last_two = Layout(shape, (len(shape) - 2, len(shape) - 1), shape[-2:])
+        last = Layout(shape, tuple(range(len(shape)))[-self.dim :], shape[-self.dim :])
         unread = any(one.fit == "unclear" for one in proposed)
-        fallback = [last_two] if len(shape) > 1 and not unread else []
+        fallback = [last] if len(shape) >= self.dim and not unread else []
         return [one for one in proposed if one.moves] or fallback
 
     def __str__(self) -> str:
@@ -74,19 +77,21 @@ class Vectors(Declaration):
 
 def read_type(given: Any, dim: int = 2) -> Declaration:
     """The type that the user gave, for a group that turns `dim` dimensions."""
-    if is_field_type(given) and (fields := read_fields(given)):
+    if is_field_type(given) and (fields := read_fields(given) or read_solid_fields(given)):
         return fields
+    if irreps := read_irreps(given):
+        return irreps
     if isinstance(given, str) and given in ("image", "invariant", *_VECTORS):
         return (
             Vectors(given, dim)
             if given in _VECTORS
-            else Image()
+            else Image(dim)
             if given == "image"
             else Invariant()
         )
     raise ValueError(
         'Expected a type among "image", "invariant", "points", "vectors", "pseudovectors", a field '
-        f"type of e2cnn or escnn, and None, got {given!r}."
+        f'type of e2cnn or escnn, irreps such as "2x0e+1x1o", and None, got {given!r}.'
     )
 
 

@@ -10,15 +10,19 @@ from torchlie._batch import without_autocast
 from torchlie.auditing.circle.frequencies import frequencies
 from torchlie.auditing.judge.blame import Blame, assign_blame, excuse_shared_branches
 from torchlie.auditing.judge.interpolated import defer_to_declarations, judge_off_grid
+from torchlie.auditing.judge.undone import excuse_undone
 from torchlie.auditing.judge.verdicts import Verdict, judge_exact, name_symmetry
+from torchlie.auditing.measure.irreps import measure_irreps
 from torchlie.auditing.measure.measurement import Measurement
-from torchlie.auditing.measure.precision import epsilon
-from torchlie.auditing.measure.scores import Scores, score_site
-from torchlie.auditing.trace.sites import INPUT, Site
+from torchlie.auditing.measure.row_measurement import RowMeasurement
+from torchlie.auditing.measure.row_scores import RowScorer
+from torchlie.auditing.measure.scores import Scorer, Scores, score_site, spacings
+from torchlie.auditing.trace.sites import INPUT
 from torchlie.models.batches import InputBatch
 from torchlie.report.findings import CONSTANT, HOLDS, INPUTS, UNKNOWN
 from torchlie.transforms.base import Element, TransformGroup, expected_elements
 from torchlie.transforms.planar import LEFT_RIGHT, UP_DOWN, PlanarGroup, by_angle
+from torchlie.transforms.solid import SolidGroup
 
 # With fewer, a flat layer offers a handful of numbers, which too many representations would fit.
 MIN_INPUTS = 4
@@ -53,10 +57,13 @@ def assess(
     sites, elements, exact = measurement.subject.sites, measurement.elements, measurement.exact
     uninformative = [element for element in elements if measurement.moved(element) < MIN_INPUTS]
     verdicts: list[Verdict] = []
-    problem = ""
+    shown = {output.site for output in measurement.subject.network.outputs}
+    problem, has_rows = "", isinstance(measurement, RowMeasurement)
     with without_autocast(torch.device("cpu")):
-        for site, spacing in zip(sites, _spacings(sites), strict=True):
-            scorer = score_site(measurement, site, spacing, wanted)
+        for site, spacing in zip(sites, spacings(sites), strict=True):
+            scorer = score_site(
+                RowScorer if has_rows else Scorer, measurement, site, spacing, wanted
+            )
             if site.index == INPUT:
                 problem = _input_problem(measurement, scorer.scores, uninformative)
             scores = Scores(scorer.scores.layout, INPUTS) if problem else scorer.scores
@@ -71,10 +78,16 @@ def assess(
                 verdict.status |= {e: status for e, status in off_grid if e not in scores.doubts}
             verdict.status |= dict.fromkeys(uninformative, UNKNOWN)
             verdict.group = group = name_symmetry(site, verdict, ambient)
+            group = getattr(group, "about_origin", group)
+            if isinstance(scorer, RowScorer) and isinstance(group, SolidGroup) and group.is_whole:
+                scores.irreps = measure_irreps(scorer, spacing) if site.index in shown else ""
             if isinstance(group, PlanarGroup) and group.order != 1 and site.index != INPUT:
                 scores.frequencies = frequencies(scorer.smooth or scorer.exact, group.order)
     defer_to_declarations(sites, verdicts, exact)
-    excuse_shared_branches(measurement.subject.network, verdicts)
+    if not has_rows:
+        excuse_shared_branches(measurement.subject.network, verdicts)
+    elif not problem:
+        excuse_undone(measurement.subject, batch, verdicts)
     axis = _mirror_axis(verdicts)
     wanted = wanted and wanted.oriented(axis)
     expected = [expected_elements(wanted or one.claimed, elements, exact) for one in verdicts]
@@ -82,18 +95,9 @@ def assess(
     return Assessment(verdicts, blames, wanted, axis, problem, batch)
 
 
-def _spacings(sites: list[Site]) -> list[float]:
-    """For each site, the epsilon of the coarsest precision on the way to it."""
-    spacings: list[float] = []
-    for site in sites:
-        own = epsilon(site.dtype, site.device)
-        spacings.append(max([own, *(spacings[source] for source in site.sources)]))
-    return spacings
-
-
 def _input_problem(measurement: Measurement, own: Scores, uninformative: list[Element]) -> str:
     needed = f"at least {MIN_INPUTS} are needed, and 16 or more are better"
-    if measurement.count < MIN_INPUTS:
+    if max(measurement.count, measurement.not_blank) < MIN_INPUTS:
         return f"there are too few inputs: got {measurement.count}, {needed}"
     if measurement.not_blank < MIN_INPUTS:
         return f"the inputs are blank: {measurement.not_blank} have any contrast, {needed}"
@@ -103,7 +107,8 @@ def _input_problem(measurement: Measurement, own: Scores, uninformative: list[El
             f"the inputs are rotation-symmetric: turning them by {same[0]} hardly changes them, "
             "so it tests nothing"
         )
-    if own.problem == CONSTANT:
+    # Nodes that are all alike still differ in their edges.
+    if own.problem == CONSTANT and not getattr(own.layout, "shuffled", False):
         return f"there are too few distinct inputs: all are the same, {needed}"
     return ""
 

@@ -6,8 +6,10 @@ from dataclasses import dataclass
 from itertools import chain, combinations
 
 from torchlie.auditing.judge.isolation import second_faults
+from torchlie.auditing.judge.mending import faults_behind
 from torchlie.auditing.judge.verdicts import Verdict
 from torchlie.auditing.measure.measurement import Measurement
+from torchlie.auditing.measure.row_measurement import RowMeasurement
 from torchlie.auditing.trace.sites import INPUT, Network, module_of
 from torchlie.models.batches import InputBatch
 from torchlie.report.findings import BROKEN, CANCELLED, CONSTANT, HOLDS, UNKNOWN
@@ -16,10 +18,14 @@ from torchlie.transforms.base import Element
 
 @dataclass(frozen=True)
 class Blame:
-    """For one site: the elements that ought to hold, and the ones that it breaks itself."""
+    """For one site: the elements that ought to hold, and the ones that it breaks itself.
+
+    `alone` is the verdict on it once the faults before it are mended, if it took that to find it.
+    """
 
     expected: list[Element]
     own: list[Element]
+    alone: Verdict | None = None
 
 
 def excuse_shared_branches(network: Network, verdicts: Sequence[Verdict]) -> None:
@@ -63,12 +69,16 @@ def assign_blame(
     """The blame of every site."""
     sites = measurement.subject.sites
     mirrored = any(e.reflects for verdict in verdicts[INPUT + 1 :] for e in verdict.having(HOLDS))
+    has_rows = isinstance(measurement, RowMeasurement)
     blames: list[Blame] = []
     damage: list[set[Element]] = []
     suspects: dict[int, list[Element]] = {}
     for site, verdict, wanted in zip(sites, verdicts, expected, strict=True):
         inherited = set().union(*(damage[source] for source in site.sources))
         broken = verdict.having(BROKEN)
+        if has_rows and any(not element.optional for element in inherited.intersection(wanted)):
+            # What an earlier fault leaves of the symmetry need not be in the form that it expects.
+            inherited |= {element for element in broken if element.mixes_channels}
         # An exact break spoils the angles off the grid too, even where it is too small to show.
         spoiled = any(element in verdict.scores.exact for element in broken if element in wanted)
         hidden = [
@@ -85,12 +95,19 @@ def assign_blame(
             and element in verdict.scores.exact
             and (
                 element in wanted
-                or (verdict.claimed is None and (mirrored or not element.reflects))
+                or (not has_rows and verdict.claimed is None and (mirrored or not element.reflects))
             )
         ]
-        if doubtful and not site.typed and measurement.subject.space.layout.moves:
+        if doubtful and not site.typed and (has_rows or measurement.subject.space.layout.moves):
             suspects[site.index] = doubtful
 
+    if isinstance(measurement, RowMeasurement):
+        first = {
+            index for index, blame in enumerate(blames) if set(blame.own) & set(blame.expected)
+        }
+        for index, own, alone in faults_behind(measurement, batch, verdicts, first, suspects):
+            blames[index] = Blame(expected[index], [*blames[index].own, *own], alone)
+        return blames
     for index, elements in second_faults(measurement, batch, verdicts, suspects).items():
         blames[index].own.extend(elements)
     return blames

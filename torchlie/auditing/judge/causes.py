@@ -4,10 +4,11 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from torchlie.auditing.declared.e2cnn import sample_count
-from torchlie.auditing.judge.sizes import SizeAdvice, size_text
+from torchlie.auditing.judge.sizes import SizeAdvice
 from torchlie.auditing.judge.verdicts import Verdict
 from torchlie.auditing.measure.scores import Scores
-from torchlie.auditing.trace.operations import Operation
+from torchlie.auditing.spaces.layouts import grid_after
+from torchlie.auditing.trace.operations import Operation, size_text
 from torchlie.auditing.trace.sites import INPUT, Site, module_of
 from torchlie.auditing.trace.subject import Subject
 from torchlie.models.batches import InputBatch
@@ -33,6 +34,7 @@ class Causes:
 
     def __init__(self, subject: Subject, batch: InputBatch, verdicts: Sequence[Verdict]) -> None:
         self._modules, self._verdicts = subject.network.modules, verdicts
+        self._dim = subject.space.dim
         self._sizes = SizeAdvice(subject, batch)
 
     def explain(self, site: Site, element: Element) -> Explanation:
@@ -86,8 +88,9 @@ class Causes:
 
     def _flaws(self, operation: Operation, element: Element) -> Iterator[Explanation]:
         if element in operation.kernel_breaks:
-            yield _ORDINARY
-        swaps_axes = isinstance(element, Turn) and element.swaps_axes
+            yield _ORDINARY._replace(remedy=_ORDINARY.remedy.format(_STEERABLE[self._dim]))
+        sizes = (operation.window.extent, operation.window.stride) if operation.window else ()
+        swaps_axes = any(element.fits(one) and grid_after(one, element) != one for one in sizes)
         if operation.flaw and (swaps_axes or operation.flaw != "oblong"):
             cause = _FLAWS[operation.flaw]
             yield cause._replace(text=cause.text.format(operation.detail))
@@ -95,34 +98,34 @@ class Causes:
             text = (
                 f"Its stride of {max(window.stride)} does not fit its {size_text(window.size)} "
                 f"input: the {size_text(window.extent)} windows start at one edge and do not end "
-                "at the other, so a turned image is sampled at other pixels."
+                f"at the other, so a turned {_TURNED[self._dim]}."
             )
             yield Explanation("stride", text, self._sizes.remedy())
 
 
+_STEERABLE = {2: "e2cnn's R2Conv", 3: "escnn's R3Conv"}
+_TURNED = {2: "image is sampled at other pixels", 3: "volume is sampled at other voxels"}
 _ORDINARY = Explanation(
     "kernel",
     "It is an ordinary convolution: its filters are not turned copies of one another.",
-    "Use a group convolution, such as e2cnn's R2Conv.",
+    "Use a group convolution, such as {}.",
 )
 _FLAWS = {
     "oblong": Explanation(
         "kernel",
-        "Its convolution treats height and width differently ({}).",
-        "Use a square kernel and equal strides.",
+        "Its window treats the axes differently ({}).",
+        "Use a square kernel, or a cubic one, and equal strides.",
     ),
     "padding": Explanation(
         "padding",
         "Its padding is uneven ({}), which moves the map off its centre.",
-        "Pad all four sides equally.",
+        "Pad all sides equally.",
     ),
-    "crop": Explanation(
-        "crop", "It crops off centre: it keeps {}.", "Crop all four sides equally."
-    ),
+    "crop": Explanation("crop", "It crops off centre: it keeps {}.", "Crop all sides equally."),
     "upsampling": Explanation(
         "upsampling",
         "Nearest-neighbour resizing from {} pixels favours the top left.",
-        'Use mode="bilinear", or a whole scale factor.',
+        'Use mode="bilinear" ("trilinear" for volumes), or a whole scale factor.',
     ),
 }
 # By what the group does to the channels that come in.
@@ -187,7 +190,7 @@ def _from_symptoms(
             "Share statistics and weights within each field, as e2cnn's InnerBatchNorm does."
             * permuted,
         )
-    if "linear" in names or "conv2d" in names:
+    if names & {"linear", "conv2d", "conv3d"}:
         return Explanation(
             "mixing",
             "Its weights or biases treat channels apart that a rotation exchanges.",

@@ -27,7 +27,7 @@ from torchlie.report.findings import BROKEN, CONSTANT, HOLDS
 from torchlie.transforms.base import IDENTITY, Element
 
 # A second fault must be plain: this far above rounding, and at least this large.
-_ROUNDING_MARGIN, _LEAST_ERROR = 2, 1e-3
+_ROUNDING_MARGIN, LEAST_ERROR = 2, 1e-3
 _SLOTS = 4
 # Inputs that get noise of their own; the rest of the batch repeats it.
 _DISTINCT = 4
@@ -52,6 +52,18 @@ def second_faults(
         elif site.index in suspects:
             found[site.index] = isolation.broken_alone(site.index, len(batch))
     return found
+
+
+def overwrite(tensor: Tensor, values: Tensor) -> Tensor | None:
+    """Write in place, so that all who hold the tensor see it.
+
+    Where that would spoil a larger one, returns a substitute instead.
+    """
+    whole = tensor._base is None or tensor._base.numel() == tensor.numel()
+    if whole and not (0 in tensor.stride() and not tensor.is_contiguous()):
+        tensor.data.copy_(values)
+        return None
+    return values.contiguous()
 
 
 def _stays_still(table: Table, trial: Trial, limit: float) -> bool:
@@ -130,17 +142,13 @@ class _Isolation:
         noise = (noise if declared is None else act_on_channels(declared, noise.mT).mT).to(
             tensor.dtype
         )
-        noise = noise[torch.arange(tensor.shape[site.batch_axis]) % _DISTINCT].to(tensor.device)
+        axis = site.batch_axis or 0
+        noise = noise[torch.arange(tensor.shape[axis]) % _DISTINCT].to(tensor.device)
         noise = layout.restore(noise.expand(-1, layout.channels, -1), induced)
-        noise = noise.movedim(0, site.batch_axis)
-        # In place, so that all who hold the tensor see it, unless that would spoil a larger one.
-        whole = tensor._base is None or tensor._base.numel() == tensor.numel()
-        if whole and not (0 in tensor.stride() and not tensor.is_contiguous()):
-            tensor.data.copy_(noise)
-            return None
-        if site.entering:
+        noise = noise.movedim(0, axis)
+        if (substitute := overwrite(tensor, noise)) is not None and site.entering:
             self.private.add(site.index)
-        return noise.contiguous()
+        return substitute
 
     def _is_sure_of_layout(self, site: Site) -> bool:
         """Noise that turns along the wrong axes would get the next layer blamed."""
@@ -149,7 +157,8 @@ class _Isolation:
             return False
         if len(site.layouts) == 1 or scores.held:
             return True
-        return scores.layout.grid == follow_grid(site.windows, self.subject.space.shape)
+        space = self.subject.space
+        return scores.layout.grid == follow_grid(site.windows, space.shape, space.dim)
 
     def _is_clean(self, source: int, site: Site, element: Element) -> bool:
         """Whether what `site` got from `source` followed the element."""
@@ -194,7 +203,7 @@ class _Isolation:
                 residual = comparison.fitted(trial)
             else:
                 residual = comparison.under(trial, declared)
-            limit = max(_LEAST_ERROR, _ROUNDING_MARGIN * rounding)
+            limit = max(LEAST_ERROR, _ROUNDING_MARGIN * rounding)
             if any(_stays_still(one, trial, limit) for one in still):
                 self.poseless.add(index)
             elif residual.error() > limit:

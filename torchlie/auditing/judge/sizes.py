@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from torchlie.auditing.spaces.base import Space
-from torchlie.auditing.trace.operations import Operation, Window, follow, follow_grid
+from torchlie.auditing.trace.operations import Operation, Window, follow, follow_grid, size_text
 from torchlie.auditing.trace.subject import Subject
 from torchlie.models.batches import InputBatch
 
@@ -21,15 +21,11 @@ _RULE = "size + 2·padding − kernel must be a multiple of the stride"
 Size = tuple[int, ...]
 
 
-def size_text(size: Sequence[int]) -> str:
-    return "×".join(map(str, size))
-
-
 class SizeAdvice:
     """Remedies for the strides of one model."""
 
     def __init__(self, subject: Subject, batch: InputBatch) -> None:
-        self._subject, self._image = subject, subject.space.picture or ()
+        self._subject, self._image = subject, subject.space.extent or ()
         # A second input that comes from elsewhere ties the model to the batch size it was given.
         self._batch = batch if subject.wiring.forward else batch.take(slice(_SCOUTS))
 
@@ -47,7 +43,8 @@ class SizeAdvice:
         windows = [
             (*op.earlier, op.window)
             for op in _windowed(self._subject)
-            if op.window and follow_grid(op.earlier, self._image) == op.window.size
+            if op.window
+            and follow_grid(op.earlier, self._image, len(self._image)) == op.window.size
         ]
         # One pass cannot tell whether a window as large as its map would grow with the map.
         growing = [chain for chain in windows if not any(window.covers for window in chain)]
@@ -64,7 +61,7 @@ class SizeAdvice:
 
     def _fits(self, size: Size) -> bool:
         def resize(space: Space, inputs: Tensor) -> Tensor:
-            if space.picture != self._image:
+            if space.extent != self._image:
                 return inputs
             growth = [new - old for new, old in zip(size, self._image, strict=True)]
             return F.pad(inputs, [side for more in growth[::-1] for side in (0, more)])

@@ -61,7 +61,7 @@ def name_symmetry(site: Site, verdict: Verdict, ambient: TransformGroup) -> Tran
         if (axis := getattr(verdict.claimed, "axis", None)) is not None:
             ambient = ambient.oriented(axis)
     group = next(one for one in ambient.subgroups(tested) if held.issuperset(one.members(tested)))
-    proper = [element for element in tested if not element.reflects]
+    proper = [element for element in tested if not element.optional]
     decisive = [element for element in proper if element in exact] or proper
     unsure = group.is_trivial and any(verdict.status[element] == UNKNOWN for element in decisive)
     return None if unsure else group

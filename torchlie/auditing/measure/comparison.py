@@ -89,9 +89,11 @@ class Comparison:
 
     def under(self, trial: Trial, representation: Tensor | None = None) -> Residual:
         """The residual under a given ρ, by default the identity."""
-        expected = (
-            self.base if representation is None else act_on_channels(representation, self.base)
-        )
+        turned = self.base if representation is None else act_on_channels(representation, self.base)
+        return self.against(trial, turned)
+
+    def against(self, trial: Trial, expected: Tensor) -> Residual:
+        """The residual if these are the rows that it should have."""
         return self._residual((self.table.rows[trial] - expected).square_().sum(-1))
 
     @cached_property

@@ -27,7 +27,7 @@ from torchlie.models.preserve import preserved_randomness
 from torchlie.transforms.base import Element
 
 # Numbers in all sketches together (512 MB in float32). Very wide layers may exceed their share.
-_BUDGET = 2**27
+BUDGET = 2**27
 # An input that an element changes by less than this share of its contrast is symmetric under it.
 _MOVED = 0.05
 
@@ -50,6 +50,12 @@ class Measurement:
         self.exact = [trial.element for trial in self.trials if trial.tests and not trial.smooth]
         self.epsilon = max(epsilon(site.dtype, site.device) for site in subject.sites)
         self.refusals: dict[Trial, str] = {}
+        # Inputs in all, inputs that are not blank, and inputs that each trial changes.
+        self._counts = torch.zeros(2 + len(self.trials), dtype=torch.float64)
+        self._make_sketches(first)
+
+    def _make_sketches(self, first: InputBatch) -> None:
+        subject = self.subject
         self._reach = border_reach(subject, first)
         self._shared: dict[tuple[Probes, ...], tuple[Probes, ...]] = {}
         self.sketches = [
@@ -57,15 +63,13 @@ class Measurement:
         ]
         slots = sorted({sketch.slots for sketch in self._all_sketches()})
         self._signs = {count: torch.zeros(1 + count, dtype=torch.float64) for count in slots}
-        # Inputs in all, inputs that are not blank, and inputs that each trial changes.
-        self._counts = torch.zeros(2 + len(self.trials), dtype=torch.float64)
 
     def _new_sketches(self, site: Site, layout: Layout) -> list[Sketch]:
         reach, picture = self._reach.get((site.index, layout), 0), self.subject.space.picture
         families: list[CellProbes | BumpProbes] = [CellProbes(layout, reach)] * 2
         if picture and layout.is_picture and layout.grid:
             families[1] = BumpProbes(layout, reach, total_stride(site, layout.grid, picture))
-        budget = _BUDGET // (len(self.subject.sites) * len(site.layouts))
+        budget = BUDGET // (len(self.subject.sites) * len(site.layouts))
         may_be_still = site.index != INPUT and not site.typed
         return [
             Sketch(

@@ -3,15 +3,17 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import Self, TypeVar
 
 import torch
 
 from torchlie.auditing.measure.comparison import Comparison, Residual
 from torchlie.auditing.measure.measurement import Measurement
-from torchlie.auditing.measure.precision import rounding_error
+from torchlie.auditing.measure.precision import epsilon, rounding_error
 from torchlie.auditing.measure.probes import BumpProbes, Probes
 from torchlie.auditing.measure.sketch import Table
 from torchlie.auditing.spaces.layouts import Layout
+from torchlie.auditing.spaces.rows import Carrier, RowLayout
 from torchlie.auditing.spaces.trials import BASE, JITTER, REPEAT, SMOOTH_BASE, Trial
 from torchlie.auditing.trace.sites import INPUT, Site
 from torchlie.report.findings import (
@@ -30,6 +32,8 @@ from torchlie.transforms.planar import Turn, tidy
 JITTER_MARGIN = 3
 # However coarse the precision, an error above this is never called exact.
 LARGEST_EXACT_ERROR = 0.15
+
+AnyScorer = TypeVar("AnyScorer", bound="Scorer")
 
 
 @dataclass
@@ -54,6 +58,13 @@ class Scores:
         around: For each rotation, the error under the best ρ, whatever is declared.
         doubts: The reason code for each element that its error cannot settle.
         residuals: For each element, where the error lies, and the probes that say so.
+        irreps: Those of O(3) that its channels hold.
+        carriers: For rows, the elements under which it holds scalars or plain vectors.
+        offset: For rows, what a translation adds to each channel, if it holds coordinates.
+        rechosen: The elements under which the model used other indices on the way to it.
+        reordered: Those of them under which it holds but for the order of its rows.
+        biased: Those under which it is wrong by one constant in all rows.
+        met_ties: Whether equally near neighbours were taken in the same order in every pass.
     """
 
     layout: Layout
@@ -76,6 +87,13 @@ class Scores:
     doubts: dict[Element, str] = field(default_factory=dict)
     frequencies: dict[int, int] = field(default_factory=dict)
     residuals: dict[Element, tuple[Residual, Probes]] = field(default_factory=dict)
+    irreps: str = ""
+    carriers: dict[Element, Carrier] = field(default_factory=dict)
+    offset: torch.Tensor | None = None
+    reordered: set[Element] = field(default_factory=set)
+    rechosen: set[Element] = field(default_factory=set)
+    biased: set[Element] = field(default_factory=set)
+    met_ties: bool = False
 
     def is_rounding(self, error: float) -> bool:
         """Whether an error this small counts as none."""
@@ -88,6 +106,8 @@ class Scores:
     @property
     def motion(self) -> str:
         """How the exact elements that hold move it, as `LayerReport.motion` says."""
+        if isinstance(self.layout, RowLayout) and (self.layout.moves or self.channels == "mixed"):
+            return "rows" if self.layout.moves else "turning"
         if self.channels != "fixed":
             return {1: "vector", -1: "reversed vector"}.get(self.handedness, self.channels)
         return (
@@ -98,7 +118,7 @@ class Scores:
         """The exact elements that hold and matter most: the wanted ones, or else the rotations."""
         held = self.held
         asked = [] if wanted is None else wanted.members(held)
-        return asked or [element for element in held if not element.reflects] or held
+        return asked or [element for element in held if not element.optional] or held
 
     @property
     def held(self) -> list[Element]:
@@ -108,14 +128,27 @@ class Scores:
         ]
 
 
+def spacings(sites: Sequence[Site]) -> list[float]:
+    """For each site, the epsilon of the coarsest precision on the way to it."""
+    found: list[float] = []
+    for site in sites:
+        own = epsilon(site.dtype, site.device)
+        found.append(max([own, *(found[source] for source in site.sources)]))
+    return found
+
+
 def score_site(
-    measurement: Measurement, site: Site, spacing: float, wanted: TransformGroup | None
-) -> "Scorer":
+    kind: type[AnyScorer],
+    measurement: Measurement,
+    site: Site,
+    spacing: float,
+    wanted: TransformGroup | None,
+) -> AnyScorer:
     """The finished scorer of the layout that suits the site best.
 
     `spacing` is the epsilon of the coarsest precision on the way to the site.
     """
-    scorers = (Scorer(measurement, site, tables) for tables in measurement.take_tables(site.index))
+    scorers = (kind(measurement, site, tables) for tables in measurement.take_tables(site.index))
     best = max(
         (scorer.score_exact(spacing) for scorer in scorers), key=lambda one: one.merit(wanted)
     )
@@ -135,7 +168,7 @@ class Scorer:
     def merit(self, wanted: TransformGroup | None) -> tuple[bool, int, int, int]:
         """Higher for a better reading. One that leaves a doubt is better than one that convicts."""
         held = self.scores.held
-        asked = [e for e in held if not e.reflects] if wanted is None else wanted.members(held)
+        asked = [e for e in held if not e.optional] if wanted is None else wanted.members(held)
         doubted = sum(doubt == UNCLEAR_LAYOUT for doubt in self.scores.doubts.values())
         return not self.scores.problem, len(asked), len(held), doubted
 
@@ -168,7 +201,7 @@ class Scorer:
                 residuals[element] = residual
         return residuals
 
-    def score_exact(self, spacing: float) -> "Scorer":
+    def score_exact(self, spacing: float) -> Self:
         scores, table = self.scores, self.tables[0]
         controls = (BASE, REPEAT, JITTER)
         if any(trial not in table.rows or trial in table.misshapen for trial in controls):
@@ -188,15 +221,21 @@ class Scorer:
         if scores.randomness > min(scores.rounding, LARGEST_EXACT_ERROR):
             scores.problem = RANDOM
             return self
-        scores.rounding = max(scores.rounding, JITTER_MARGIN * comparison.under(JITTER).error())
+        scores.rounding = self._tolerance()
         scores.misshapen = frozenset(trial.element for trial in table.misshapen)
         for element, residual in self._compare(comparison, comparison.fitted).items():
             scores.exact[element] = residual.error()
             scores.residuals[element] = (residual, table.probes)
-            scores.unchanged[element] = comparison.under(Trial(element)).error()
+            scores.unchanged[element] = self._unchanged(element)
             if doubt := self._doubt(element):
                 scores.doubts[element] = doubt
         return self
+
+    def _tolerance(self) -> float:
+        return max(self.scores.rounding, JITTER_MARGIN * self.exact.under(JITTER).error())
+
+    def _unchanged(self, element: Element) -> float:
+        return self.exact.under(Trial(element)).error()
 
     def _doubt(self, element: Element) -> str:
         """Why the error under an exact element does not say whether it holds, if it does not."""

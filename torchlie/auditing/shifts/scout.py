@@ -113,5 +113,5 @@ def _put(activation: Tensor, tensor: Tensor, site: Site) -> None:
     """Give `tensor` other values, for all who hold it, and leave alone what it is a view of."""
     if tensor.is_complex():
         activation = torch.complex(*activation.chunk(2, 1))
-    values = activation.movedim(0, site.batch_axis).reshape(tensor.shape)
+    values = activation.movedim(0, site.batch_axis or 0).reshape(tensor.shape)
     tensor.data = torch.empty_like(tensor).copy_(values)

@@ -19,12 +19,19 @@ class Space(ABC):
     Attributes:
         layout: The argument's own shape for one input, and which of its axes are positions.
         picture: Its height and width, if it is an image that turns by any angle.
+        dim: The dimension of its maps, and of the vectors beside it.
     """
 
     picture: tuple[int, ...] | None = None
+    dim = 2
 
     def __init__(self, layout: Layout) -> None:
         self.layout, self.shape = layout, layout.shape
+
+    @property
+    def extent(self) -> tuple[int, ...] | None:
+        """Its size, if it is an image or a volume."""
+        return self.picture
 
     @abstractmethod
     def apply(self, inputs: Tensor, element: Element) -> Tensor:

@@ -78,7 +78,7 @@ class Layout:
         """The shape that it must have once an exact element has moved its positions."""
         if self.grid is None or not len(self.axes) == len(self.grid) > 1:
             return self.shape
-        sizes = dict(zip(self.axes, _grid_after(self.grid, element), strict=True))
+        sizes = dict(zip(self.axes, grid_after(self.grid, element), strict=True))
         return tuple(sizes.get(axis, size) for axis, size in enumerate(self.shape))
 
     def _moved_axes(self) -> tuple[list[int], list[int]]:
@@ -110,5 +110,6 @@ class Layout:
 
 
 @lru_cache(maxsize=4096)
-def _grid_after(grid: tuple[int, ...], element: Element) -> tuple[int, ...]:
+def grid_after(grid: tuple[int, ...], element: Element) -> tuple[int, ...]:
+    """The sizes of a grid once an exact element has moved it."""
     return tuple(element.move(torch.empty(grid, dtype=torch.bool, device="cpu")).shape)

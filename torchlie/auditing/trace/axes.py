@@ -31,8 +31,8 @@ def follow_axes(
     if result.layout != torch.strided or result.is_nested or not result.numel():
         return None
     if axes is None or any(other is None for _, other in given):
-        if name.endswith(("conv2d", "pool2d")) and len(shape) == 4:
-            return plain_axes(shape, (2, 3))
+        if name.endswith((f"conv{len(shape) - 2}d", f"pool{len(shape) - 2}d")) and len(shape) > 3:
+            return plain_axes(shape, range(2, len(shape)))
         return plain_axes(shape) if name == "linear" and len(shape) == 2 else None
     known = [(tensor, one) for tensor, one in given if one is not None]
     if not any(_has_positions(factors) for _, one in known for factors in one):

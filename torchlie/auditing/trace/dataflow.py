@@ -53,8 +53,9 @@ def _version(tensor: Tensor) -> int:
 class Dataflow(TorchFunctionMode):
     """While it is active, every tensor computed from a marked one has a `Flow`."""
 
-    def __init__(self) -> None:
+    def __init__(self, rank: int) -> None:
         super().__init__()
+        self._rank = rank
         self._flows = WeakTensorKeyDictionary()
 
     def mark(self, tensor: Tensor, flow: Flow) -> None:
@@ -87,7 +88,7 @@ class Dataflow(TorchFunctionMode):
         name = getattr(func, "__name__", "")
         flow = merge(flows)
         with own_default():
-            operation = read_operation(name, args, kwargs)
+            operation = read_operation(name, args, kwargs, self._rank)
         if operation:
             operations = (*flow.operations, replace(operation, earlier=flow.windows))
             windows = (*flow.windows, operation.window) if operation.window else flow.windows

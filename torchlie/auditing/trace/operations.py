@@ -3,15 +3,15 @@
 import math
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchlie.auditing.spaces.layouts import Pair
 from torchlie.transforms.base import Element
 from torchlie.transforms.planar import GRID_MIRRORS, QUARTER_TURNS
+from torchlie.transforms.solid import cube_symmetries
 
 # Kernels whose taps' Gram matrix changes by more than this are not equivariant; less could be
 # the rounding of half precision.
@@ -21,17 +21,20 @@ _MAX_TAPS = 32**2
 _MAX_LIFTING_WEIGHTS = 2**16
 _TURNS = ("rot90", "flip", "fliplr", "flipud")
 
+_SIDES = ("left", "right", "top", "bottom", "front", "back")
+
+Sizes = tuple[int, ...]
 Arguments = dict[str, Any]
 
 
 @dataclass(frozen=True)
 class Window:
-    """A sliding window over maps of `size`. Pairs are (height, width); `padding` is both sides'."""
+    """A sliding window over maps of `size`. `padding` is both sides'."""
 
-    size: Pair
-    extent: Pair
-    stride: Pair
-    padding: Pair
+    size: Sizes
+    extent: Sizes
+    stride: Sizes
+    padding: Sizes
     round_up: bool = False
 
     def output_size(self, size: int, axis: int) -> int:
@@ -47,12 +50,12 @@ class Window:
     @property
     def covers(self) -> bool:
         """Whether it is as large as its input, as it is when it pools over a map of any size."""
-        return self.extent == self.size and self.padding == (0, 0)
+        return self.extent == self.size and not any(self.padding)
 
     @property
     def misfits(self) -> bool:
         """Whether it samples its input off centre."""
-        return not all(self.fits(self.size[axis], axis) for axis in (0, 1))
+        return not all(self.fits(self.size[axis], axis) for axis in range(len(self.size)))
 
 
 @dataclass(frozen=True)
@@ -100,133 +103,161 @@ def follow(windows: Sequence[Window], size: int, axis: int) -> int:
     return size
 
 
-def follow_grid(windows: Sequence[Window], shape: Sequence[int]) -> tuple[int, ...]:
-    """The sizes that these windows make of the last two of `shape`."""
-    return tuple(follow(windows, size, axis) for axis, size in enumerate(shape[-2:]))
+def follow_grid(windows: Sequence[Window], shape: Sequence[int], rank: int) -> Sizes:
+    """The sizes that these windows make of the last `rank` of `shape`."""
+    return tuple(follow(windows, size, axis) for axis, size in enumerate(shape[-rank:]))
 
 
-def _pair(value: Any) -> Pair:
+def size_text(size: Sequence[int]) -> str:
+    return "×".join(map(str, size))
+
+
+def _sizes(value: Any, rank: int) -> Sizes:
     values = list(value) if isinstance(value, Sequence) else [value]
-    return int(values[0]), int(values[-1])
+    return tuple(map(int, (values * rank)[-rank:]))
 
 
-def _window(given: Arguments, kernel: Any, stride: Any, padding: Any) -> Window:
-    (kh, kw), (dh, dw), (ph, pw) = _pair(kernel), _pair(given.get("dilation", 1)), _pair(padding)
-    extent, size = (dh * (kh - 1) + 1, dw * (kw - 1) + 1), _pair(given["input"].shape[-2:])
-    return Window(size, extent, _pair(stride), (2 * ph, 2 * pw), given.get("ceil_mode", False))
+def _window(given: Arguments, rank: int, kernel: Any, stride: Any, padding: Any) -> Window:
+    steps = zip(_sizes(kernel, rank), _sizes(given.get("dilation", 1), rank), strict=True)
+    return Window(
+        _sizes(given["input"].shape, rank),
+        tuple(dilation * (size - 1) + 1 for size, dilation in steps),
+        _sizes(stride, rank),
+        tuple(2 * side for side in _sizes(padding, rank)),
+        given.get("ceil_mode", False),
+    )
 
 
 def _kernel_breaks(weight: Tensor) -> frozenset[Element]:
     """The elements that no orthogonal actions on its channels could make the kernel keep."""
-    height, width = weight.shape[-2:]
-    if height * width > _MAX_TAPS:
+    size = weight.shape[2:]
+    if size.numel() > _MAX_TAPS:
         return frozenset()
-    taps = weight.detach().reshape(-1, height * width).float()
-    gram, places = (taps.T @ taps).cpu(), torch.arange(height * width).view(height, width)
+    taps = weight.detach().reshape(-1, size.numel()).float()
+    gram, places = (taps.T @ taps).cpu(), torch.arange(size.numel()).view(size)
 
     def breaks(element: Element) -> bool:
-        order = element.move(places).flatten()
+        if (moved := element.move(places)).shape != size:
+            return False
+        order = moved.flatten()
         return bool((gram[order][:, order] - gram).norm() > _KERNEL_ASYMMETRY * gram.norm())
 
-    turns = (*QUARTER_TURNS, *GRID_MIRRORS)
-    return frozenset(e for e in turns if (height == width or not e.swaps_axes) and breaks(e))
+    elements = (*QUARTER_TURNS, *GRID_MIRRORS) if len(size) == 2 else cube_symmetries()
+    return frozenset(filter(breaks, elements))
 
 
 def _has_copies(weight: Tensor) -> bool:
     """Whether a quarter turn takes each filter to one of the others, and does move some."""
-    if weight.shape[-1] == 1 or weight.numel() > _MAX_LIFTING_WEIGHTS:
+    if weight.ndim != 4 or weight.shape[-1] == 1 or weight.numel() > _MAX_LIFTING_WEIGHTS:
         return False
     filters, turned = (one.detach().flatten(1).float() for one in (weight, weight.rot90(1, (2, 3))))
     gaps = torch.cdist(turned, filters) / filters.norm(dim=1).mean()
     return bool(gaps.amin(1).max() < _KERNEL_ASYMMETRY < gaps.diagonal().max())
 
 
-def _convolution(given: Arguments) -> Operation:
-    weight, padding = given["weight"], given.get("padding", 0)
-    kernel, stride = weight.shape[-2:], given.get("stride", 1)
-    window = _window(given, kernel, stride, 0 if isinstance(padding, str) else padding)
+def _oblong(window: Window, kernel: Any) -> tuple[str, str]:
+    """The flaw of a window that treats the axes differently, and its figures."""
+    if len({*window.extent}) == len({*window.stride}) == 1 or window.covers:
+        return "", ""
+    return "oblong", f"kernel {_sizes(kernel, len(window.size))} and stride {window.stride}"
+
+
+def _convolution(given: Arguments, rank: int) -> Operation:
+    weight, padding, name = given["weight"], given.get("padding", 0), f"conv{rank}d"
+    kernel, stride = weight.shape[2:], given.get("stride", 1)
+    window = _window(given, rank, kernel, stride, 0 if isinstance(padding, str) else padding)
     if padding == "same":
-        total = (window.extent[0] - 1, window.extent[1] - 1)
-        window = Window(window.size, window.extent, window.stride, total)
-        if total[0] % 2 or total[1] % 2:
-            return Operation("conv2d", window, "padding", '"same" with an even kernel')
-    if kernel[0] != kernel[1] or window.stride[0] != window.stride[1]:
-        detail = f"kernel {_pair(kernel)} and stride {window.stride}"
-        return Operation("conv2d", window, "oblong", detail, _kernel_breaks(weight))
-    return Operation("conv2d", window, "", "", _kernel_breaks(weight), _has_copies(weight))
+        window = replace(window, padding=tuple(extent - 1 for extent in window.extent))
+        if any(total % 2 for total in window.padding):
+            return Operation(name, window, "padding", '"same" with an even kernel')
+    copies = len(set(kernel)) == 1 and _has_copies(weight)
+    return Operation(name, window, *_oblong(window, kernel), _kernel_breaks(weight), copies)
 
 
-def _pool(given: Arguments) -> Operation:
+def _pool(given: Arguments, rank: int) -> Operation:
     kernel, padding = given["kernel_size"], given.get("padding", 0)
-    return Operation("pooling", _window(given, kernel, given.get("stride") or kernel, padding))
+    window = _window(given, rank, kernel, given.get("stride") or kernel, padding)
+    return Operation("pooling", window, *_oblong(window, kernel))
 
 
-def _pad(given: Arguments) -> Operation | None:
-    if (input := given["input"]).ndim < 4:
+def _pad(given: Arguments, rank: int) -> Operation | None:
+    if (input := given["input"]).ndim < rank + 2:
         return None
-    left, right, top, bottom = (int(amount) for amount in [*given["pad"], 0, 0][:4])
-    window = Window(_pair(input.shape[-2:]), (1, 1), (1, 1), (top + bottom, left + right))
-    flaw = "" if left == right == top == bottom else "padding"
-    return Operation("pad", window, flaw, f"left {left}, right {right}, top {top}, bottom {bottom}")
+    amounts = [int(amount) for amount in [*given["pad"], *[0] * len(_SIDES)][: 2 * rank]]
+    totals = tuple(sum(amounts[2 * axis : 2 * axis + 2]) for axis in reversed(range(rank)))
+    window = Window(_sizes(input.shape, rank), (1,) * rank, (1,) * rank, totals)
+    detail = ", ".join(f"{side} {amount}" for side, amount in zip(_SIDES, amounts, strict=False))
+    return Operation("pad", window, "padding" * (len(set(amounts)) > 1), detail)
 
 
-def _slice(given: Arguments) -> Operation | None:
+def _slice(given: Arguments, rank: int) -> Operation | None:
     input, index = given["input"], given["index"]
-    if input.ndim < 4 or not isinstance(index, tuple):
+    if input.ndim < rank + 2 or not isinstance(index, tuple) or len(index) < rank:
         return None
-    reaches_the_end = len(index) == input.ndim or any(part is Ellipsis for part in index[:-2])
-    if not (reaches_the_end and all(isinstance(part, slice) for part in index[-2:])):
+    reaches_the_end = len(index) == input.ndim or any(part is Ellipsis for part in index[:-rank])
+    if not (reaches_the_end and all(isinstance(part, slice) for part in index[-rank:])):
         return None
-    size = _pair(input.shape[-2:])
-    rows, columns = (range(*index[axis - 2].indices(size[axis])) for axis in (0, 1))
-    if not rows or not columns:
+    size, parts, ones = _sizes(input.shape, rank), index[-rank:], (1,) * rank
+    kept = [range(*part.indices(length)) for part, length in zip(parts, size, strict=True)]
+    if not all(kept):
         return None
-    stride = (rows.step, columns.step)
-    if all(part.start in (None, 0) and part.stop is None for part in index[-2:]):
-        return Operation("slicing", Window(size, (1, 1), stride, (0, 0)))
-    if rows[0] + rows[-1] == size[0] - 1 and columns[0] + columns[-1] == size[1] - 1:
-        return Operation("slicing", Window(size, (1, 1), stride, (-2 * rows[0], -2 * columns[0])))
-    kept = f"rows {rows[0]} to {rows[-1]} and columns {columns[0]} to {columns[-1]}"
-    return Operation("slicing", None, "crop", f"{kept} of a {size[0]}×{size[1]} map")
+    stride = tuple(line.step for line in kept)
+    if all(part.start in (None, 0) and part.stop is None for part in parts):
+        return Operation("slicing", Window(size, ones, stride, (0,) * rank))
+    if all(line[0] + line[-1] == length - 1 for line, length in zip(kept, size, strict=True)):
+        return Operation("slicing", Window(size, ones, stride, tuple(-2 * one[0] for one in kept)))
+    named = zip(("slices", "rows", "columns")[-rank:], kept, strict=True)
+    lines = " and ".join(f"{name} {line[0]} to {line[-1]}" for name, line in named)
+    return Operation("slicing", None, "crop", f"{lines} of a {size_text(size)} map")
 
 
-def _transposed_convolution(given: Arguments) -> Operation:
-    if any(_pair(extra := given.get("output_padding", 0))):
-        return Operation("conv_transpose2d", None, "padding", f"output_padding={extra}")
-    return Operation("conv_transpose2d", kernel_breaks=_kernel_breaks(given["weight"]))
+def _transposed_convolution(given: Arguments, rank: int) -> Operation:
+    name = f"conv_transpose{rank}d"
+    if any(_sizes(extra := given.get("output_padding", 0), rank)):
+        return Operation(name, None, "padding", f"output_padding={extra}")
+    return Operation(name, kernel_breaks=_kernel_breaks(given["weight"]))
 
 
-def _interpolate(given: Arguments) -> Operation:
+def _interpolate(given: Arguments, rank: int) -> Operation:
     old, size, scale = given["input"].shape[-1], given.get("size"), given.get("scale_factor")
-    new = _pair(size)[1] if size is not None else old * torch.tensor(scale).flatten()[-1]
+    new = _sizes(size, 1)[0] if size is not None else old * torch.tensor(scale).flatten()[-1]
     flaw = "upsampling" if given.get("mode", "nearest") == "nearest" and new % old else ""
     return Operation("interpolate", None, flaw, f"{old} to {int(new)}")
 
 
-# Each function's reader, and the names of its leading arguments.
+# Each function's reader, and the names of its leading arguments. N is the rank of the maps.
 _READERS = {
-    "conv2d": (_convolution, "input weight bias stride padding dilation"),
-    "conv_transpose2d": (
+    "convNd": (_convolution, "input weight bias stride padding dilation"),
+    "conv_transposeNd": (
         _transposed_convolution,
         "input weight bias stride padding output_padding",
     ),
-    "max_pool2d": (_pool, "input kernel_size stride padding dilation ceil_mode"),
-    "avg_pool2d": (_pool, "input kernel_size stride padding ceil_mode"),
+    "max_poolNd": (_pool, "input kernel_size stride padding dilation ceil_mode"),
+    "avg_poolNd": (_pool, "input kernel_size stride padding ceil_mode"),
     "pad": (_pad, "input pad"),
     "__getitem__": (_slice, "input index"),
     "interpolate": (_interpolate, "input size scale_factor mode"),
 }
-_NOTED = ("linear", "batch_norm", "layer_norm", "group_norm", "instance_norm", "prelu", "roll")
+_NOTED: tuple[str, ...] = (
+    "linear",
+    "batch_norm",
+    "layer_norm",
+    "group_norm",
+    "instance_norm",
+    "prelu",
+    "roll",
+)
+_NOTED += ("rms_norm", "grad")
 _SLIDING = ("conv", "max_pool", "avg_pool", "lp_pool", "unfold", "pad", "stft")
 
 
-def read_operation(name: str, args: tuple, kwargs: dict) -> Operation | None:
-    """What to remember of a call to the torch function `name`."""
-    if found := _READERS.get(name.removesuffix("_with_indices")):
+def read_operation(name: str, args: tuple, kwargs: dict, rank: int) -> Operation | None:
+    """What to remember of a call to the torch function `name`, on maps with `rank` axes."""
+    if found := _READERS.get(name.removesuffix("_with_indices").replace(f"{rank}d", "Nd")):
         read, names = found
         # Arguments in a form that is not foreseen cost a clue, not the audit.
         with suppress(TypeError, ValueError, LookupError):
-            if operation := read(dict(zip(names.split(), args, strict=False)) | kwargs):
+            if operation := read(dict(zip(names.split(), args, strict=False)) | kwargs, rank):
                 return operation
     noted = name in (*_NOTED, *_TURNS) or name.startswith(_SLIDING)
     return Operation(name) if noted else None

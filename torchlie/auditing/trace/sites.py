@@ -29,6 +29,7 @@ class Site:
         windows: The sliding windows since the model's input.
         declared: Its declared type, or None.
         claimed: The group of that type, or else of the last one that is left out of the audit.
+        batch_axis: None where it is read as rows, of which an input may have any number.
         typed: Whether it is an output whose type the user gave.
         discrete: Whether it holds integers, which are measured as `dtype`.
     """
@@ -45,7 +46,7 @@ class Site:
     claimed: TransformGroup | None
     dtype: torch.dtype
     device: torch.device
-    batch_axis: int
+    batch_axis: int | None
     layouts: list[Layout]
     typed: bool = False
     discrete: bool = False
@@ -64,8 +65,11 @@ class Site:
         return None if self.declared is None else self.declared.representation(element)
 
 
-def standardise(tensor: Tensor, batch_axis: int) -> Tensor:
+def standardise(tensor: Tensor, batch_axis: int | None) -> Tensor:
     """The tensor with its batch axis first; real and imaginary parts become channels."""
+    if batch_axis is None:
+        tensor = tensor if tensor.ndim else tensor[None]
+        tensor = torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor
     if batch_axis:
         tensor = tensor.movedim(batch_axis, 0)
     if tensor.is_complex():

@@ -1,22 +1,28 @@
 """A model, traced and ready to be run on transformed inputs. The audit and the loss start here."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
-from typing import Any
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
 from torchlie._batch import without_autocast
 from torchlie.auditing.declared.values import check_types
 from torchlie.auditing.spaces.arguments import ActionLike, Arguments
+from torchlie.auditing.spaces.kinds import arguments_of, evident_types, usual_group
+from torchlie.auditing.spaces.point_sets import RowArguments
+from torchlie.auditing.trace.row_tracer import RowTracer
 from torchlie.auditing.trace.sites import INPUT, Site, module_of
-from torchlie.auditing.trace.tracer import trace
+from torchlie.auditing.trace.tracer import Tracer, trace
 from torchlie.models.batches import InputBatch
 from torchlie.models.calling import Runner
 from torchlie.models.functions import as_model
 from torchlie.models.modules import Layers, watch
 from torchlie.models.pytrees import map_tensors, match_types
+from torchlie.transforms.base import TransformGroup
 
 Visit = Callable[[Site, Tensor], Tensor | None]
 
@@ -30,6 +36,7 @@ class Wiring:
     action: ActionLike = None
     input_types: Any = None
     output_types: Any = None
+    group: TransformGroup | None = None
 
     def __post_init__(self) -> None:
         check_types([self.input_types, self.output_types])
@@ -39,9 +46,17 @@ class Wiring:
         taken = batch.inputs if batch.path is None else batch.item
         return match_types(taken, self.input_types, "input_types")
 
+    def settled(self, group: TransformGroup | None, model: Any, batch: InputBatch) -> Self:
+        """With the types that go without saying, and the group, or else the inputs' usual one."""
+        types = self.input_types
+        if types is None and self.action is None:
+            types = evident_types(model, batch, group)
+        typed = replace(self, input_types=types)
+        return replace(typed, group=group or usual_group(batch, typed.types(batch), self.action))
+
     def arguments(self, batch: InputBatch) -> Arguments:
         """How transformations act on the inputs."""
-        return Arguments(batch, self.types(batch), self.action)
+        return arguments_of(batch, self.types(batch), self.action, self.group)
 
     def runner(self, model: nn.Module, batch: InputBatch) -> Runner:
         return Runner(model, self.forward, batch, self.types(batch))
@@ -64,13 +79,22 @@ class Subject:
         working = self.runner.working_copy(batch)
         with without_autocast(batch.inputs.device):
             self.arguments = arguments = wiring.arguments(working)
-        self.network = trace(self.runner, working, arguments, wiring.layers, wiring.output_types)
+        kind = RowTracer if isinstance(arguments, RowArguments) else Tracer
+        self.network = trace(
+            kind, self.runner, working, arguments, wiring.layers, wiring.output_types
+        )
         self.sites = self.network.sites
         # Only now is it known whether the model reads its input channels as vectors.
         self.space = arguments.lead.with_channels(self.sites[INPUT].declared)
         arguments.spaces[arguments.path] = self.space
 
-    def run(self, batch: InputBatch, visit: Visit, sites: Iterable[Site] | None = None) -> None:
+    def run(
+        self,
+        batch: InputBatch,
+        visit: Visit,
+        sites: Iterable[Site] | None = None,
+        watcher: TorchFunctionMode | None = None,
+    ) -> None:
         """One forward pass, with `visit(site, tensor)` on the way. It may return a substitute."""
         placed = self.runner.place(batch)
         # The model may build a graph of its own, which is no part of what is measured.
@@ -97,10 +121,13 @@ class Subject:
             return None if changed is value else changed
 
         names = (module_of(call) for call, _ in places if call)
-        with watch(
-            {name: self.network.modules[name] for name in names},
-            before=lambda call, _, value: show(call, True, value),
-            after=lambda call, _, value: show(call, False, value),
+        with (
+            watch(
+                {name: self.network.modules[name] for name in names},
+                before=lambda call, _, value: show(call, True, value),
+                after=lambda call, _, value: show(call, False, value),
+            ),
+            watcher or nullcontext(),
         ):
             output = self.runner(placed)
         show("", False, output)

@@ -1,12 +1,13 @@
 """One forward pass that decides what to measure."""
 
 from collections.abc import Mapping
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
 from torchlie.auditing.declared.base import Declaration
 from torchlie.auditing.declared.values import Image, read_type
@@ -25,19 +26,24 @@ from torchlie.models.pytrees import Found, find_tensors, match_types
 _CONTAINERS = (nn.ModuleList, nn.ModuleDict, nn.ParameterList, nn.ParameterDict)
 
 
-class _Unreadable(Exception):
+class Unreadable(Exception):
     """A tensor that cannot be measured, and why."""
 
 
 def trace(
-    runner: Runner, batch: InputBatch, arguments: Arguments, layers: Layers, output_types: Any
+    kind: type["Tracer"],
+    runner: Runner,
+    batch: InputBatch,
+    arguments: Arguments,
+    layers: Layers,
+    output_types: Any,
 ) -> Network:
     """Run `batch` through the model, and find its sites."""
     modules = named_layers(runner.model)
     chosen = [*select(modules, layers), *[""] * (output_types is not None)]
 
     def attempt() -> Network:
-        tracer = _Tracer(modules, chosen, layers is not None, arguments)
+        tracer = kind(modules, chosen, layers is not None, arguments)
         return tracer.run(runner, runner.place(batch), output_types)
 
     network = runner.first_accepted(attempt)
@@ -47,7 +53,9 @@ def trace(
     return network
 
 
-class _Tracer:
+class Tracer:
+    """Reads each tensor as one map, token grid or vector for each input."""
+
     def __init__(
         self,
         modules: Mapping[str, nn.Module],
@@ -59,7 +67,7 @@ class _Tracer:
         self.network = Network(modules, len(self.chosen) < len(modules))
         self.explicit = explicit
         self.arguments, self.space = arguments, arguments.lead
-        self.dataflow = Dataflow()
+        self.dataflow = Dataflow(self.space.dim)
         self.running: list[str] = []
         self.entered_with: dict[str, list[Flow]] = {}
         self.parents: set[str] = set()
@@ -70,12 +78,16 @@ class _Tracer:
     def run(self, runner: Runner, placed: InputBatch, output_types: Any) -> Network:
         network = self.network
         self.input_shape = tuple(placed.inputs.shape)
+        watchers = self._start(placed)
         placed.map(self._mark_input)
         lead = Found("", placed.inputs, runner.wrapper(self.arguments.path))
-        self._add_site("", True, lead, Flow(frozenset(), axes=self._input_axes(placed.inputs)))
+        axes = self._input_axes(self.arguments.path, placed.inputs)
+        self._add_site("", True, lead, Flow(frozenset(), axes=axes))
         hooked = {name: m for name, m in network.modules.items() if name and takes_hooks(m)}
         self._enter("", runner.model, placed.inputs)
-        with watch(hooked, before=self._enter, after=self._leave), self.dataflow:
+        with watch(hooked, before=self._enter, after=self._leave), ExitStack() as stack:
+            for watcher in watchers:
+                stack.enter_context(watcher)
             output = runner(placed)
         self.output_types = match_types(output, output_types, "output_types")
         self._leave("", runner.model, output)
@@ -99,20 +111,29 @@ class _Tracer:
             if after and not any(layout.has_positions for layout in after):
                 site.layouts = [Layout(site.layouts[0].shape, fit="dense")]
 
-    def _input_axes(self, tensor: Tensor) -> Axes:
-        return plain_axes(tensor.shape, [axis + 1 for axis in self.space.layout.axes])
+    def _start(self, placed: InputBatch) -> list[TorchFunctionMode]:
+        """Get ready for this batch. Returns what is to watch its operations."""
+        return [self.dataflow]
 
-    def _mark_input(self, path: str, tensor: Tensor) -> Tensor:
-        """Every argument counts as coming from the input's site, which holds the leading one."""
+    def _input_axes(self, path: str, tensor: Tensor) -> Axes | None:
         space = self.arguments.spaces.get(path)
         alike = space is not None and len(space.layout.axes) == len(self.space.layout.axes)
         positions = [axis + 1 for axis in space.layout.axes] if space and alike else []
         known = tensor.ndim <= 2 or (
             alike and space and space.layout.moves == self.space.layout.moves
         )
-        axes = plain_axes(tensor.shape, positions) if known else None
-        self.dataflow.mark(tensor, Flow(frozenset([INPUT]), axes=axes))
+        return plain_axes(tensor.shape, positions) if known else None
+
+    def _mark_input(self, path: str, tensor: Tensor) -> Tensor:
+        """Every argument counts as coming from the input's site, which holds the leading one."""
+        self.dataflow.mark(tensor, Flow(frozenset([INPUT]), axes=self._input_axes(path, tensor)))
         return tensor
+
+    def _declaration(self, call: str, entering: bool, found: Found) -> Declaration | None:
+        return self.space.declaration(found.field_type)
+
+    def _may_hold_inputs(self, tensor: Tensor) -> bool:
+        return tensor.shape[:1] == self.input_shape[:1]
 
     def _enter(self, call: str, module: nn.Module, arguments: Any) -> None:
         self.parents.update(self.running)
@@ -122,7 +143,7 @@ class _Tracer:
                 if (flow := self.dataflow.flow(found.tensor)) is None:
                     continue
                 if module_of(call) in self.chosen or flow.copy_of == INPUT:
-                    with suppress(_Unreadable):  # not a layer's output, so nobody misses it
+                    with suppress(Unreadable):  # not a layer's output, so nobody misses it
                         self._site_of(call, True, found, flow)
                 self.entered_with[call].append(self.dataflow.flow(found.tensor) or flow)
         self.running.append(call)
@@ -146,7 +167,7 @@ class _Tracer:
                     site = self._site_of(call, False, found, self._output_flow(call, found.tensor))
                     if not call and found.path in self.output_types:
                         site = self._add_typed(site, found)
-            except _Unreadable as reason:
+            except Unreadable as reason:
                 self.network.skipped[call + found.path] = str(reason)
                 typed = found.path in self.output_types
                 if not call and (typed or (found.tensor.ndim and self.dataflow.flow(found.tensor))):
@@ -155,19 +176,20 @@ class _Tracer:
             # A container that hands on its last child's output would only repeat that row.
             own = site.call == call and not site.entering
             listed = own or self.explicit or call not in self.parents
-            kind, shape = type(module).__name__, tuple(site.standardise(found.tensor).shape[1:])
+            with torch._C.DisableTorchFunction():
+                kind, shape = type(module).__name__, tuple(site.standardise(found.tensor).shape[1:])
             self.network.outputs.append(Output(name, call, kind, site.index, shape, listed))
 
     def _output_flow(self, call: str, tensor: Tensor) -> Flow:
         if (flow := self.dataflow.flow(tensor)) is not None:
             return flow
         # The trail is lost in TorchScript and NumPy; or the tensor has nothing to do with it.
-        if isinstance(tensor, nn.Parameter) or tensor.shape[:1] != self.input_shape[:1]:
-            raise _Unreadable("does not depend on the input")
+        if isinstance(tensor, nn.Parameter) or not self._may_hold_inputs(tensor):
+            raise Unreadable("does not depend on the input")
         return merge(self.entered_with[call] or [Flow(frozenset([len(self.network.sites) - 1]))])
 
     def _site_of(self, call: str, entering: bool, found: Found, flow: Flow) -> Site:
-        declared = self.space.declaration(found.field_type)
+        declared = self._declaration(call, entering, found)
         if flow.copy_of is not None:
             site = self.network.sites[flow.copy_of]
             if site.index == INPUT and site.declared is None:
@@ -181,14 +203,13 @@ class _Tracer:
         tensor, index = found.tensor, len(self.network.sites)
         discrete = not (tensor.is_floating_point() or tensor.is_complex())
         if discrete and call:  # only the model's own labels are worth a verdict
-            raise _Unreadable(f"holds {str(tensor.dtype).removeprefix('torch.')} values")
-        declared = self.space.declaration(found.field_type)
-        batch_axis = self._batch_axis(tensor)
-        layouts = [self.space.layout]
-        if index != INPUT:
-            layouts = self._layouts(standardise(tensor, batch_axis), batch_axis, flow, declared)
+            raise Unreadable(f"holds {str(tensor.dtype).removeprefix('torch.')} values")
+        if tensor.layout != torch.strided or tensor.is_nested or not tensor.numel():
+            raise Unreadable("is sparse, nested or empty")
+        declared = self._declaration(call, entering, found)
+        batch_axis, layouts = self._read(tensor, flow, declared)
         if not (layouts := [one for one in layouts if one.channels <= MAX_CHANNELS]):
-            raise _Unreadable(f"has shape {tuple(tensor.shape)}: too wide to compare")
+            raise Unreadable(f"has shape {tuple(tensor.shape)}: too wide to compare")
         site = Site(
             index,
             call,
@@ -212,18 +233,33 @@ class _Tracer:
         self.dataflow.mark(tensor, Flow(frozenset([index]), (), flow.windows, index, flow.axes))
         return site
 
-    def _add_typed(self, untyped: Site, found: Found) -> Site:
-        """A second site for an output, so that a wrong type is told from a layer that breaks."""
-        declared = read_type(self.output_types[found.path])
+    def _read(
+        self, tensor: Tensor, flow: Flow, declared: Declaration | None
+    ) -> tuple[int | None, list[Layout]]:
+        """The axis of the batch, and the readings of the rest."""
+        axis = self._batch_axis(tensor)
+        if len(self.network.sites) == INPUT:
+            return axis, [self.space.layout]
+        return axis, self._layouts(standardise(tensor, axis), axis, flow, declared)
+
+    def _typed(self, untyped: Site, found: Found) -> tuple[Declaration, list[Layout]]:
+        """The type that the user gave an output, and the readings that suit it."""
+        declared = read_type(self.output_types[found.path], self.space.dim)
         shape = tuple(untyped.standardise(found.tensor).shape[1:])
         # A site may stand for a tensor that was flattened since.
         proposed = untyped.layouts
         if proposed[0].shape != shape:
             flow = self._output_flow("", found.tensor)
             proposed = self._layouts(untyped.standardise(found.tensor), 0, flow, None)
-        if not (layouts := declared.layouts(shape, proposed)):
-            if proposed[-1].fit == "unclear" and isinstance(declared, Image):
-                raise _Unreadable("is flattened in a way that hides where its pixels lie")
+        layouts = declared.layouts(shape, proposed)
+        if not layouts and proposed[-1].fit == "unclear" and isinstance(declared, Image):
+            raise Unreadable("is flattened in a way that hides where its pixels lie")
+        return declared, layouts
+
+    def _add_typed(self, untyped: Site, found: Found) -> Site:
+        """A second site for an output, so that a wrong type is told from a layer that breaks."""
+        declared, layouts = self._typed(untyped, found)
+        if not layouts:
             raise ValueError(
                 f"Expected output{found.path} to be {declared}, as `output_types` says, "
                 f"got shape {tuple(found.tensor.shape)}."
@@ -236,14 +272,12 @@ class _Tracer:
         return site
 
     def _batch_axis(self, tensor: Tensor) -> int:
-        if tensor.layout != torch.strided or tensor.is_nested or not tensor.numel():
-            raise _Unreadable("is sparse, nested or empty")
         count = self.input_shape[0]
         if tensor.shape[:1] == (count,):
             return 0
         if tensor.ndim == 3 and tensor.shape[1] == count:  # (tokens, batch, channels)
             return 1
-        raise _Unreadable(f"has shape {tuple(tensor.shape)}: no axis for a batch of {count}")
+        raise Unreadable(f"has shape {tuple(tensor.shape)}: no axis for a batch of {count}")
 
     def _layouts(
         self, activation: Tensor, batch_axis: int, flow: Flow, declared: Declaration | None
@@ -254,9 +288,9 @@ class _Tracer:
             shape,
             axes if axes is not None and tuple(map(axis_size, axes)) == shape else None,
             [self.network.sites[source].layouts[0] for source in flow.sources],
-            follow_grid(flow.windows, self.input_shape),
+            follow_grid(flow.windows, self.input_shape, self.space.dim),
             channels_first=declared is not None,
         )
         if not (layouts := self.space.layouts(clues)):
-            raise _Unreadable("is an attention matrix, not a feature map")
+            raise Unreadable("is an attention matrix, not a feature map")
         return layouts

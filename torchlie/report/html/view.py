@@ -18,7 +18,7 @@ _UNFOLDED_FAULTS, _UNFOLDED_LAYERS = 3, 12
 _MOST_TICKS = 8
 # The errors at which a broken cell turns a shade darker.
 _SHADES = (0.03, 0.1, 0.3)
-_STATUS_WORDS = {UNKNOWN: "cannot tell", "cancelled": "cancelled by another branch"}
+_STATUS_WORDS = {UNKNOWN: "cannot tell", "cancelled": "undone by other layers"}
 
 
 def shade(error: float) -> int:
