@@ -22,11 +22,11 @@ def conv(stride=1, rank=2, mode="zeros", before=2, after=2):
     return CONV[rank](before, after, 3, stride, 1, padding_mode=mode)
 
 
-def blur(maps, stride=2):
+def blur(maps, mode="constant"):
     """The binomial filter [1, 4, 6, 4, 1] / 16 along height and width, then subsampling."""
     taps = maps.new_tensor([1, 4, 6, 4, 1]) / 16
     kernel = torch.outer(taps, taps).expand(maps.shape[1], 1, 5, 5)
-    return F.conv2d(maps, kernel, stride=stride, padding=2, groups=maps.shape[1])
+    return F.conv2d(F.pad(maps, [2] * 4, mode), kernel, stride=2, groups=maps.shape[1])
 
 
 def pool():

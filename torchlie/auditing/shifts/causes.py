@@ -7,8 +7,9 @@ from torchlie.auditing.shifts.survey import Geometry
 from torchlie.auditing.trace.sites import INPUT, Site
 
 _BLUR = (
-    "Blur before subsampling: use a stride of 1 there, then a low-pass filter such as [1, 2, 1] "
-    "along each axis, and then subsample. The step stays, and the error between steps falls."
+    "Blur before subsampling: use a stride of 1 there, then a low-pass filter about twice as wide "
+    "as the stride, such as [1, 4, 6, 4, 1] / 16 for a stride of 2, and then subsample. The step "
+    "stays, and the error between steps falls."
 )
 
 
@@ -23,9 +24,7 @@ def explain(site: Site, geometry: Sequence[Geometry]) -> Explanation:
         before = max(source.stride for source in sources)
         step = f"the step goes from {before} to {own.stride}"
         coarsest = [max(cells) for cells in zip(*(one.cells for one in sources), strict=True)]
-        if all(cell == old for cell, old in zip(own.cells, coarsest, strict=True)) or not any(
-            own.cells
-        ):
+        if own.cells == coarsest or not any(own.cells):
             return Explanation("blocks", f"It works on fixed blocks or windows, so {step}.")
         text = f"It subsamples, so {step}, and what lies between its samples is lost to aliasing."
         return Explanation("aliasing", text, _BLUR)

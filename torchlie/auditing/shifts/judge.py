@@ -37,7 +37,7 @@ class Verdict:
         lost: Whether it, or a layer before it, depends on position.
         margins: Those of its interior, if it has one.
         doubt: The reason code for why it does not follow its stride, though no layer is at fault.
-        middle: Its mean error under the small shifts, and `added` the rise over its sources'.
+        added: The error that it makes of an input that follows.
     """
 
     errors: Errors
@@ -47,7 +47,6 @@ class Verdict:
     lost: bool = False
     margins: Margins | None = None
     doubt: str = ""
-    middle: float = 0.0
     added: float = math.nan
 
     @property
@@ -116,10 +115,22 @@ def _judge(
         verdict.outcomes[pixels] = Outcome(status, error, interior, border, doubt)
     if geometry.unread:
         verdict.outcomes = {k: replace(one, error=math.nan) for k, one in verdict.outcomes.items()}
-    inherited = max(source.middle for source in sources)
-    small = [pixels for pixels in shifts if pixels in SMALL_SHIFTS]
-    verdict.middle = inherited if geometry.unread else fmean(map(errors.middle, small))
-    verdict.added = math.nan if geometry.unread else verdict.middle - inherited
+    else:
+        verdict.added = _added(verdict, sources, before)
+
+
+def _added(verdict: Verdict, sources: list[Verdict], before: int) -> float:
+    """Under the shifts that its input follows, all error is its own but for the border's."""
+    followed = [pixels for pixels in verdict.outcomes if pixels % before == 0]
+    shifts = [pixels for pixels in verdict.own if pixels in followed] or followed[:1]
+    earlier = [source.errors for source in sources if math.isfinite(source.added)]
+
+    def rise(pixels: int) -> float:
+        given = max((errors.middle(pixels) for errors in earlier), default=0)
+        # Errors from separate causes add as squares.
+        return math.sqrt(max(0, verdict.errors.middle(pixels) ** 2 - given**2))
+
+    return fmean(map(rise, shifts[: len(SMALL_SHIFTS)])) if shifts else math.nan
 
 
 def _status(verdict: Verdict, pixels: int, moves: bool) -> str:

@@ -33,9 +33,7 @@ class Done(Exception):
 def _shuffled(space: Space, inputs: Tensor) -> Tensor:
     """The same values in random places: a blank region would hide what a layer does there."""
     arranged = space.layout.arrange(inputs)
-    order = torch.randperm(
-        arranged.shape[-1], generator=torch.Generator().manual_seed(0), device="cpu"
-    )
+    order = torch.randperm(arranged.shape[-1], generator=torch.Generator().manual_seed(0))
     return space.layout.restore(arranged[..., order.to(inputs.device)])
 
 
@@ -77,10 +75,8 @@ class Scout:
         self.batch = subject.arguments.map(subject.runner.working_copy(batch), _shuffled)
 
         def keep(site: Site, tensor: Tensor) -> None:
-            if (activation := site.standardise(tensor)).shape == (
-                len(batch),
-                *site.layouts[0].shape,
-            ):
+            activation = site.standardise(tensor)
+            if activation.shape == (len(batch), *site.layouts[0].shape):
                 self.base[site.index] = activation.clone()
 
         self.base.clear()

@@ -128,6 +128,9 @@ class _Summary:
         last = output.call == "" or output == self.measurement.outputs[-1]
         motion = "as typed" if self.sites[output.site].typed else "image" if moves else "invariant"
         stepless = "none" if verdict.lost and judged else UNDETERMINED
+        hands_on = (
+            self.places.names.get(output.site) != output.name and output in self.measurement.outputs
+        )
         failing = [k for k, one in verdict.outcomes.items() if one.status != HOLDS and judged]
         return LayerReport(
             name=output.name,
@@ -155,7 +158,7 @@ class _Summary:
             motion=motion * (step is not None),
             shift_step=step,
             stride=None if verdict.lost else geometry.stride,
-            added_error=verdict.added,
+            added_error=0.0 if hands_on else verdict.added,
             top_class_changes=errors.changes if judged and last else {},
             tile_margin=self._tile_margin(output.site),
         )

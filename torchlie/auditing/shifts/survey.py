@@ -7,6 +7,7 @@ output moves by a whole number of cells. A declared stride only says what to try
 import math
 from dataclasses import dataclass, field
 from fractions import Fraction
+from functools import lru_cache
 
 import torch
 from torch import Tensor
@@ -65,9 +66,14 @@ class Geometry:
     def period(self) -> int:
         return math.lcm(*self.periods)
 
-    def distances(self, pixels: int) -> list[Fraction]:
+    def distances(self, pixels: int) -> tuple[Fraction, ...]:
         """The cells by which a shift of the input should move it."""
-        return [pixels / cell if cell and not self.unread else Fraction() for cell in self.cells]
+        return _distances(pixels * (not self.unread), *self.cells)
+
+
+@lru_cache(maxsize=1024)
+def _distances(pixels: int, *cells: Fraction) -> tuple[Fraction, ...]:
+    return tuple(pixels / cell if cell else cell for cell in cells)
 
 
 def survey(subject: Subject, batch: InputBatch) -> list[Geometry]:
