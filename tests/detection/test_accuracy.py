@@ -69,13 +69,21 @@ def test_sparse_tight_and_wide_orbits(case):
 def test_clouds_without_an_orbit(kind, group):
     rng = np.random.default_rng(11)
     for size in (4, 7):
-        assert detect(orbits.NO_ORBIT[kind](rng, 200, size), group).verdict == "none"
+        fit = detect(orbits.NO_ORBIT[kind](rng, 200, size), group)
+        if kind == "closed curve" and fit.verdict == "approximate":
+            assert "a loop, and no more" in fit.reason
+            assert fit.hausdorff > 0.35
+        else:
+            assert fit.verdict == "none"
 
 
 @pytest.mark.parametrize("case", cases.HALVES[:4], ids=str)
-def test_half_an_orbit_is_not_an_orbit(case):
-    points, _ = case.make(np.random.default_rng(12))
-    assert detect(points, case.group).verdict != "orbit"
+def test_half_an_orbit_is_reported_as_a_part(case):
+    points, truth = case.make(np.random.default_rng(12))
+    fit = detect(points, case.group)
+    assert fit.verdict == "approximate"
+    assert case.matches(fit, truth)
+    assert 0.45 < fit.coverage < 0.75
 
 
 @pytest.mark.parametrize("objective", ["full", "bottom"])

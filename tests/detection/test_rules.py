@@ -6,11 +6,17 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 
 from tests import cases, orbits
 from torchlie import detect
 from torchlie.detection.judge import rules
 from torchlie.detection.judge.rules import RULE, RULES, VERDICTS
+from torchlie.detection.options import read_options
+from torchlie.detection.prepare.clouds import shuffle
+from torchlie.detection.prepare.reduction import reduce
+from torchlie.detection.propose import cycles, rings, tours
+from torchlie.detection.search import loops
 
 
 def curve(rng, weights, count=300, turn=1.0):
@@ -41,6 +47,13 @@ def in_step(own, other):
     return np.cos(5 * own) ** 3
 
 
+def band(rng):
+    """A belt of a sphere in a wide space: its height tells how far a point is from the circle."""
+    height = 0.15 * rng.normal(size=(400, 1))
+    belt = np.hstack([curve(rng, [1], 400) * np.sqrt(1 - height**2), height])
+    return orbits.embedded(belt, rng, 40, 1e-4)
+
+
 def torus_with_a_hole(rng):
     grid = np.stack(np.meshgrid(*[np.arange(40) * np.pi / 20] * 2), -1).reshape(-1, 2)
     return orbits.torus_points(np.eye(2), grid[np.cos(4 * grid[:, 0]) < 0.1])
@@ -52,6 +65,10 @@ def clumped(rng, share):
     return np.vstack([curve(rng, [1, 2], 800 - len(strays)), strays, strays * [-1, -1, 1, 1]])
 
 
+def two_lines(rng):
+    return np.stack([rng.integers(2, size=100), rng.normal(size=100)], 1)
+
+
 UNION = {"transitive": False}
 CLOUDS = {
     "far": (lambda rng: noisy(rng, curve(rng, [1, 2, 3, 4]), 0.12), "SO(2)", {}),
@@ -60,7 +77,11 @@ CLOUDS = {
     "crossing": (lambda rng: noisy(rng, cases.TORI[5].make(rng)[0], 0.03), "T^2", {}),
     "chance": (lambda rng: noisy(rng, curve(rng, [1, 2, 3], 30), 0.07), "SO(2)", {}),
     "unchecked": (lambda rng: np.indices((2, 2, 2)).reshape(3, 8).T, "SO(3)", {}),
-    "gaps": (lambda rng: curve(rng, [1], turn=0.5), "SO(2)", {}),
+    "rough_part": (lambda rng: wavy(0.03)[:200], "SO(2)", {}),
+    "short_part": (two_lines, "SO(2)", {}),
+    "thin_part": (lambda rng: curve(rng, [1, 2]), "T^2", {}),
+    "few": (lambda rng: orbits.torus_orbit(rng, np.eye(2), 60), "T^2", {}),
+    "dropped_link": (band, "SO(2)", {}),
     "projection": (lambda rng: beside(rng, in_step, 3), "SO(2)", {}),
     "moved": (lambda rng: clumped(rng, 0.13), "SO(2)", UNION),
     "any_action": (lambda rng: rng.normal(size=(400, 4)), "SO(2)", UNION),
@@ -75,21 +96,83 @@ CLOUDS = {
 CLOUDS["loose"] = CLOUDS["far"]
 
 
+def silence(code, monkeypatch):
+    table = [rule._replace(limit=math.nan) if rule.code == code else rule for rule in RULES]
+    monkeypatch.setattr(rules, "RULES", table)
+
+
+def regular(weights, count, turn=1.0):
+    return orbits.torus_points(weights, np.arange(count)[:, None] * 2 * np.pi * turn / count)
+
+
+def with_gaps(rng):
+    angles = (rng.integers(4, size=(400, 1)) + 0.7 * rng.random((400, 1))) * np.pi / 2
+    return noisy(rng, orbits.torus_points([1], angles), 0.03)
+
+
+def grid(side):
+    return np.indices((side, side)).reshape(2, -1).T * [1, 1.3]
+
+
+def beside_clutter(rng):
+    points = np.hstack([curve(rng, [1], 1000), 0.9 * rng.normal(size=(1000, 1))])
+    return orbits.embedded(points, rng, 6, 0.05)
+
+
+def crowded_tokens(rng):
+    tokens = np.r_[np.arange(59), rng.choice(59, 8, replace=False)]
+    tokens = np.delete(tokens, rng.choice(59, 8, replace=False))
+    waves = orbits.torus_points([1, 7, 11, 17, 26], tokens[:, None] * 2 * np.pi / 59)
+    return orbits.embedded(waves, rng, 30, 0.01)
+
+
+LOOP_CLOUDS = {
+    "solid": (rings.around_ring, lambda rng: rng.uniform(size=(300, 2))),
+    "skips": (tours.along_tour, lambda rng: regular([1], 300, 0.91)),
+    "open": (rings.around_ring, lambda rng: noisy(rng, regular([1], 30, 0.78), 0.02)),
+    "broken": (rings.around_ring, with_gaps),
+    "uneven": (cycles.around_cycle, lambda rng: regular([1, 2, 3], 60, 0.96)),
+    "vacant": (cycles.around_cycle, crowded_tokens),
+    "snakes": (tours.along_tour, lambda rng: noisy(rng, grid(18), 0.01)),
+    "ruled": (tours.along_tour, lambda rng: grid(10)),
+    "locked": (rings.around_torus, lambda rng: noisy(rng, curve(rng, [4, 5]), 0.15)),
+    "thick": (rings.around_ring, beside_clutter),
+    "shell": (rings.around_ring, lambda rng: orbits.torus_orbit(rng, np.eye(4), 1000)),
+    "ribbon": (rings.around_ring, lambda rng: orbits.mobius_strip(rng, 400)),
+}
+
+
+@pytest.mark.parametrize("code", LOOP_CLOUDS)
+def test_a_rule_for_loops_decides_alone(code, monkeypatch):
+    way, make = LOOP_CLOUDS[code]
+    monkeypatch.setattr(loops, "WAYS", [entry for entry in loops.WAYS if entry[1] is way])
+    points = torch.tensor(make(np.random.default_rng(0)))[None]
+    reduction = reduce(shuffle(points, torch.tensor([points.shape[1]]), 0), None, 32, 0)
+
+    def decided():
+        (found,) = loops.search_loops(reduction, torch.tensor([0]), read_options("auto"), 1)
+        return RULES[int(found.rule)]
+
+    assert decided().verdict == "none"
+    silence(code, monkeypatch)
+    assert decided().verdict == "approximate"
+
+
 @pytest.mark.parametrize("code", CLOUDS)
 def test_a_rule_decides_alone(code, monkeypatch):
     make, group, options = CLOUDS[code]
+    monkeypatch.setattr(loops, "WAYS", ())
     points, rule = make(np.random.default_rng(0)), RULE["far" if code == "loose" else code]
     fit = detect(points, group, **options)
     assert fit.verdict == rule.verdict
     assert fit.reason.startswith(rule.reason.split("{")[0])
-    silenced = [rule._replace(limit=math.nan) if rule.code == code else rule for rule in RULES]
-    monkeypatch.setattr(rules, "RULES", silenced)
+    silence(code, monkeypatch)
     assert VERDICTS.index(detect(points, group, **options).verdict) > VERDICTS.index(fit.verdict)
 
 
 def test_every_rule_has_a_cloud_and_a_row_in_the_manual():
-    # test_accuracy.py trips "ambiguous", on aliases.
-    assert {*CLOUDS, "ambiguous", "explained"} == set(RULE)
+    # test_accuracy.py trips "ambiguous", on aliases. The other four object to nothing.
+    assert {*CLOUDS, *LOOP_CLOUDS, "ambiguous", "cycle", "torus", "loop", "explained"} == set(RULE)
     manual = (Path(__file__).parents[2] / "docs" / "method.md").read_text()
     rows = re.findall(r"^\| `(\w+)` \|.*\| (\w+) \|$", manual, re.MULTILINE)
     assert rows == [(rule.code, rule.verdict) for rule in RULES]

@@ -6,15 +6,21 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchlie._batch import Batch, masked_mean, masked_median, masked_quantile, take
-from torchlie.detection.judge.rules import DIRECTED_LIMIT, LARGEST_NOISE, PATTERN_LIMIT, decide
+from torchlie._batch import Batch, masked_mean, masked_median, take
+from torchlie.detection.judge.coverage import coverage, part_statistics
+from torchlie.detection.judge.rules import (
+    DIRECTED_LIMIT,
+    LARGEST_NOISE,
+    PATTERN_LIMIT,
+    SYMMETRIC_LIMIT,
+    decide,
+)
 from torchlie.detection.model.orbit import EXACT, Model, Orbit
+from torchlie.detection.model.series import regress
 from torchlie.detection.options import Options
 from torchlie.detection.prepare.reduction import View
 from torchlie.liepca.neighbors import nearest
 
-# Places of the orbit from which the reverse Hausdorff distance is sharpened.
-CLIMBERS = 4
 _LOG_NORMAL = math.log(math.tau * math.e) / 2
 # A map that has blown up sends points past the range in which distances are kept.
 _LARGEST_STRETCH = 1e4
@@ -28,13 +34,11 @@ _SOLID_NATS = 0.18
 # In sparse samples, wrong orbits fitted as closely as the first, or as the second for each point
 # that the map has for a parameter, but never closer.
 _CHANCE_NOISE, _CHANCE_SLOPE = 0.09, 0.15
-# Uneven sampling alone leaves this share of an orbit looking empty; the second more for each of
-# its dimensions; and the gaps of the third number of points. Past the fourth nothing excuses it.
-_EMPTY, _EMPTY_BY_DIMENSION, _EMPTY_GAPS, _MOST_EMPTY = 0.11, 0.04, 8, 0.3
-# The gaps of a fine grid are no holes, even if it is finer still along one axis.
-_SMALL_GAP = 0.1
-# Gaps over this many median gaps are holes: a few strays around a clump cover nothing.
-_UNEVEN = 30.0
+# With fewer points than this for each parameter, the map bends a random walk onto part of an orbit
+# and leaves no pattern. A part's noise is then taken to be larger, by the square of the shortfall.
+_ENOUGH_FOR_PART = 1.5
+# Products of standardised values are cut off here, or a few points would make the pattern.
+_WILD = 4.0
 _PATTERN_POINTS, _CROSSING_POINTS, _STRETCH = 1024, 192, 2.5
 
 
@@ -111,11 +115,16 @@ def weigh(model: Model, view: View, options: Options) -> Evidence:
     gain = gaussian - length
     length = length + outlier_share * (gain.clamp(0, 1e3) + _OUTLIER_NATS)
     spacing = torch.linalg.vector_norm(anchors - take(feet, neighbor), dim=-1)
-    uncovered, reverse, emptiest = _coverage(orbit, points, feet, inliers, spacing)
-    excused = _EMPTY + _EMPTY_BY_DIMENSION * orbit.dimension + _EMPTY_GAPS / count
+    shortfall = (_ENOUGH_FOR_PART * parameters / count).clamp_min(1)
+    pliable = view.wide & (rms > exact) & (shortfall > 1)
+    uncovered, excess, reverse, emptiest = coverage(
+        orbit, points, elements, feet, inliers, spacing, pliable
+    )
+    partial = (excess > 0) & (reverse > SYMMETRIC_LIMIT)
     radii = torch.linalg.vector_norm(points, dim=-1)
     radial = masked_mean((radii - masked_mean(radii, inliers)[:, None]).square(), inliers).sqrt()
     noisy = rms > exact
+    doubted = rms.clamp_min(exact) * shortfall.square()
     statistics = {
         "hausdorff": hausdorff,
         "outlier_share": outlier_share,
@@ -123,9 +132,10 @@ def weigh(model: Model, view: View, options: Options) -> Evidence:
         "crossing": _crossing(orbit, feet, residuals, inliers, noisy & (rms < DIRECTED_LIMIT)),
         "noise_over_chance": noise / (_CHANCE_SLOPE * count / parameters).clamp_min(_CHANCE_NOISE),
         "spare_equations": count * across - parameters + orbit.action.group.dimension,
-        "reverse": reverse,
-        "excess_empty": uncovered - excused.clamp_max(_MOST_EMPTY),
-        **(_dropped(view, neighbor, near) if options.dim is None else {}),
+        "excess_empty": excess,
+        **part_statistics(orbit, feet, inliers, partial, doubted, uncovered),
+        "points_to_cover": count / 2**orbit.dimension / (orbit.dimension > 1),
+        **(_dropped(view, radii, neighbor, near) if options.dim is None else {}),
         "pattern": pattern,
         "tangential": noisy * rms / (radial * across.sqrt()),
         "rms": rms,
@@ -152,33 +162,24 @@ def _pattern(values: Tensor, neighbor: Tensor, mask: Tensor) -> Tensor:
     return alike / masked_mean(own.square().sum(-1), mask) - 2 / mask.sum(1).sqrt()
 
 
-def _dropped(view: View, neighbor: Tensor, mask: Tensor) -> dict[str, Tensor]:
+def _dropped(view: View, radii: Tensor, neighbor: Tensor, mask: Tensor) -> dict[str, Tensor]:
     """Whether the components after the kept ones are more than noise."""
     dropped = view.dropped * mask[..., None]
     squares = dropped[..., 0].square()
+    # Where the angle winds twice, neighbours on the orbit have opposite values, and like products.
+    products = (dropped[..., None] * dropped[..., None, :]).flatten(2).clamp(-_WILD, _WILD)
+    products = products - masked_mean(products.mT, mask[:, None])[:, None]
+    # On part of a larger sphere, the dropped components tell how far a point is off the orbit.
+    linked = regress(torch.cat([dropped, products], -1), radii[..., None], mask).explained
     statistics = {
-        "dropped_pattern": _pattern(dropped, neighbor, mask),
+        "dropped_link": linked,
+        "dropped_pattern": torch.fmax(*(_pattern(v, neighbor, mask) for v in (dropped, products))),
         "dropped_kurtosis": masked_mean(squares.square(), mask) / masked_mean(squares, mask) ** 2,
         "narrow": (~view.wide).float(),
     }
     # No rule objects to NaN. The search itself, in float32, resolves no smaller spread than 1e-5.
     absent = ~(view.dropped_ratio > view.rounding.clamp_min(1e-5))
     return {name: value.masked_fill(absent, torch.nan) for name, value in statistics.items()}
-
-
-def _coverage(
-    orbit: Orbit, points: Tensor, feet: Tensor, inliers: Tensor, spacing: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The share of the orbit farther from the data than they are from each other; the farthest."""
-    elements = orbit.action.group.spread(orbit.probes, points)
-    probes = orbit.at(elements[None])
-    closest = nearest(probes.nan_to_num(), feet, 1, inliers)[..., 0]
-    gaps = torch.linalg.vector_norm(probes - take(feet, closest), dim=-1)
-    spaced = inliers[:, : spacing.shape[1]]
-    widest = _UNEVEN * masked_median(spacing, spaced)
-    usual = torch.fmin(masked_quantile(spacing, spaced, 0.99), widest).clamp_min(_SMALL_GAP)
-    reverse = torch.linalg.vector_norm(probes - take(points, closest), dim=-1).topk(CLIMBERS)
-    return (gaps > usual[:, None]).float().mean(1), reverse.values[:, 0], elements[reverse.indices]
 
 
 def _crossing(orbit: Orbit, feet: Tensor, residuals: Tensor, mask: Tensor, asked: Tensor) -> Tensor:

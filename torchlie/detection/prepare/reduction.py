@@ -185,7 +185,9 @@ def _isolated(centred: Tensor, valid: Tensor, seed: int) -> Tensor:
     return isolation > _ISOLATION * masked_median(isolation, valid)[:, None]
 
 
-def choose_dims(reduction: Reduction, spanned: list[bool], options: Options) -> Tensor:
+def choose_dims(
+    reduction: Reduction, spanned: list[bool], options: Options, drops_only: bool = False
+) -> Tensor:
     """Dimensions to try (B, few), likeliest first and 0 for none, among those `spanned`.
 
     An orbit's span ends at the cloud's rank, or where the variance drops to that of the noise.
@@ -211,6 +213,8 @@ def choose_dims(reduction: Reduction, spanned: list[bool], options: Options) -> 
             leading = gaps * (possible & wide & (dims >= _LEADING[0]) & (dims <= _LEADING[1]))
             best = (leading == leading.amax(1, keepdim=True)) & (leading > 0)
             strength = torch.where(best, strength.clamp_min(1.0), strength)
+    if drops_only:
+        possible = possible & (strength > 1)
     strength = torch.nn.functional.pad(strength * possible, (0, _SLOTS))
     strength, index = strength.sort(dim=1, descending=True, stable=True)
     # A narrow cloud with too few points is refused, rather than judged by a projection.

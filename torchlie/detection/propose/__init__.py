@@ -1,4 +1,4 @@
-"""The ways to find candidate orbits, one file for each."""
+"""The ways to find candidate orbits, and angles along a loop: one file for each."""
 
 from torchlie.detection.options import Options
 from torchlie.detection.propose.algebras import ByFrames

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchlie import _linalg
 from torchlie._batch import (
+    identity,
     masked_mean,
     masked_median,
     masked_quantile,
@@ -31,6 +32,7 @@ _BLIND_STARTS = 16
 _BLIND_STEPS = 40
 # Starting blind finds all the planes only when they are few.
 _BLIND_LIMIT = 32
+_FLOW_LIMIT = 12
 # A plane is new if this much of its area is outside the planes already taken.
 _NOVEL = 0.4
 _PHASE_POINTS = 512
@@ -89,10 +91,12 @@ class ByPhases(Proposer):
             starts.append((_with_no_offset(_linalg.eigh(turn.mT @ turn).eigenvectors), index))
         if effort.sparse and dim <= _BLIND_LIMIT:
             starts.append((_blind_planes(points, shares, seed), starts[0][1]))
+        starts = [(_polish(points, shares, start, effort.polish), index) for start, index in starts]
+        if effort.sparse and rank == 1 and dim <= _FLOW_LIMIT:
+            starts.append((_planes_of_flow(points, shares, starts[0][1]), starts[0][1]))
 
         models = []
-        for start, index in starts:
-            affine = _polish(points, shares, start, effort.polish)
+        for affine, index in starts:
             planes = _lift(points) @ affine
             phases = torch.atan2(planes[..., 1::2].contiguous(), planes[..., ::2].contiguous())
             strays = effort.sparse and index.shape[2] < _FEW_NEIGHBORS
@@ -188,6 +192,23 @@ def _blind_planes(points: Tensor, shares: Tensor, seed: int) -> Tensor:
         taken = orthonormal_rows(take(novel, best))
         novel = novel - novel @ taken.mT @ taken
     return torch.cat(chosen, 1).mT
+
+
+def _planes_of_flow(points: Tensor, shares: Tensor, index: Tensor) -> Tensor:
+    """Planes from the affine field that follows a curve: for a part, which whitening distorts."""
+    dim, anchors = points.shape[-1], index.shape[1]
+    own, other = points[:, :anchors], take(points, index[..., 0])
+    # On each circle a chord is parallel to the tangent at its middle.
+    middles = _lift((own + other) / 2) * shares[:, :anchors, None].sqrt()
+    across = identity(dim, points) - unit(other - own)[..., None] * unit(other - own)[..., None, :]
+    rows = (across[..., None] * middles[:, :, None, None]).flatten(-2).flatten(1, 2)
+    # A small problem that needs float64 and complex eigenvectors, which not every device has.
+    rows = rows.nan_to_num(0.0, 0.0, 0.0).cpu().double()
+    field = _linalg.eigh(rows.mT @ rows).eigenvectors[..., 0].unflatten(1, (dim, dim + 1))
+    rates, vectors = torch.linalg.eig(torch.nn.functional.pad(field, (0, 0, 0, 1)).mT)
+    turning = take(vectors.mT, rates.imag.topk(dim // 2).indices)
+    affine = torch.view_as_real(turning).movedim(1, 2).flatten(2).float().to(points.device)
+    return affine / (shares[:, None] @ _radii(_lift(points) @ affine))
 
 
 def _rates(phases: Tensor, shares: Tensor, index: Tensor, rank: int, strays: bool) -> Tensor:

@@ -22,6 +22,8 @@ from torchlie.groups import Action, Group
 from torchlie.groups.action import read_blocks
 from torchlie.groups.base import Sizes, Weights
 
+# Points that a fit keeps, for its plot and its Wasserstein distance.
+KEPT = 2048
 # Noise makes a tube of up to this many median distances, but never one wider than the second.
 _TUBE, _WIDEST_TUBE = 8, 0.3
 

@@ -19,6 +19,8 @@ from torchlie.detection.propose.base import Attempt
 # An orbit lies on a sphere once whitened. Past this spread of radii, more effort is wasted.
 # A Gaussian's own spread is 1/√(2n), so in many dimensions the bound is the second share of that.
 _ROUND, _ROUNDER_THAN_GAUSSIAN = 0.16, 0.75
+# Above this dimension an attempt is too slow to spend on a cloud that is round by chance.
+_MANY = 16
 # The intrinsic dimension was never underestimated by more than this factor and this offset.
 _DIMENSION_FACTOR, _DIMENSION_OFFSET = 1.3, 0.7
 # A first attempt is final only with little noise and this many points for each dimension.
@@ -42,6 +44,7 @@ class Subspace:
     clouds: Tensor
     view: View
     chart: Chart
+    takers: Tensor  # (B, ways): which of them try it
 
     @cached_property
     def is_round(self) -> Tensor:
@@ -51,7 +54,12 @@ class Subspace:
             off = (radii - masked_mean(radii, view.trusted)[:, None]).abs()
             spreads.append(1.25 * masked_mean(off, view.trusted))  # a standard deviation, if normal
         limit = min(_ROUND, _ROUNDER_THAN_GAUSSIAN * (2 * view.dim) ** -0.5)
-        return (torch.fmin(*spreads) < limit).cpu()
+        if view.dim <= _MANY:
+            return (torch.fmin(*spreads) < limit).cpu()
+        # Whitening rounds a sparse cloud, and an ellipsoid passes through any n(n + 3)/2 points.
+        count = view.trusted.sum(1)
+        plain, balanced = spreads[0] / (1 - view.dim / count).sqrt(), spreads[1]
+        return ((plain < limit) | ((balanced < limit) & (count > view.dim**2))).cpu()
 
     @cached_property
     def room(self) -> Tensor:
@@ -68,6 +76,7 @@ class Cascade:
         self.largest_dim = max(way.limits[0] for way in self.ways)
         self.reduction = reduce(clouds, options.dim, self.largest_dim, options.seed)
         self.records: list[Record] = []
+        self.subspaces: list[Subspace] = []
 
         def column(value: float) -> Tensor:
             return torch.full((len(clouds),), value, device="cpu")
@@ -75,17 +84,19 @@ class Cascade:
         self.winner = column(-1)  # an index of `records`
         self.grade, self.dim, self.score = column(-1), column(0), column(torch.inf).double()
         self.open = column(len(self.ways))  # Only ways before this position are still of interest.
-        self.not_round = column(False)
+        self.round, self.not_round = column(False), column(False)  # in some subspace
 
-    def run(self) -> "Cascade":
-        subspaces = []
-        for subspace in self._subspaces():
-            subspaces.append(subspace)
-            self._search(subspace, 0)
-        for stage in range(1, self.options.stages):
-            for subspace in subspaces:
+    def run(self, stages: range) -> None:
+        for stage in stages:
+            for subspace in self.subspaces if stage else self._subspaces():
+                if not stage:
+                    self.subspaces.append(subspace)
                 self._search(subspace, stage)
-        return self
+
+    def close(self, clouds: Tensor, dimension: int) -> None:
+        """These clouds have been explained by a group of this dimension, and need no larger one."""
+        smaller = sum(way.group.dimension <= dimension for way in self.ways)
+        self.open[clouds] = self.open[clouds].clamp_max(smaller)
 
     def _subspaces(self) -> Iterator[Subspace]:
         """Those of the clouds still open: first as given, then without their likely outliers."""
@@ -99,24 +110,38 @@ class Cascade:
 
     def _of(self, clouds: Tensor, reduction: Reduction) -> Iterator[Subspace]:
         count = reduction.components.variances.shape[1]
-        spanned = [any(way.spans(n + 1) for way in self.ways) for n in range(count)]
-        for dims in choose_dims(reduction, spanned, self.options).cpu().T:
+        spans = [[way.spans(n + 1) for n in range(count)] for way in self.ways]
+        device, anyone = reduction.valid.device, list(map(any, zip(*spans, strict=True)))
+        everyone = torch.ones(len(clouds), len(self.ways), dtype=torch.bool, device="cpu")
+
+        def of(dims: Tensor, takers: Tensor) -> Iterator[Subspace]:
             dims = dims * (self.open[clouds] > 0)
             for dim in dims[dims > 0].unique().tolist():
                 rows = (dims == dim).nonzero()[:, 0]
-                part = reduction.subset(rows.to(reduction.valid.device))
-                yield Subspace(clouds[rows], part.view(dim), part.chart(dim))
+                part = reduction.subset(rows.to(device))
+                yield Subspace(clouds[rows], part.view(dim), part.chart(dim), takers[rows])
+
+        shared = choose_dims(reduction, anyone, self.options).cpu()
+        for dims in shared.T:
+            yield from of(dims, everyone)
+        if len(self.ways) == 1 or not self.open[clouds].any():
+            return
+        # Other groups' dimensions must not crowd out those that naming a group would have tried.
+        own = torch.stack([choose_dims(reduction, s, self.options, True).cpu() for s in spans], 1)
+        for dim in own[own > 0].unique().tolist():
+            quick = torch.tensor([dim <= way.quick_dim for way in self.ways], device="cpu")
+            takers = (own == dim).any(2) & quick & (shared != dim).all(1, keepdim=True)
+            yield from of(dim * takers.any(1), takers)
 
     def _search(self, subspace: Subspace, stage: int) -> None:
         clouds, view = subspace.clouds, subspace.view
-        if not self.open[clouds].any():
-            return
-        worthwhile = self._worthwhile(subspace)
+        unanswered = self.winner[clouds] < 0
         for position, way in enumerate(self.ways):
-            wanted = worthwhile & (position < self.open[clouds])
+            wanted = (position < self.open[clouds]) & subspace.takers[:, position]
             if not (wanted.any() and way.spans(view.dim, stage)):
                 continue
-            if self.options.automatic:
+            wanted &= self._worthwhile(subspace, position, unanswered)
+            if self.options.automatic and way.group.dimension > 1 and wanted.any():
                 wanted &= way.group.least_orbit_dim <= subspace.room
             each = way.numbers(view.points.shape[1], view.dim, stage) * view.points.element_size()
             for rows in chunks(wanted.nonzero()[:, 0], max(1, self.memory // each)):
@@ -125,18 +150,18 @@ class Cascade:
                 record = Record(clouds[rows], chart, part.kept_share, way.attempt(part, stage))
                 self._enter(record, position, _is_final(record.attempt, part, stage))
 
-    def _worthwhile(self, subspace: Subspace) -> Tensor:
-        first = self.winner[subspace.clouds] < 0
+    def _worthwhile(self, subspace: Subspace, position: int, unanswered: Tensor) -> Tensor:
         if not self.options.transitive:  # A union of orbits need not be round.
-            return torch.ones_like(first)
-        # A group asked for by name always gets one attempt, so that there is a distance to report,
-        # unless the dimension makes that slow.
-        quick = all(subspace.view.dim <= way.quick_dim for way in self.ways)
-        worthwhile = first & (quick and not self.options.automatic)
-        if worthwhile.all():
-            return worthwhile
+            return torch.ones_like(unanswered)
+        # The simplest group gets one attempt, so that there is a distance to report, and so does
+        # any that is asked for by name; unless the dimension makes that slow.
+        owed = not (position and self.options.automatic)
+        first = unanswered & (owed and subspace.view.dim <= self.ways[position].quick_dim)
+        if first.all():
+            return first
+        self.round[subspace.clouds] |= subspace.is_round
         self.not_round[subspace.clouds] |= ~subspace.is_round
-        return worthwhile | subspace.is_round
+        return first | subspace.is_round
 
     def _enter(self, record: Record, position: int, final: Tensor) -> None:
         """Scores compare only within one dimension. Across them, explain more and better."""

@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import torch
@@ -21,13 +22,19 @@ from torchlie.detection.judge.rules import RULE, RULES
 from torchlie.detection.options import Options
 from torchlie.detection.prepare.clouds import Clouds, shuffle
 from torchlie.detection.prepare.reduction import points_needed
+from torchlie.detection.propose.cycles import CYCLE_POINTS
 from torchlie.detection.result.fit import Fit, no_fit
 from torchlie.detection.result.geometry import Geometry
 from torchlie.detection.search.cascade import Cascade, Record
+from torchlie.detection.search.loops import Loops, search_loops
 from torchlie.detection.search.scoring import score_orbit, score_union
+from torchlie.detection.search.series import series_fit
 
 # The score of a union of orbits is a sampled mean, as sure as that of this many points on an orbit.
 _UNION_POINTS = 250
+# Shares of the variance that differ by less than this are alike.
+_AS_MUCH = 0.02
+_NOT_ROUND = "the points lie near no ellipsoid, and every orbit lies on one"
 
 Contenders = dict[int, list[Contender]]
 
@@ -56,7 +63,12 @@ def detect_padded(
 def _fits(
     clouds: Clouds, lengths: list[int], options: Options, memory: int
 ) -> list[Fit | Unsearchable]:
-    cascade = Cascade(clouds, options, memory).run()
+    cascade = Cascade(clouds, options, memory)
+    # A loop spares the larger groups their costly stages. With one group there is nothing to spare.
+    early = 1 if len(cascade.ways) > 1 else options.stages
+    cascade.run(range(early))
+    loops = _loops(cascade, clouds)
+    cascade.run(range(early, options.stages))
     contenders, counts = _contenders(cascade), clouds.count.tolist()
     fits: dict[int, Fit | Unsearchable] = {}
     for index in cascade.winner[cascade.winner >= 0].unique().tolist():
@@ -65,7 +77,59 @@ def _fits(
         fits.update(_fits_of(won, clouds, lengths, contenders, options))
     for cloud in (cascade.winner < 0).nonzero()[:, 0].tolist():
         fits[cloud] = _no_attempt(cascade, cloud, counts[cloud])
+    if options.automatic:
+        shapeless = cascade.not_round & ~cascade.round & (cascade.grade == 0)
+        fits.update(dict.fromkeys(shapeless.nonzero()[:, 0].tolist(), no_fit(_NOT_ROUND)))
+    for cloud, strict in fits.items():
+        loop = loops.get(cloud)
+        if loop is not None and loop.grade and _yields(strict, loop):
+            fits[cloud] = series_fit(loop, clouds[cloud : cloud + 1], lengths[cloud])
+        elif isinstance(strict, Fit) and strict.verdict == "none":
+            fits[cloud] = _rejected(strict, loop, options)
+        elif loop is not None and isinstance(strict, Unsearchable) and options.dim is None:
+            strict = no_fit("cannot tell: the points are too few, or span too much, for an orbit")
+            fits[cloud] = _rejected(strict, loop, options)
     return [fits[cloud] for cloud in range(len(clouds))]
+
+
+def _loops(cascade: Cascade, clouds: Clouds) -> dict[int, Loops]:
+    """The last guess at a loop for each cloud that no orbit has explained beyond doubt."""
+    # A finite cycle lies on tori of every dimension, and fits them exactly.
+    dimensions = [record.attempt.model.orbit.action.group.dimension for record in cascade.records]
+    larger = torch.tensor([*dimensions, 0], device="cpu")[cascade.winner] > 1
+    doubted = (cascade.grade < 2) | (larger & (clouds.count.cpu() <= CYCLE_POINTS))
+    found = {}
+    for loops in search_loops(
+        cascade.reduction, doubted.nonzero()[:, 0], cascade.options, cascade.memory
+    ):
+        cascade.close(loops.clouds[loops.grade.cpu() > 0], loops.group.dimension)
+        found.update({cloud: (loops, row) for row, cloud in enumerate(loops.clouds.tolist())})
+    return {cloud: loops[row : row + 1] for cloud, (loops, row) in found.items()}
+
+
+def _yields(strict: Fit | Unsearchable, loop: Loops) -> bool:
+    """Whether a loop is the better answer: with a smaller group, or by explaining more."""
+    if not isinstance(strict, Fit) or strict.verdict == "none":
+        return True
+    more = float(loop.series.fitted.explained * loop.held) - strict.explained
+    if strict._fitted.group.dimension > loop.group.dimension:
+        return more > -_AS_MUCH
+    return strict.verdict != "orbit" and more > _AS_MUCH
+
+
+def _rejected(strict: Fit, loop: Loops | None, options: Options) -> Fit:
+    """With what else was tried, and what to try next."""
+    reason, advice = strict.reason, "labels= if you know each point's angle, time or token"
+    if options.transitive:
+        advice += ", or transitive=False if the cloud may be a union of orbits"
+    # Among all groups, the one that came closest to a cloud with no orbit means nothing.
+    if options.automatic and strict._geometry is not None:
+        strict = replace(no_fit(reason), explained=strict.explained, coverage=strict.coverage)
+    if loop is not None:
+        rule = RULES[int(loop.rule)]
+        reason += f"; nor do they form a loop, since {rule.reason}"
+        strict = replace(strict, p_value=math.exp(loop.log_p) if rule.code == "solid" else 1.0)
+    return replace(strict, reason=f"{reason}. Try {advice}")
 
 
 def _contenders(cascade: Cascade) -> Contenders:
@@ -131,7 +195,7 @@ def _no_attempt(cascade: Cascade, cloud: int, count: int) -> Fit | Unsearchable:
             "If it lies far from the origin, centre it or use float64."
         )
     if cascade.not_round[cloud]:
-        return no_fit("the points lie near no ellipsoid, and every orbit lies on one")
+        return no_fit(_NOT_ROUND)
     if dim > rank:
         return Unsearchable(f"Expected dim to be at most {rank}, the points' rank, got dim={dim}.")
     if dim > cascade.largest_dim:

@@ -6,18 +6,17 @@ import torch
 from torch import Tensor
 
 from torchlie._batch import masked_mean, masked_median, seeded_normal, take
-from torchlie.detection.judge.evidence import CLIMBERS
-from torchlie.detection.judge.grades import grid_order, plane_shares, regress
+from torchlie.detection.judge.coverage import CLIMBERS
+from torchlie.detection.judge.grades import grid_order, plane_shares
 from torchlie.detection.model.orbit import EXACT, Model, Orbit
+from torchlie.detection.model.series import regress
 from torchlie.detection.prepare.clouds import Clouds, working_dtype
 from torchlie.detection.prepare.reduction import SAMPLE, Chart
 from torchlie.detection.propose.base import Attempt
 from torchlie.detection.propose.unions import orbit_gaps
-from torchlie.detection.result.geometry import Scored
+from torchlie.detection.result.geometry import KEPT, Scored
 from torchlie.liepca.neighbors import gaps
 
-# Points that a fit keeps, for its plot and its Wasserstein distance.
-_KEPT = 2048
 _CLIMB_TRIALS = 8
 _MOST_PROBES = 1 << 15
 # Gaps of the sample that are measured again against a whole, larger cloud.
@@ -87,8 +86,8 @@ def score_union(clouds: Clouds, chart: Chart, found: Attempt) -> Scores:
 def _grades(clouds: Clouds, chart: Chart, found: Attempt, inliers: Tensor) -> tuple[Tensor, ...]:
     """What the orbit explains of the points as given; that share by plane; and its order."""
     orbit, elements = found.model.orbit, found.evidence.elements
-    points = ((clouds.rows(0, _KEPT)[0] - chart.centre) / chart.scale[..., :1]).float()
-    fitted = regress(orbit.at(elements[:, :_KEPT]).nan_to_num(), points, inliers[:, :_KEPT])
+    points = ((clouds.rows(0, KEPT)[0] - chart.centre) / chart.scale[..., :1]).float()
+    fitted = regress(orbit.at(elements[:, :KEPT]).nan_to_num(), points, inliers[:, :KEPT])
     planes = fitted.loadings[:, :0] if orbit.action.group.spin else fitted.loadings
     order = grid_order(elements[..., 0], inliers) * (orbit.action.group.dimension == 1)
     return fitted.explained, plane_shares(planes, fitted.explained), order
@@ -96,7 +95,7 @@ def _grades(clouds: Clouds, chart: Chart, found: Attempt, inliers: Tensor) -> tu
 
 def _scored(clouds: Clouds, chart: Chart, model: Model, *by_point: Tensor) -> Scored:
     points, distances, outliers = by_point
-    kept = points[:, :_KEPT].clone(), outliers[:, :_KEPT].clone()
+    kept = points[:, :KEPT].clone(), outliers[:, :KEPT].clone()
     ordered = take(distances, clouds.rank), take(outliers, clouds.rank)
     return Scored(chart, model, *kept, *ordered, working_dtype(clouds.points))
 

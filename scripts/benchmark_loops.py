@@ -1,0 +1,143 @@
+"""Loops, cycles and noisy tori without labels, and false loops on clouds that have none.
+
+.venv/bin/python -m scripts.benchmark_loops [found false] [--runs 250] [--real FOLDER] [--peers]
+
+FOLDER holds .npz files with `points` (N, D) or (clouds, N, D) and `angle` (N,). In a file without
+`angle`, each array is a token embedding whose row i is token i. --peers needs DREiMac installed.
+"""
+
+import argparse
+import time
+import warnings
+from collections import Counter
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+import torchlie
+from tests import loops
+
+_ROUND = 25
+# An arc may be reported as one: as a part of an orbit, with at most this coverage.
+ARC_COVERAGE = 0.85
+
+
+def principal_angle(points: np.ndarray) -> np.ndarray:
+    scores = np.linalg.svd(points - points.mean(0), full_matrices=False)[0]
+    return np.arctan2(scores[:, 1], scores[:, 0])
+
+
+def dreimac_angle(points: np.ndarray) -> np.ndarray | None:
+    """From its most persistent class, if that passes DREiMac's own test of being long enough."""
+    from dreimac import CircularCoords
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about having more columns than rows
+            return CircularCoords(points, n_landmarks=min(300, len(points))).get_coordinates()
+    except Exception:  # It raises a bare Exception for a class that is too short.
+        return None
+
+
+def measure(points: np.ndarray, truth: np.ndarray, error: Callable, peers: bool) -> dict:
+    """Angle errors in degrees with the rows shuffled; NaN where a method gives no angle."""
+    order = np.random.default_rng(0).permutation(len(points))
+    points, truth = points[order], truth[order]
+    start = time.process_time()
+    fit = torchlie.detect(points)
+    row = {"fit": fit, "seconds": time.process_time() - start, "torchlie": np.nan}
+    if fit.verdict != "none" and fit.group == ("SO(2)" if truth.ndim == 1 else "T^2"):
+        row["torchlie"] = error(fit.coordinates(points).numpy(), truth)
+    if peers and truth.ndim == 1:
+        for name, method in (("PCA", principal_angle), ("DREiMac", dreimac_angle)):
+            angles = method(points.astype(float))
+            row[name] = np.nan if angles is None else error(angles, truth)
+    return row
+
+
+def token_error(found: np.ndarray, tokens: np.ndarray) -> float:
+    return loops.multiplier_error(found, tokens, len(tokens))
+
+
+def found(runs: int, seed: int, peers: bool) -> None:
+    kinds = {name: (make, loops.angle_error) for name, make in loops.LOOPS.items()}
+    kinds["Fourier tokens"] = loops.fourier_tokens, token_error
+    kinds["grid cells"] = loops.grid_cells, loops.torus_error
+    print("| Clouds | Method | Answered | Within 15° | Median error |\n|---|---|---|---|---|")
+    for name, (make, error) in kinds.items():
+        made = (make(np.random.default_rng([seed, run])) for run in range(runs))
+        rows = [measure(*cloud, error, peers) for cloud in made]
+        for method in (key for key in ("torchlie", "PCA", "DREiMac") if key in rows[0]):
+            errors = np.array([row[method] for row in rows])
+            given = errors[~np.isnan(errors)]
+            median = f"{np.median(given):.1f}°" if len(given) else ""
+            counts = f"{len(given)}/{runs} | {(given < 15).sum()}"
+            print(f"| {name} | {method} | {counts} | {median} |", flush=True)
+
+
+def false(runs: int, seed: int, group: str, verbose: bool) -> None:
+    counts: Counter[tuple[str, str]] = Counter()
+    for start in range(0, runs, _ROUND):  # Clouds of one shape share a batch.
+        cases = [(kind, run) for kind in loops.NO_LOOP for run in range(runs)[start:][:_ROUND]]
+        clouds = [loops.no_loop(k, np.random.default_rng([seed, run, len(k)])) for k, run in cases]
+        fits = torchlie.detect_batch(clouds, group, progress=False)
+        for (kind, run), points, fit in zip(cases, clouds, fits, strict=True):
+            part = kind == "arcs" and fit.coverage <= ARC_COVERAGE
+            outcome = "none" if fit.verdict == "none" else "part" if part else "false"
+            counts[kind, outcome] += 1
+            if verbose and outcome != "none":
+                print(f"  {outcome}, {kind} {run}: {points.shape} {fit}".replace("\n", " "))
+        if verbose:
+            print(f"  {counts.total()} clouds done", flush=True)
+    print("| Clouds | none | Reported as a part | False loops |\n|---|---|---|---|")
+    for kind in loops.NO_LOOP:
+        cells = " | ".join(str(counts[kind, outcome]) for outcome in ("none", "part", "false"))
+        print(f"| {kind} | {cells} |")
+
+
+def recordings(folder: Path) -> Iterator[tuple[str, np.ndarray, np.ndarray, Callable]]:
+    for path in sorted(folder.glob("*.npz")):
+        arrays = np.load(path)
+        if "angle" not in arrays:
+            for name, points in arrays.items():
+                yield f"{path.stem} {name}", points, np.arange(len(points)), token_error
+            continue
+        clouds = arrays["points"].reshape(-1, *arrays["points"].shape[-2:])
+        for index, points in enumerate(clouds):
+            name = path.stem + (f" {index}" if len(clouds) > 1 else "")
+            yield name, points, arrays["angle"], loops.angle_error
+
+
+def real(folder: Path, peers: bool) -> None:
+    print("| Data | Verdict | Explained | p | Order | Seconds | torchlie | PCA | DREiMac |")
+    print("|---" * 9 + "|")
+    for name, points, truth, error in recordings(folder):
+        row = measure(points, truth, error, peers)
+        fit, errors = row["fit"], (row.get(key, np.nan) for key in ("torchlie", "PCA", "DREiMac"))
+        cells = [name, fit.verdict, f"{fit.explained:.2f}", f"{fit.p_value:.0e}", fit.order or ""]
+        cells += [f"{row['seconds']:.1f}", *("" if np.isnan(e) else f"{e:.1f}°" for e in errors)]
+        print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help="found, false, or by default both")
+    parser.add_argument("--runs", type=int, help="for each kind: 20 with a loop, 250 without")
+    parser.add_argument("--seed", type=int, default=100)
+    parser.add_argument("--group", default="auto", help="to search for in the clouds with no loop")
+    parser.add_argument("--real", type=Path, help="a folder of recordings, in place of both")
+    parser.add_argument("--peers", action="store_true", help="also run PCA and DREiMac")
+    parser.add_argument("--verbose", action="store_true", help="print each false loop")
+    options = parser.parse_args()
+    parts = options.parts or ([] if options.real else ["found", "false"])
+    if options.real:
+        real(options.real, options.peers)
+    if "found" in parts:
+        found(options.runs or 20, options.seed, options.peers)
+    if "false" in parts:
+        false(options.runs or 250, options.seed, options.group, options.verbose)
+
+
+if __name__ == "__main__":
+    main()

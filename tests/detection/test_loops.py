@@ -1,0 +1,147 @@
+"""Loops, cycles and noisy tori without labels: the quick part of scripts/benchmark_loops.py."""
+
+import numpy as np
+import pytest
+import torch
+
+from tests import loops, orbits
+from torchlie import Fit, detect, detect_batch
+
+
+def shuffled(make, seed, *sizes):
+    rng = np.random.default_rng([40, seed])
+    points, truth = make(rng, *sizes)
+    order = rng.permutation(len(points))
+    return points[order], truth[order]
+
+
+@pytest.mark.parametrize("kind", loops.LOOPS)
+def test_the_angle_of_a_loop(kind):
+    points, truth = shuffled(loops.LOOPS[kind], 0)
+    fit = detect(points, "SO(2)")
+    assert fit.verdict == "approximate" or (fit.verdict, fit.representation) == ("orbit", (1,))
+    assert loops.angle_error(fit.coordinates(points).numpy(), truth) < 12
+    assert fit.p_value < 1e-3
+    assert fit.coverage > 0.9
+    assert sum(fit.harmonics.values()) == pytest.approx(fit.explained)
+
+
+def test_a_ring_in_heavy_noise_has_one_harmonic_and_its_share(tmp_path):
+    rng = np.random.default_rng(41)
+    points = orbits.embedded(orbits.torus_orbit(rng, [1], 1000), rng, 50, 0.25) * 1e-9 + 1e-7
+    fit = detect(points)
+    assert (fit.verdict, fit.group, fit.representation) == ("approximate", "SO(2)", (1,))
+    # One of the noise's 50 dimensions lies along the ring.
+    assert fit.explained == pytest.approx(1 - 49 * 0.25**2 / (1 + 50 * 0.25**2), abs=0.02)
+    radii = (fit.project(points) - fit.project(points).mean(0)).norm(dim=1)
+    np.testing.assert_allclose(radii * 1e9, 1, atol=0.15)
+    fit.save(tmp_path / "fit.json")
+    loaded = Fit.load(tmp_path / "fit.json")
+    assert loaded.to_dict() == fit.to_dict()
+    torch.testing.assert_close(loaded.coordinates(points), fit.coordinates(points))
+    assert fit.plot().axes
+
+
+def test_a_loop_survives_gross_outliers():
+    points, truth = shuffled(loops.tuned_cells, 1, 1000)
+    strays = 1e3 * np.random.default_rng(42).normal(size=(10, points.shape[1]))
+    fit = detect(np.vstack([points, strays]), "SO(2)")
+    assert loops.angle_error(fit.coordinates(points).numpy(), truth) < 12
+
+
+def test_an_angle_that_winds_twice_is_not_the_answer():
+    angles = np.arange(72) * 2 * np.pi / 72
+    waves = orbits.torus_points([2, 1, 3, 5, 7], angles[:, None]) * np.repeat([3, 1, 1, 1, 1], 2)
+    points = orbits.embedded(waves, np.random.default_rng(43), 200, 0.01)
+    fit = detect(points, "SO(2)")
+    assert loops.angle_error(fit.coordinates(points).numpy(), angles) < 1
+    assert fit.order == 72
+
+
+@pytest.mark.parametrize("order", [47, 97])
+def test_a_finite_cycle_in_a_wide_space(order):
+    points, tokens = shuffled(loops.fourier_tokens, 2, order)
+    fit = detect(points, "SO(2)")
+    assert fit.order == order
+    assert loops.multiplier_error(fit.coordinates(points).numpy(), tokens, order) < 1
+    spectrum = (abs(np.fft.rfft(points[tokens.argsort()] - points.mean(0), axis=0)) ** 2).sum(1)
+    shares = np.sort(spectrum / spectrum.sum())[::-1]
+    assert list(fit.harmonics.values())[:3] == pytest.approx(shares[:3], abs=0.03)
+
+
+def test_a_cycle_is_not_called_the_torus_that_it_lies_on():
+    steps = np.arange(59)[:, None] * 2 * np.pi / 59
+    points = orbits.embedded(
+        orbits.torus_points([1, 8, 17], steps), np.random.default_rng(44), 64, 2e-3
+    )
+    fit = detect(points, ["SO(2)", "T^2"])
+    assert (fit.group, fit.order) == ("SO(2)", 59)
+    assert detect(points, "T^2").verdict != "orbit"
+
+
+def test_grid_cells_in_short_bins():
+    points, truth = shuffled(loops.grid_cells, 3, 1500, 3)
+    fit = detect(points, ["SO(2)", "T^2"])
+    assert (fit.verdict, fit.group) == ("approximate", "T^2")
+    assert orbits.same_torus(fit.representation, [[1, 0, 1], [0, 1, 1]])
+    assert loops.torus_error(fit.coordinates(points).numpy(), truth) < 15
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_limit_cycle_in_delay_coordinates(dtype):
+    points, time = loops.van_der_pol(400, lag=0.3)
+    fit = detect(points.astype(dtype))
+    assert (fit.verdict, fit.group) == ("approximate", "SO(2)")
+    # Half a period later the oscillator has the opposite sign, so even harmonics vanish.
+    assert list(fit.harmonics)[:2] == [1, 3]
+    assert loops.angle_error(fit.coordinates(points).numpy(), time) < 5
+
+
+def test_a_part_of_the_three_sphere_is_no_orbit():
+    vectors = np.random.default_rng(45).uniform(-1.5, 1.5, (1000, 3))
+    angles = np.linalg.norm(vectors, axis=1, keepdims=True)
+    fit = detect(np.hstack([np.cos(angles), np.sin(angles) * vectors / angles]), "SU(2)")
+    assert (fit.verdict, fit.representation) == ("approximate", (4,))
+    assert 0.5 < fit.coverage < 0.9
+
+
+def test_repeated_points_on_a_few_places():
+    rng = np.random.default_rng(46)
+    months = orbits.torus_points([1], rng.integers(12, size=(240, 1)) * np.pi / 6)
+    fit = detect(orbits.embedded(months, rng, 10, 0.02), "SO(2)")
+    assert (fit.representation, fit.order, fit.coverage) == ((1,), 12, 1)
+    assert fit.verdict != "none"
+
+
+@pytest.mark.parametrize("kind", [kind for kind in loops.NO_LOOP if kind != "bent sheets"])
+def test_clouds_with_no_loop(kind):
+    rng = np.random.default_rng(47)
+    clouds = [loops.NO_LOOP[kind](rng, *shape) for shape in [(20, 128), (50, 3), (200, 10)]]
+    for fit in detect_batch(clouds, "SO(2)"):
+        assert fit.verdict == "none" or (kind == "arcs" and fit.coverage < 0.85)
+
+
+def test_a_short_walk_in_a_wide_space_is_no_half_orbit():
+    # Its principal components are the cosines of half a turn.
+    walks = np.random.default_rng(51).normal(size=(12, 20, 512)).cumsum(1)
+    assert {fit.verdict for fit in detect_batch(walks, "SO(2)")} == {"none"}
+
+
+def test_none_says_what_to_try_and_names_no_group():
+    fit = detect(orbits.mobius_strip(np.random.default_rng(48), 150))
+    assert (fit.verdict, fit.group) == ("none", None)
+    assert "labels=" in fit.reason
+    assert "transitive=False" in fit.reason
+
+
+def test_a_batch_of_loops_gives_what_detect_gives():
+    clouds = [shuffled(loops.clock_genes, seed)[0][:, :8] for seed in range(3)]
+    clouds += [
+        np.random.default_rng(49).normal(size=(48, 8)),
+        loops.turntable(np.random.default_rng(50), 48)[0][:, 300:700:50],
+    ]
+    for cloud, fit in zip(clouds, detect_batch(np.stack(clouds), "SO(2)"), strict=True):
+        alone = detect(cloud, "SO(2)")
+        assert fit.verdict == alone.verdict
+        if fit.verdict != "none":
+            assert fit.harmonics == pytest.approx(alone.harmonics, abs=1e-3)

@@ -1,0 +1,71 @@
+"""A loop or a torus as a Fourier series in its angles, fitted in the cloud's own metric."""
+
+import itertools
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchlie._batch import Batch, identity, solve_positive, take
+from torchlie.groups import Torus
+from torchlie.liepca.neighbors import nearest
+
+# Of the mean square of a feature: enough to solve for features that the points cannot tell apart.
+_RIDGE = 1e-6
+# Places to look at, for each dimension of the torus.
+_PLACES = (1024, 4096)
+
+
+@dataclass(frozen=True)
+class Regression(Batch):
+    mean: Tensor  # (B, 1, D): the value where the features are zero
+    loadings: Tensor  # (B, F, D)
+    influence: Tensor  # (B, F, N): of each point on the loadings
+    residuals: Tensor  # (B, N, D), each from the fit to the other points; zero where masked
+    explained: Tensor  # (B,): the share of the variance that these leave out
+
+
+def regress(features: Tensor, points: Tensor, mask: Tensor | None = None) -> Regression:
+    """Least squares of points (B, N, D) on features (B, N, F), with each point held out in turn."""
+    weights = torch.ones_like(points[..., :1]) if mask is None else mask[..., None].to(points.dtype)
+    lifted = torch.nn.functional.pad(features, (1, 0), value=1.0) * weights
+    gram = lifted.mT @ lifted
+    dual = solve_positive(gram + _RIDGE * gram[:, :1, :1] * identity(len(gram[0]), gram), lifted.mT)
+    mean = weights.mT @ points / weights.sum(1, keepdim=True).clamp_min(1)
+    centred = (points - mean) * weights
+    solved = dual @ centred
+    leverage = (lifted * dual.mT).sum(-1, keepdim=True)
+    residuals = torch.baddbmm(centred, lifted, solved, alpha=-1) / (1 - leverage + _RIDGE)
+    left = residuals.square().sum((1, 2)) / centred.square().sum((1, 2))
+    explained = (1 - left).nan_to_num(0.0, 0.0, 0.0).clamp_min(0)
+    return Regression(mean + solved[:, :1], solved[:, 1:], dual[:, 1:], residuals, explained)
+
+
+def frequencies(circles: int, highest: int, like: Tensor) -> Tensor:
+    """One of each pair ±k up to `highest` in every entry, slowest first: (circles, F)."""
+    box = itertools.product(range(-highest, highest + 1), repeat=circles)
+    half = sorted((k for k in box if k > (0,) * circles), key=lambda k: sum(map(abs, k)))
+    return torch.tensor(half, dtype=like.dtype).T.to(like.device)
+
+
+def waves(angles: Tensor, table: Tensor) -> Tensor:
+    """A cosine and a sine (..., 2F) of angles (..., d) for each of the frequencies (d, F)."""
+    phases = angles @ table
+    return torch.stack([phases.cos(), phases.sin()], -1).flatten(-2)
+
+
+def angle_of(planes: Tensor) -> Tensor:
+    """(..., d) for points (..., 2d) of d planes."""
+    return torch.atan2(planes[..., 1::2].contiguous(), planes[..., ::2].contiguous())
+
+
+def by_plane(values: Tensor) -> Tensor:
+    """Sums (B, F) over the cosine and the sine of each frequency, of values (B, 2F)."""
+    return values[:, ::2] + values[:, 1::2]
+
+
+def locate(series: Regression, table: Tensor, points: Tensor) -> Tensor:
+    """The angles (B, N, d) at which a series with these frequencies is nearest to the points."""
+    grid = Torus(len(table)).spread(_PLACES[len(table) - 1], points)
+    places = waves(grid, table) @ series.loadings
+    return take(grid.expand(len(points), -1, -1), nearest(points - series.mean, places)[..., 0])

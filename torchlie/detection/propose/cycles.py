@@ -1,0 +1,80 @@
+"""Finite cycles on few points in a wide space: the order under which few frequencies hold most.
+
+Neighbours in such an order need not be close, and whitened points would fit any order.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchlie._batch import best_rows, identity, repeat_rows, take
+from torchlie.detection.model.series import angle_of, by_plane, frequencies, waves
+from torchlie.detection.propose.angles import Guess, Sample
+
+# The cost grows with the cube of the number of points.
+CYCLE_POINTS = 256
+_MOST_COMPONENTS, _MOST_FREQUENCIES, _VIEWS = 20, 8, 4
+_ROUNDS, _BALANCINGS = 12, 6
+# Log odds between places, for each standard deviation of their fit to a point.
+_SHARPNESS = 8.0
+
+
+def around_cycle(sample: Sample) -> Guess | None:
+    points, (clouds, size, width) = sample.points, sample.points.shape
+    # In more components than a third of the points, any angles would have a ring of their own.
+    leading = min(width, size // 3, _MOST_COMPONENTS)
+    if size > CYCLE_POINTS or leading < 4:
+        return None
+    views = sample.ring_views(list(range(4, min(leading, 16) + 1, 2)), _VIEWS).flatten(1, 2)
+    places = torch.arange(size).to(points)[:, None] * (math.tau / size)
+    basis = waves(places, frequencies(1, (size - 1) // 2, points))
+    slots = _settle(points, angle_of(views)[..., 0].argsort(-1).argsort(-1), basis).flatten(0, 1)
+    run, orders = len(slots) // clouds, slots.argsort(dim=1, stable=True)
+
+    def power(values: Tensor) -> Tensor:
+        return (
+            by_plane((basis.T @ take(repeat_rows(values, run), orders)).square().sum(-1)) / size**2
+        )
+
+    own = power(points)
+    best = best_rows(-own.square().sum(1).reshape(clouds, run), 1)
+    # The share of each strong frequency's plane that lies in the leading components. For points
+    # with any spectrum and no cycle, 1 less that is a Beta variable, and any order may be tried.
+    strongest = own[best].topk(min(_MOST_FREQUENCIES, own.shape[1])).indices
+    inside = take(power(sample.white(leading))[best], strongest).clamp_max(1 - 1e-5)
+    nats = (-size * (1 - inside).log() - 2 * leading).clamp_min(0).sum(1)
+    path = take(points, orders[best])
+    lengths = torch.linalg.vector_norm(path - path.roll(1, 1), dim=-1)
+    statistics = {
+        "log_p": 2 * math.lgamma(size + 1) - nats,
+        "filled_places": torch.zeros_like(lengths).scatter(1, slots[best], 1.0).mean(1),
+        "coverage": torch.ones_like(nats),
+        "uneven_steps": lengths.amax(1) / lengths.mean(1),
+    }
+    return Guess(slots[best, :, None] * (math.tau / size), (size - 1) // 2, statistics)
+
+
+def _settle(points: Tensor, slots: Tensor, basis: Tensor) -> Tensor:
+    """Mend places (B, K, N) that one frequency gave roughly, by all the strong frequencies.
+
+    Each point goes where the others predict it, and Sinkhorn's scaling leaves one in each place.
+    """
+    gram = (points @ points.mT * (1 - identity(points.shape[1], points)))[:, None]
+    expected = basis[slots]
+    for _ in range(_ROUNDS):
+        pull = gram @ expected
+        power = by_plane((expected * pull).sum(2).flatten(0, 1))
+        ordered = power.sort(1, descending=True).values
+        excess = (power - ordered[:, None, len(power[0]) // 2]).clamp_min(0)
+        strong = power >= ordered[:, :_MOST_FREQUENCIES][:, -1:]
+        weights = repeat_rows((excess * strong).sqrt().T, 2).T.reshape(*slots.shape[:2], 1, -1)
+        fits = (pull * weights) @ basis.T
+        fits = _SHARPNESS * fits / fits.std((2, 3), keepdim=True).clamp_min(1e-30)
+        # The floor keeps out subnormal numbers, which are very slow.
+        odds = (fits - fits.amax(3, keepdim=True)).clamp_min(-40).exp()
+        for _ in range(_BALANCINGS):
+            odds = odds / odds.sum(2, keepdim=True)
+            odds = odds / odds.sum(3, keepdim=True)
+        expected = odds @ basis
+    return odds.argmax(-1)

@@ -1,0 +1,134 @@
+"""The search for loops, finite cycles and noisy tori: clouds that are near an orbit and no more."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchlie._batch import Batch, best_rows, chunks, masked_quantile, repeat_rows
+from torchlie.detection.judge.loops import Series, fit_series, leftover_statistics
+from torchlie.detection.judge.rules import decide
+from torchlie.detection.model.series import frequencies
+from torchlie.detection.options import Options
+from torchlie.detection.prepare.reduction import Reduction
+from torchlie.detection.propose.angles import GRAPH_POINTS, Guess, Sample
+from torchlie.detection.propose.cycles import around_cycle
+from torchlie.detection.propose.rings import around_ring, around_torus
+from torchlie.detection.propose.tours import along_tour
+from torchlie.groups import Torus
+from torchlie.liepca.normalize import principal_components
+
+# Each way with its group, the most telling first: a torus also has a ring, and so has a cycle.
+WAYS: tuple[tuple[Torus, Callable[[Sample], Guess | None]], ...] = (
+    (Torus(1), along_tour),
+    (Torus(1), around_cycle),
+    (Torus(2), around_torus),
+    (Torus(1), around_ring),
+)
+# No order of fewer points is rare enough to count.
+FEWEST_POINTS = 12
+_POINTS, _COMPONENTS = 4096, 64
+# Points beyond this many median distances from the centre are drawn in to there.
+_FARTHEST = 3.0
+
+
+@dataclass(frozen=True)
+class Loops(Batch):
+    """One way's best guess for some of the clouds."""
+
+    clouds: Tensor  # rows of the batch, on the CPU
+    group: Torus
+    series: Series
+    table: Tensor  # (B, d, F): the series' frequencies
+    angles: Tensor  # (B, n, d), of the first points
+    centre: Tensor  # (B, 1, D), in the user's coordinates
+    axes: Tensor  # (B, m, D): from the series' coordinates to the user's
+    held: Tensor  # (B,): the share of the variance in those coordinates
+    coverage: Tensor
+    log_p: Tensor
+    rule: Tensor
+    grade: Tensor
+
+
+def search_loops(
+    reduction: Reduction, clouds: Tensor, options: Options, memory: int
+) -> Iterator[Loops]:
+    """Every way's guesses for `clouds`, each of which leaves once a guess is believed."""
+    ways = [(group, way) for group, way in WAYS if group in options.groups]
+    # The paper's own algorithm, a union and the audit's quick search all ask for a true orbit.
+    if (
+        not (ways and options.transitive and options.refine and options.stages > 1)
+        or options.objective
+    ):
+        return
+    device = reduction.valid.device
+    clouds = clouds[reduction.rank.cpu()[clouds] >= (options.dim or 0)]  # or it is an error
+    sizes = reduction.valid.sum(1).clamp_max(_POINTS).cpu()[clouds]
+    widths = reduction.rank.clamp_max(options.dim or _COMPONENTS).cpu()[clouds]
+    # Clouds of one shape need no masks, and get the answer that they would get alone.
+    for size, width in sorted(set(zip(sizes.tolist(), widths.tolist(), strict=True))):
+        if size < FEWEST_POINTS or width < 2:
+            continue
+        each = 4 * (64 * size * _COMPONENTS + 160 * min(size, GRAPH_POINTS) ** 2)
+        for rows in chunks(clouds[(sizes == size) & (widths == width)], max(1, memory // each)):
+            points, *frame = _own_metric(reduction.subset(rows.to(device)), size, width, options)
+            sample = Sample(points, options.seed)
+            for group, way in ways:
+                if not len(rows) or (guess := way(sample)) is None:
+                    continue
+                loops = _judge(rows, group, sample.points, guess, frame, options)
+                yield loops
+                left = (loops.grade == 0).nonzero()[:, 0]
+                if len(left) < len(rows):
+                    rows, frame = rows[left.cpu()], [part[left] for part in frame]
+                    sample = Sample(sample.points[left], options.seed)
+
+
+def _own_metric(
+    reduction: Reduction, size: int, width: int, options: Options
+) -> tuple[Tensor, ...]:
+    """The sample's points, and their `centre`, `axes` and `held` for Loops."""
+    parts, unit = reduction.components, reduction.unit[:, None, None]
+    axes = parts.axes[..., :width]
+    scores = (reduction.sample[:, :size] - parts.mean) @ axes
+    everyone = reduction.valid[:, :size]
+    middle = masked_quantile(scores.mT, everyone[:, None].expand_as(scores.mT), 0.5)[:, None]
+    radii = torch.linalg.vector_norm(scores - middle, dim=-1)
+    reach = _FARTHEST * masked_quantile(radii, everyone, 0.5)[:, None]
+    scores = middle + (scores - middle) * (reach / radii).clamp_max(1).nan_to_num(1.0)[..., None]
+    inner = principal_components(scores, everyone, width, options.seed)
+    scale = inner.total.sqrt()[:, None, None]
+    points = ((scores - inner.mean) @ inner.axes / scale).float()
+    held = inner.total / (inner.total + parts.total - parts.variances[:, :width].sum(1))
+    centre = (parts.mean + inner.mean @ axes.mT) * unit
+    return points, centre, (axes @ inner.axes).mT * (scale * unit), held
+
+
+def _judge(
+    clouds: Tensor,
+    group: Torus,
+    points: Tensor,
+    guess: Guess,
+    frame: list[Tensor],
+    options: Options,
+) -> Loops:
+    angles, highest, statistics, least_share = guess
+    run = len(angles) // len(clouds)
+    highest = torch.as_tensor(highest).to(angles.device).clamp_max(options.max_weight or 1 << 30)
+    table = frequencies(group.circles, int(highest.max()), points)
+    points = repeat_rows(points[:, : angles.shape[1]], run)
+    series = fit_series(points, angles, table, highest.expand(len(angles)), least_share)
+    if "thickness" not in statistics:
+        statistics = statistics | leftover_statistics(series.fitted, angles)
+    # Each of the ways, and each of its guesses, is a chance to be fooled.
+    log_p = (statistics["log_p"] + math.log(run * len(WAYS))).nan_to_num(0.0, 0.0).clamp_max(0)
+    explained = series.fitted.explained
+    rule, grade = decide({**statistics, "log_p": log_p, "explained": explained})
+    # Angles that wind twice, or not at all, leave out what the true ones explain.
+    best = best_rows(-(explained + grade).reshape(-1, run), 1)
+    tables = table.expand(len(clouds), -1, -1)
+    centre, axes, held = frame
+    found = (statistics["coverage"][best], log_p[best], rule[best], grade[best])
+    return Loops(clouds, group, series[best], tables, angles[best], centre, axes, held, *found)
