@@ -22,8 +22,9 @@ from torch import nn
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 import torchlie
+from tests.auditing.cubes import Round
 from tests.auditing.models import Function
-from tests.auditing.solids import Round, radius_graph, triplets
+from tests.auditing.solids import radius_graph, triplets
 
 # All of G2 that has five atoms or more.
 _MOLECULES = 100

@@ -8,8 +8,9 @@ import torch
 from torch import nn
 
 import torchlie
+from tests.auditing.cubes import Round
 from tests.auditing.models import Function
-from tests.auditing.solids import Lift, Mix, Round, clouds, gap, graphs, rotation
+from tests.auditing.solids import Lift, Mix, clouds, gap, graphs, rotation
 
 # A direct error above the first is a break, and one below the second is rounding.
 BROKEN, SOUND = 1e-3, 1e-4

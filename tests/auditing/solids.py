@@ -143,30 +143,6 @@ def triplets(edge_index, num_nodes):
     return i, j, i[ji], j[ji], j[kj], kj, ji
 
 
-def volumes(*size, count=4):
-    generator = torch.Generator().manual_seed(0)
-    return torch.randn(count, 1, *(size * 3)[:3], generator=generator)
-
-
-class Round(nn.Module):
-    """A 3×3×3 convolution whose weights depend only on the distance from its centre."""
-
-    def __init__(self, before, after, stride=1):
-        super().__init__()
-        self.weight, self.stride = nn.Parameter(torch.randn(after, before, 4) / 5), stride
-        self.shells = torch.cartesian_prod(*[torch.tensor([1, 0, 1])] * 3).sum(1).view(3, 3, 3)
-
-    def forward(self, inputs):
-        return nn.functional.conv3d(inputs, self.weight[..., self.shells], None, self.stride, 1)
-
-
-def cube_gap(model, inputs):
-    """The worst error of a model with scalar channels under generators of the cube's symmetries."""
-    moves = [lambda x: x.rot90(1, (-1, -2)), lambda x: x.rot90(1, (-2, -3)), lambda x: x.flip(-1)]
-    pairs = [(model(move(inputs)), move(model(inputs))) for move in moves]
-    return max(gap(*pair) if pair[0].shape == pair[1].shape else 1 for pair in pairs)
-
-
 def singles(sizes=(5, 7, 4, 6, 5)):
     """PyTorch Geometric's graphs. It is slow to import."""
     from torch_geometric.data import Data

@@ -44,6 +44,17 @@ def test_forces_by_autograd_with_energies(group):
     assert (energy.irreps, forces.irreps) == (("1x0e", "1x1o") if group == "E(3)" else ("", ""))
 
 
+def test_forces_from_backward_are_not_blamed_for_an_earlier_fault():
+    def wiring(self, data):
+        positions, (source, target) = data["pos"].requires_grad_(), data["edge_index"]
+        self.offsets(positions[source] - positions[target]).norm(dim=1).sum().backward()
+        return -positions.grad
+
+    passes(Wired(wiring, offsets=nn.Identity()), graphs(), "E(3)", output_types="vectors")
+    report = torchlie.audit(Wired(wiring, offsets=nn.Tanh()), graphs(), output_types="vectors")
+    assert at_fault(report) == [("offsets", "pointwise")]
+
+
 FORMS = {
     "batch": lambda: Batch.from_data_list(singles()),
     "loader": lambda: DataLoader(singles(), batch_size=2),
@@ -61,6 +72,13 @@ def test_every_form_of_graphs(form, options):
     assert at_fault(torchlie.audit(faulty, FORMS[form](), "E(3)", **options)) == [
         ("offsets", "dense")
     ]
+
+
+def test_a_label_called_pos_does_not_make_images_a_graph():
+    batch = {"image": torch.randn(6, 1, 5, 5), "pos": torch.randn(6, 2)}
+    assert torchlie.audit(nn.Tanh(), batch, angles=4, orbits=False).input_shape == (1, 5, 5)
+    types = {"image": "image", "pos": "vectors"}
+    passes(Function(lambda data: data["image"].tanh()), batch, "C4", input_types=types)
 
 
 def test_the_callers_graphs_stay_as_they_are():

@@ -94,6 +94,13 @@ def test_a_nonlinearity_on_a_coarse_spherical_grid_is_approximate():
     assert direct / 2 < max(fault.breaks.values()) < 2 * direct
 
 
+def test_such_a_nonlinearity_written_by_hand():
+    grid = o3.spherical_harmonics([0, 1, 2], torch.randn(150, 3), True, "component")
+    act = Function(lambda x: torch.tanh(0.1 * x @ grid.T) @ torch.linalg.pinv(grid).T)
+    model = chain(harmonics=Function(lambda p: harmonics()(p / p.norm(2, -1, True))), act=act)
+    assert at_fault(torchlie.audit(model, clouds(), "SO(3)")) == [("act", "approximate")]
+
+
 def gated():
     return Network(
         None, "4x0e+2x0o+3x1o+2x1e+2x2e", "0e+1o", None, "0e+1o+2e", 2, 3.0, 4, 1, 8, 4, 5

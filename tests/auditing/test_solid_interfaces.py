@@ -12,19 +12,18 @@ from torch_geometric.data import Batch
 from torch_geometric.loader import DataLoader
 
 import torchlie
+from tests.auditing.cubes import Round, volumes
 from tests.auditing.models import Function, Wired, chain
 from tests.auditing.solids import (
     POTENTIAL_TYPES,
     Lift,
     Potential,
-    Round,
     clouds,
     graphs,
     rotation,
     singles,
     vector_gap,
     vector_network,
-    volumes,
 )
 from torchlie.cli.main import main
 from torchlie.lightning import EquivarianceAudit

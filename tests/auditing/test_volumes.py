@@ -9,8 +9,9 @@ import torch.nn.functional as F
 from torch import nn
 
 import torchlie
+from tests.auditing.cubes import Round, cube_gap, volumes
 from tests.auditing.models import Function, chain
-from tests.auditing.solids import Round, at_fault, cube_gap, gap, passes, volumes
+from tests.auditing.solids import at_fault, gap, passes
 from torchlie.transforms import parse_transforms, read_element
 from torchlie.transforms.solid import cube_symmetries
 

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torchlie
-from tests.auditing.solids import at_fault, cube_gap, volumes
+from tests.auditing.cubes import cube_gap, volumes
 
 enn = pytest.importorskip("escnn.nn", reason="escnn has an environment of its own")
 gspaces = pytest.importorskip("escnn.gspaces")
@@ -37,10 +37,12 @@ def test_a_sound_network_and_a_stride_that_does_not_fit(name):
     def direct(inputs):
         return model(model.in_type(inputs)).tensor
 
-    assert cube_gap(direct, volumes(7)) < 1e-4 < cube_gap(direct, volumes(8))
+    mirrors = group == "full octahedral"
+    assert cube_gap(direct, volumes(7), mirrors) < 1e-4 < cube_gap(direct, volumes(8), mirrors)
     report = torchlie.assert_equivariant(model, volumes(7), group)
     assert {layer.declared for layer in report} == {group}
-    assert at_fault(torchlie.audit(model, volumes(8))) == [("2", "stride")]
+    [fault] = torchlie.audit(model, volumes(8)).faults()
+    assert (fault.layer, fault.kind) == ("2", "stride")
 
 
 def test_fields_of_vectors_as_input():

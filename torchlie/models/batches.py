@@ -101,7 +101,11 @@ def _as_graphs(item: Any, lead: Found | None = None) -> GraphBatch | None:
     """The item as graphs whose nodes are the rows of `lead`: by default, positions or features."""
     if lead is None and (isinstance(item, Mapping) or is_graph_object(item)):
         named = {key_of(one.path): one for one in find_tensors(item)}
-        lead = next((named[key] for key in _NODE_KEYS if key in named), None)
+        # Beside images or point sets, "pos" is only a label.
+        maps = any(one.tensor.ndim > 2 for key, one in named.items() if key in _IMAGE_KEYS)
+        maps |= any(one.tensor.ndim > 3 for one in named.values())
+        if not maps or is_graph_object(item) or "edge_index" in named:
+            lead = next((named[key] for key in _NODE_KEYS if key in named), None)
     if lead is None or not 0 < lead.tensor.ndim <= 2:
         return None
     surely = is_graph_object(item) or key_of(lead.path) in POSITION_KEYS
@@ -148,8 +152,8 @@ def _typed_batch(item: Any, types: Any) -> InputBatch:
     # Points that hold only scalars can still be permuted.
     moving = moving or [one for one in find_tensors(item) if one.path in kinds]
     best = max(moving, key=precedence, default=None)
-    by_points = best is not None and kinds[best.path] == "points"
-    if graphs := (None if by_points else _as_graphs(item)) or (best and _as_graphs(item, best)):
+    turns = best is not None and kinds[best.path] != "invariant"
+    if graphs := (None if turns else _as_graphs(item)) or (best and _as_graphs(item, best)):
         return graphs
     if best is None or best.tensor.ndim < 2:
         raise ValueError(

@@ -1,5 +1,6 @@
 """Why a site of a model of point sets or graphs breaks a symmetry."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -18,6 +19,8 @@ from torchlie.transforms.permutations import Shuffle
 from torchlie.transforms.solid import Rotation, SolidGroup
 from torchlie.transforms.translations import Translation
 
+# A pointwise function on the harmonics themselves does more harm than this.
+_SLIGHT = 0.15
 _NORMS = frozenset(["batch_norm", "layer_norm", "group_norm", "instance_norm", "rms_norm"])
 _NEIGHBOURS = Explanation(
     "neighbours",
@@ -166,6 +169,10 @@ class RowCauses:
                 f"keeps only {kept}."
             )
             return Explanation("axis", text, f'If that is meant, audit with "{kept}".')
+        # Harmonics up to some degree are a square number of channels.
+        width = own.layout.shape[-1] if own.layout.shape else 0
+        if width > 1 and math.isqrt(width) ** 2 == width and own.error(element) < _SLIGHT:
+            return _GRID._replace(text=_GRID.text.replace("it applies", "it probably applies"))
         if held:
             return _POINTWISE
         return Explanation(

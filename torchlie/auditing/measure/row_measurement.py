@@ -83,7 +83,7 @@ class RowMeasurement(Measurement):
                     raise
                 self.refusals[trial] = str(error).partition("\n")[0]
             tick()
-        if reordered:
+        if reordered and not self.arguments.shuffled:
             with preserved_randomness(self._model):
                 self._run_rows(BASE, raw, rows, Choices(), only_signs=True)
         for sketches in self.row_sketches:
@@ -114,6 +114,8 @@ class RowMeasurement(Measurement):
 
         def visit(site: Site, tensor: Tensor) -> Tensor | None:
             rechosen = choices.differ or (self.arguments.shuffled and trial.tests)
+            # Only for permutations is it known in advance that the base trial must be signed.
+            signs = rechosen or only_signs or (self.arguments.shuffled and trial == BASE)
             with torch._C.DisableTorchFunction(), without_autocast(tensor.device):
                 activation = site.standardise(tensor)
                 for sketch in self.row_sketches[site.index]:
@@ -122,7 +124,7 @@ class RowMeasurement(Measurement):
                     read = sketch.layout.read(activation, rows, trial.element)
                     if not only_signs:
                         sketch.add(trial, read, rechosen=rechosen, settled=choices.settled)
-                    if (rechosen or only_signs) and FREE in sketch.layout.kinds:
+                    if signs and FREE in sketch.layout.kinds:
                         turns = trial.tests and trial.element.mixes_channels
                         declared = site.representation(trial.element) if turns else None
                         sketch.sign(trial, read, declared)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -96,29 +97,28 @@ class RowSketch:
             sums.index_add_(0, slots, rest, alpha=weight)
 
     def sign(self, trial: Trial, rows: Tensor, declared: Tensor | None) -> None:
-        """Note what does not depend on the order of the rows. The base trial comes last."""
+        """Note what does not depend on the order of the rows."""
         rows = rows.to(self.sums.dtype)
         directions = seeded_normal((_DIRECTIONS, rows.shape[1]), 0, rows)
-        turned = directions if declared is None else act_on_channels(declared, directions)
-        lengths = weighted = rows.norm(dim=1, keepdim=True)
-        if rows.shape[1] <= _MOST_MOMENTS:
-            moments = rows.T @ rows
-            weighted = (rows @ (moments / moments.norm().clamp_min(1e-30))).norm(
-                dim=1, keepdim=True
-            )
-        columns = [rows @ directions.T, rows @ turned.T, lengths, weighted]
-        signature = torch.cat(columns, 1).sort(0).values
-        if trial != BASE:
-            self._signatures[trial] = signature
-            return
-        for other, signed in self._signatures.items():
-            if signed.shape == signature.shape:
-                parts = (signed - signature).square().sum(0).cpu().split(_DIRECTIONS)
-                errors = torch.stack([parts[0].mean(), parts[1].mean(), parts[2].sum()])
-                self._notes[self.index[other], 3:] += errors
+        lines = [directions @ rows.T]
+        if not self.layout.shuffled:
+            turned = directions if declared is None else act_on_channels(declared, directions)
+            weighted = rows
+            if rows.shape[1] <= _MOST_MOMENTS:
+                moments = rows.T @ rows
+                weighted = rows @ (moments / moments.norm().clamp_min(1e-30))
+            lines += [turned @ rows.T, torch.stack([rows.norm(dim=1), weighted.norm(dim=1)])]
+        # NumPy sorts many times faster.
+        self._signatures[trial] = torch.from_numpy(np.sort(torch.cat(lines).cpu().numpy()))
 
     def end_batch(self) -> None:
         """Call once every trial has seen a batch."""
+        base = self._signatures.pop(BASE, None)
+        for trial, signature in self._signatures.items():
+            if base is not None and signature.shape == base.shape:
+                parts = (signature - base).square().sum(1).split(_DIRECTIONS)
+                errors = torch.stack([part.mean() for part in parts])
+                self._notes[self.index[trial], 3 : 3 + len(errors)] += errors
         length = self._lengths.get(BASE)
         for trial, index in self.index.items():
             if length is None or self._lengths.get(trial) != length:

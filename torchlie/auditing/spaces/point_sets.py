@@ -79,7 +79,7 @@ class RowArguments(Arguments):
         self.unturned = [
             path
             for path, tensor in tensors.items()
-            if path not in types
+            if path not in (*types, self.path)
             and tensor.is_floating_point()
             and tensor.shape[1:][-1:] == (self.dim,)
         ]

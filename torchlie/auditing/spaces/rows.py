@@ -67,6 +67,10 @@ class Rows:
         for axis, kind in enumerate(kinds):
             if kind == NODES:
                 tensor = tensor.index_select(axis, nodes.to(tensor.device))
+            elif kind == PLACES and kinds[0] == SETS and axis == 1 and len(tensor) == self.sets:
+                whole = (places + self.places * torch.arange(self.sets)[:, None]).flatten()
+                moved = tensor.flatten(0, 1).index_select(0, whole.to(tensor.device))
+                tensor = moved.view(tensor.shape)  # many times faster than a gather
             elif kind == PLACES:
                 index = self._spread(places, tensor, kinds, axis).expand(tensor.shape)
                 tensor = tensor.gather(axis, index)
@@ -235,6 +239,7 @@ def row_layouts(
 
     def is_sound(kinds: tuple[str, ...]) -> bool:
         owned = PLACES not in kinds or SETS in kinds or (NODES in kinds and nodes % rows.sets == 0)
-        return owned and any(kinds)
+        # Rows that are compared as sets may stay or move.
+        return owned and any(kinds) and not (STILL in kinds and FREE in kinds)
 
     return list(map(layout, islice(filter(is_sound, product(*options)), _MOST_READINGS)))

@@ -56,6 +56,7 @@ class Dataflow(TorchFunctionMode):
     def __init__(self, rank: int) -> None:
         super().__init__()
         self._rank = rank
+        self._differentiated: list[Flow] = []
         self._flows = WeakTensorKeyDictionary()
 
     def mark(self, tensor: Tensor, flow: Flow) -> None:
@@ -82,10 +83,15 @@ class Dataflow(TorchFunctionMode):
         result = func(*args, **kwargs)
         written = [t for t, old in zip(given, versions, strict=True) if _version(t) != old]
         fresh = [f.tensor for f in find_tensors(result) if all(f.tensor is not t for t in given)]
+        name = getattr(func, "__name__", "")
+        if name == "backward":
+            self._differentiated = flows
         if not flows or not (written or fresh):
             return result
 
-        name = getattr(func, "__name__", "")
+        # A tensor's `.grad` comes from whatever `backward` was called on.
+        if name == "__get__" and getattr(func.__self__, "__name__", "") == "grad":
+            name, flows = "grad", [*flows, *self._differentiated]
         flow = merge(flows)
         with own_default():
             operation = read_operation(name, args, kwargs, self._rank)
