@@ -1,9 +1,9 @@
 """The cost of audits in three dimensions, in forward passes of models that others wrote.
 
-python scripts/benchmark_solid.py [--only NAME] [--repeats 3]
+python scripts/benchmark_solid.py [--only NAME] [--repeats 3] [--faults]
 python scripts/benchmark_solid.py --memory
 
-MACE is included where it can be imported. Each model is audited as it is, and then with a fault.
+MACE is included where it can be imported.
 """
 
 import argparse
@@ -100,7 +100,7 @@ def schnet() -> Case:
 def dimenet() -> Case:
     from torch_geometric.nn.models import DimeNet, dimenet
 
-    return _on_atoms(DimeNet(128, 1, 2, 8, 3, 3, output_initializer="glorot_orthogonal"), dimenet)
+    return _on_atoms(DimeNet(32, 1, 2, 4, 3, 3, output_initializer="glorot_orthogonal"), dimenet)
 
 
 def mace() -> Case:
@@ -155,7 +155,7 @@ def seconds(call: Callable[[], Any], repeats: int) -> float:
     return min(times)
 
 
-def row(case: Case, repeats: int) -> str:
+def row(case: Case, repeats: int, faults: bool) -> str:
     model, inputs, types, plant = case
 
     def forward() -> None:
@@ -167,6 +167,8 @@ def row(case: Case, repeats: int) -> str:
     groups = "E(3)", "permutations"
     audits = (partial(torchlie.assert_equivariant, model, inputs, g, **types) for g in groups)
     passes = [seconds(audit, repeats) / one for audit in audits]
+    if not faults:
+        return f"{1000 * one:.0f} ms | {passes[0]:.1f} | {passes[1]:.1f} | - | -"
     planted, start = plant(), time.process_time()
     blamed = [fault.layer for fault in torchlie.audit(model, inputs, "E(3)", **types).faults()]
     passes.append((time.process_time() - start) / one)
@@ -188,6 +190,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--only", choices=cases, nargs="+")
     parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--faults", action="store_true", help="audit again with a planted fault")
     parser.add_argument("--memory", action="store_true", help="audit 64³ voxels, 32 channels")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
@@ -197,7 +200,7 @@ def main() -> None:
     print("|---|---|---|---|---|---|")
     for name in options.only or cases:
         torch.manual_seed(0)
-        print(f"| {name} | {row(cases[name](), options.repeats)} |", flush=True)
+        print(f"| {name} | {row(cases[name](), options.repeats, options.faults)} |", flush=True)
     return None
 
 

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils.weak import WeakTensorKeyDictionary
@@ -14,6 +15,7 @@ from torchlie.auditing.trace.axes import RESHAPES, axis_size, follow_axes
 from torchlie.auditing.trace.operations import Operation, Window, read_operation
 from torchlie.models.pytrees import find_tensors
 
+_QUERIES = frozenset(["shape", "size", "dim", "ndim", "dtype", "device", "numel", "__len__"])
 _COPIES = RESHAPES | {"contiguous", "clone", "detach", "to", "float"}
 
 
@@ -75,23 +77,42 @@ class Dataflow(TorchFunctionMode):
     def __torch_function__(
         self, func: Any, types: Any, args: tuple = (), kwargs: dict | None = None
     ) -> Any:
-        kwargs = kwargs or {}
-        given = [found.tensor for found in find_tensors((args, kwargs))]
-        marked = [(tensor, flow) for tensor in given if (flow := self.flow(tensor)) is not None]
-        flows = [flow for _, flow in marked]
-        versions = [_version(tensor) for tensor in given]
+        kwargs, name = kwargs or {}, getattr(func, "__name__", "")
+        if name == "__get__":
+            name = getattr(func.__self__, "__name__", name)
+        if name in _QUERIES:
+            return func(*args, **kwargs)
+        # Other modes need not see the bookkeeping, which reads many attributes.
+        with torch._C.DisableTorchFunction():
+            given = [found.tensor for found in find_tensors((args, kwargs))]
+            marked = [(one, flow) for one in given if (flow := self.flow(one)) is not None]
+            versions = [_version(tensor) for tensor in given]
         result = func(*args, **kwargs)
+        with torch._C.DisableTorchFunction():
+            self._note(name, args, kwargs, given, marked, versions, result)
+        return result
+
+    def _note(
+        self,
+        name: str,
+        args: tuple,
+        kwargs: dict,
+        given: list[Tensor],
+        marked: list[tuple[Tensor, Flow]],
+        versions: list[int],
+        result: Any,
+    ) -> None:
+        """Mark what one call made or wrote to. `versions` are those of `given` before it."""
+        flows = [flow for _, flow in marked]
         written = [t for t, old in zip(given, versions, strict=True) if _version(t) != old]
         fresh = [f.tensor for f in find_tensors(result) if all(f.tensor is not t for t in given)]
-        name = getattr(func, "__name__", "")
         if name == "backward":
             self._differentiated = flows
         if not flows or not (written or fresh):
-            return result
+            return
 
-        # A tensor's `.grad` comes from whatever `backward` was called on.
-        if name == "__get__" and getattr(func.__self__, "__name__", "") == "grad":
-            name, flows = "grad", [*flows, *self._differentiated]
+        if name == "grad":  # a tensor's `.grad` comes from whatever `backward` was called on
+            flows = [*flows, *self._differentiated]
         flow = merge(flows)
         with own_default():
             operation = read_operation(name, args, kwargs, self._rank)
@@ -113,7 +134,6 @@ class Dataflow(TorchFunctionMode):
                 before = self.flow(tensor._base)
                 merged = merge([flow, before] if before else [flow])
                 self.mark(tensor._base, replace(merged, axes=before.axes if before else None))
-        return result
 
 
 def _only_merges(before: Tensor, after: Tensor) -> bool:
