@@ -27,6 +27,9 @@ from tests.auditing.solids import (
 from torchlie.auditing.declared.e3nn import read_irreps
 from torchlie.transforms.solid import Rotation
 
+# Untrained, these models have layers that give the same for every input.
+pytestmark = pytest.mark.filterwarnings("ignore:Constant layers")
+
 
 @pytest.fixture(autouse=True)
 def _uncompiled(request):

@@ -13,9 +13,9 @@ from torchlie._processes import Processes
 from torchlie.auditing.circle.orbit_score import ORBIT_INPUTS, OrbitScore, fit_orbits
 from torchlie.auditing.judge.assessment import MIN_INPUTS, Assessment, assess
 from torchlie.auditing.judge.fragile import fragile_sites
-from torchlie.auditing.judge.kept_axis import first_to_break_a_turn, kept_axes
 from torchlie.auditing.measure.measurement import Measurement
-from torchlie.auditing.measure.row_measurement import RowMeasurement, measurement_of
+from torchlie.auditing.rows.kept_axis import first_to_break_a_turn, kept_axes
+from torchlie.auditing.rows.measurement import RowMeasurement, measurement_of
 from torchlie.auditing.shifts.measurement import ShiftMeasurement
 from torchlie.auditing.shifts.summary import summarise_shifts
 from torchlie.auditing.spaces.custom import CustomSpace

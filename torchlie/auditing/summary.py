@@ -10,11 +10,11 @@ from torchlie.auditing.circle.orbit_fit import orbit_fit
 from torchlie.auditing.circle.orbit_score import OrbitScore
 from torchlie.auditing.judge.assessment import Assessment
 from torchlie.auditing.judge.causes import Causes, Explanation
-from torchlie.auditing.judge.row_causes import RowCauses
 from torchlie.auditing.judge.verdicts import Verdict
 from torchlie.auditing.measure.measurement import Measurement
 from torchlie.auditing.measure.probes import CELLS, StillProbes
-from torchlie.auditing.measure.row_measurement import RowMeasurement
+from torchlie.auditing.rows.causes import RowCauses
+from torchlie.auditing.rows.measurement import RowMeasurement
 from torchlie.auditing.spaces.resampling import centred_axis
 from torchlie.auditing.trace.places import Places
 from torchlie.auditing.trace.sites import Output, Site

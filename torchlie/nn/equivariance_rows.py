@@ -5,11 +5,11 @@ from torch import Tensor
 
 from torchlie._batch import without_autocast
 from torchlie.auditing.measure.precision import epsilon
-from torchlie.auditing.measure.row_scores import declared_offset, snap_offset
-from torchlie.auditing.spaces.point_sets import RowArguments
-from torchlie.auditing.spaces.rows import FREE, RowLayout, Rows
+from torchlie.auditing.rows.arguments import RowArguments
+from torchlie.auditing.rows.choices import Choices
+from torchlie.auditing.rows.readings import FREE, RowLayout, Rows
+from torchlie.auditing.rows.scores import declared_offset, snap_offset
 from torchlie.auditing.spaces.trials import Trial
-from torchlie.auditing.trace.choices import Choices
 from torchlie.auditing.trace.sites import Site
 from torchlie.models.batches import InputBatch
 from torchlie.nn.equivariance_terms import Terms, likeliest

@@ -10,13 +10,13 @@ from torchlie._batch import without_autocast
 from torchlie.auditing.circle.frequencies import frequencies
 from torchlie.auditing.judge.blame import Blame, assign_blame, excuse_shared_branches
 from torchlie.auditing.judge.interpolated import defer_to_declarations, judge_off_grid
-from torchlie.auditing.judge.undone import excuse_undone
 from torchlie.auditing.judge.verdicts import Verdict, judge_exact, name_symmetry
-from torchlie.auditing.measure.irreps import measure_irreps
 from torchlie.auditing.measure.measurement import Measurement
-from torchlie.auditing.measure.row_measurement import RowMeasurement
-from torchlie.auditing.measure.row_scores import RowScorer
 from torchlie.auditing.measure.scores import Scorer, Scores, score_site, spacings
+from torchlie.auditing.rows.irreps import measure_irreps
+from torchlie.auditing.rows.measurement import RowMeasurement
+from torchlie.auditing.rows.scores import RowScorer
+from torchlie.auditing.rows.undone import excuse_undone
 from torchlie.auditing.trace.sites import INPUT
 from torchlie.models.batches import InputBatch
 from torchlie.report.findings import CONSTANT, HOLDS, INPUTS, UNKNOWN

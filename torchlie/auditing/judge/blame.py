@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from itertools import chain, combinations
 
 from torchlie.auditing.judge.isolation import second_faults
-from torchlie.auditing.judge.mending import faults_behind
 from torchlie.auditing.judge.verdicts import Verdict
 from torchlie.auditing.measure.measurement import Measurement
-from torchlie.auditing.measure.row_measurement import RowMeasurement
+from torchlie.auditing.rows.measurement import RowMeasurement
+from torchlie.auditing.rows.mending import faults_behind
 from torchlie.auditing.trace.sites import INPUT, Network, module_of
 from torchlie.models.batches import InputBatch
 from torchlie.report.findings import BROKEN, CANCELLED, CONSTANT, HOLDS, UNKNOWN

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchlie.auditing.judge.assessment import Assessment, assess
 from torchlie.auditing.measure.measurement import Measurement
-from torchlie.auditing.measure.row_measurement import RowMeasurement, measurement_of
+from torchlie.auditing.rows.measurement import RowMeasurement, measurement_of
 from torchlie.auditing.trace.sites import module_of
 from torchlie.models.batches import InputBatch
 from torchlie.models.perturb import as_initialised, perturbed

@@ -12,8 +12,8 @@ from torchlie.auditing.measure.measurement import Measurement
 from torchlie.auditing.measure.precision import epsilon, rounding_error
 from torchlie.auditing.measure.probes import BumpProbes, Probes
 from torchlie.auditing.measure.sketch import Table
+from torchlie.auditing.rows.readings import Carrier, RowLayout
 from torchlie.auditing.spaces.layouts import Layout
-from torchlie.auditing.spaces.rows import Carrier, RowLayout
 from torchlie.auditing.spaces.trials import BASE, JITTER, REPEAT, SMOOTH_BASE, Trial
 from torchlie.auditing.trace.sites import INPUT, Site
 from torchlie.report.findings import (

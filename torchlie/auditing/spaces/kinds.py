@@ -6,8 +6,8 @@ from typing import Any
 from torch import nn
 
 from torchlie.auditing.declared.e3nn import input_irreps, read_irreps
+from torchlie.auditing.rows.arguments import RowArguments
 from torchlie.auditing.spaces.arguments import ActionLike, Arguments
-from torchlie.auditing.spaces.point_sets import RowArguments
 from torchlie.auditing.spaces.volumes import VolumeArguments
 from torchlie.models.batches import POSITION_KEYS, GraphBatch, InputBatch
 from torchlie.models.geometric import is_field_type

@@ -11,10 +11,10 @@ from torch.overrides import TorchFunctionMode
 
 from torchlie._batch import without_autocast
 from torchlie.auditing.declared.values import check_types
+from torchlie.auditing.rows.arguments import RowArguments
+from torchlie.auditing.rows.tracer import RowTracer
 from torchlie.auditing.spaces.arguments import ActionLike, Arguments
 from torchlie.auditing.spaces.kinds import arguments_of, evident_types, usual_group
-from torchlie.auditing.spaces.point_sets import RowArguments
-from torchlie.auditing.trace.row_tracer import RowTracer
 from torchlie.auditing.trace.sites import INPUT, Site, module_of
 from torchlie.auditing.trace.tracer import Tracer, trace
 from torchlie.models.batches import InputBatch

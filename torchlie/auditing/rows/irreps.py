@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchlie.auditing.declared.e3nn import Irreps
 from torchlie.auditing.measure.precision import rounding_error
-from torchlie.auditing.measure.row_scores import RowScorer
+from torchlie.auditing.rows.scores import RowScorer
 from torchlie.auditing.spaces.trials import Trial
 from torchlie.transforms.solid import INVERSION, SMALL_ANGLE, SMALL_TURN
 

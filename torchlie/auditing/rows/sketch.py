@@ -12,7 +12,7 @@ from torchlie._batch import seeded_normal
 from torchlie.auditing.declared.base import act_on_channels
 from torchlie.auditing.measure.probes import CellProbes
 from torchlie.auditing.measure.sketch import Table
-from torchlie.auditing.spaces.rows import RowLayout
+from torchlie.auditing.rows.readings import RowLayout
 from torchlie.auditing.spaces.trials import BASE, Trial
 from torchlie.auditing.trace.sites import Site
 

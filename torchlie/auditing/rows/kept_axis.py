@@ -10,8 +10,8 @@ from torch import Tensor
 from torchlie._batch import without_autocast
 from torchlie.auditing.declared.base import act_on_channels
 from torchlie.auditing.judge.verdicts import Verdict
-from torchlie.auditing.spaces.point_sets import RowArguments
-from torchlie.auditing.spaces.rows import RowLayout
+from torchlie.auditing.rows.arguments import RowArguments
+from torchlie.auditing.rows.readings import RowLayout
 from torchlie.auditing.spaces.trials import Trial
 from torchlie.auditing.trace.sites import Site
 from torchlie.auditing.trace.subject import Subject

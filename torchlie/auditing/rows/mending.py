@@ -14,10 +14,10 @@ from torchlie.auditing.declared.e3nn import Irreps
 from torchlie.auditing.declared.values import Invariant, Vectors
 from torchlie.auditing.judge.isolation import LEAST_ERROR, overwrite
 from torchlie.auditing.judge.verdicts import Verdict, judge_exact
-from torchlie.auditing.measure.row_measurement import RowMeasurement
-from torchlie.auditing.measure.row_scores import RowScorer
 from torchlie.auditing.measure.scores import score_site, spacings
-from torchlie.auditing.spaces.rows import FREE, Carrier, RowLayout, Rows
+from torchlie.auditing.rows.measurement import RowMeasurement
+from torchlie.auditing.rows.readings import FREE, Carrier, RowLayout, Rows
+from torchlie.auditing.rows.scores import RowScorer
 from torchlie.auditing.spaces.trials import BASE, Trial
 from torchlie.auditing.trace.sites import Site
 from torchlie.models.batches import InputBatch

@@ -8,11 +8,11 @@ from torch import Tensor
 
 from torchlie.auditing.measure.comparison import Comparison, Residual
 from torchlie.auditing.measure.measurement import Measurement
-from torchlie.auditing.measure.row_measurement import RowMeasurement
-from torchlie.auditing.measure.row_sketch import RowTable
 from torchlie.auditing.measure.scores import JITTER_MARGIN, Scorer
 from torchlie.auditing.measure.sketch import Table
-from torchlie.auditing.spaces.rows import FREE, Carrier, RowLayout
+from torchlie.auditing.rows.measurement import RowMeasurement
+from torchlie.auditing.rows.readings import FREE, Carrier, RowLayout
+from torchlie.auditing.rows.sketch import RowTable
 from torchlie.auditing.spaces.trials import JITTER, Trial
 from torchlie.auditing.trace.sites import Site
 from torchlie.report.findings import FEW_ROWS, REFUSED, REORDERED, TIES

@@ -10,11 +10,11 @@ from torchlie._batch import seeded_normal
 from torchlie.auditing.declared.base import Declaration, act_on_channels
 from torchlie.auditing.declared.e3nn import Irreps
 from torchlie.auditing.declared.values import Invariant, Vectors, read_type
+from torchlie.auditing.rows.readings import CHANNEL, NODES, PLACES, SETS, RowLayout, Rows
 from torchlie.auditing.spaces.arguments import Arguments
 from torchlie.auditing.spaces.base import Space
 from torchlie.auditing.spaces.layouts import Layout
 from torchlie.auditing.spaces.readings import Clues
-from torchlie.auditing.spaces.rows import CHANNEL, NODES, PLACES, SETS, RowLayout, Rows
 from torchlie.auditing.spaces.trials import Trial
 from torchlie.models import graphs
 from torchlie.models.batches import GraphBatch, InputBatch
@@ -293,4 +293,5 @@ def _handedness(points: Tensor, rows: Rows) -> Tensor:
     vectors = [(points * points.square().sum(-1, keepdim=True)).sum(1, keepdim=True) / counts]
     while len(vectors) < points.shape[-1]:
         vectors.append(vectors[-1] @ moments)
-    return torch.cat(vectors, 1).det().abs()
+    # Each of them shrinks as a random set grows, and the volume with the cube of its size.
+    return torch.cat(vectors, 1).det().abs() * (counts.flatten() / 8).clamp_min(1) ** 3

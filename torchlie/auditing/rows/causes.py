@@ -9,7 +9,7 @@ from torchlie.auditing.declared.values import Invariant
 from torchlie.auditing.judge.blame import Blame
 from torchlie.auditing.judge.causes import Explanation
 from torchlie.auditing.judge.verdicts import Verdict
-from torchlie.auditing.spaces.point_sets import RowArguments
+from torchlie.auditing.rows.arguments import RowArguments
 from torchlie.auditing.trace.sites import INPUT, Site, module_of
 from torchlie.auditing.trace.subject import Subject
 from torchlie.models.geometric import samples_a_sphere

@@ -9,12 +9,12 @@ from torch import Tensor
 from torchlie._batch import without_autocast
 from torchlie.auditing.measure.measurement import BUDGET, Measurement
 from torchlie.auditing.measure.precision import jitter
-from torchlie.auditing.measure.row_sketch import RowSketch
 from torchlie.auditing.measure.sketch import Table
-from torchlie.auditing.spaces.point_sets import RowArguments
-from torchlie.auditing.spaces.rows import FREE, RowLayout, Rows
+from torchlie.auditing.rows.arguments import RowArguments
+from torchlie.auditing.rows.choices import Choices
+from torchlie.auditing.rows.readings import FREE, RowLayout, Rows
+from torchlie.auditing.rows.sketch import RowSketch
 from torchlie.auditing.spaces.trials import BASE, JITTER, REPEAT, Trial
-from torchlie.auditing.trace.choices import Choices
 from torchlie.auditing.trace.sites import Site
 from torchlie.auditing.trace.subject import Subject
 from torchlie.models.batches import GraphBatch, InputBatch

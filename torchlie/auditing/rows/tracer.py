@@ -8,12 +8,12 @@ from torch.overrides import TorchFunctionMode
 from torchlie.auditing.declared.base import Declaration
 from torchlie.auditing.declared.e3nn import declared_by, sphere_grids
 from torchlie.auditing.declared.values import Invariant, Vectors, read_type
+from torchlie.auditing.rows.arguments import RowArguments, RowSpace
+from torchlie.auditing.rows.choices import Choices
+from torchlie.auditing.rows.readings import CHANNEL, STILL, RowLayout, row_layouts
 from torchlie.auditing.spaces.layouts import Layout
-from torchlie.auditing.spaces.point_sets import RowArguments, RowSpace
 from torchlie.auditing.spaces.readings import CHANNELS, Axes, plain_axes
-from torchlie.auditing.spaces.rows import CHANNEL, STILL, RowLayout, row_layouts
 from torchlie.auditing.trace.axes import axis_size
-from torchlie.auditing.trace.choices import Choices
 from torchlie.auditing.trace.dataflow import Flow
 from torchlie.auditing.trace.sites import INPUT, Site, module_of, standardise
 from torchlie.auditing.trace.tracer import Tracer, Unreadable

@@ -1,0 +1,1 @@
+"""Point sets and graphs, whose activations are read as rows and channels."""
