@@ -1,10 +1,10 @@
 """How often the audit names the symmetry right, on a zoo of networks.
 
-    python scripts/benchmark_audit_zoo.py [--seeds 300 301 ...] [--verbose]
+    python scripts/benchmark_audit_zoo.py [--seeds 400 401 ...] [--verbose]
 
 Each seed draws one network for each family: its depth, width, kernel, downsampling, inputs, and
 whether it is trained. Networks of e2cnn are audited twice, the second time with their declarations
-hidden. The thresholds of the verdict were set on seeds below 300.
+hidden. The thresholds of the verdict were set on seeds below 400.
 """
 
 import argparse
@@ -131,7 +131,7 @@ def grade(case: Case, report: torchlie.AuditReport) -> tuple[bool, bool, bool]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
-    parser.add_argument("--seeds", type=int, nargs="+", default=list(range(300, 306)))
+    parser.add_argument("--seeds", type=int, nargs="+", default=list(range(400, 406)))
     parser.add_argument("--verbose", action="store_true", help="print each miss in full")
     options = parser.parse_args()
 

@@ -259,6 +259,14 @@ def test_constant_and_nan_layers_never_pass(function, words):
         torchlie.assert_equivariant(model, pictures(), "C4")
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_a_dead_layers_rounding_is_not_taken_for_a_map_that_stays_still(seed):
+    torch.manual_seed(seed)
+    model = chain(dead=Function(torch.zeros_like), bias=nn.Conv2d(1, 16, 1), relu=nn.ReLU())
+    report = quick_audit(model, pictures(17, count=32))
+    assert [layer.reason for layer in report] == ["constant"] * 3
+
+
 def _rings():
     axis = torch.arange(17.0) - 8
     return torch.cos(torch.hypot(axis, axis[:, None]) * torch.rand(8, 1, 1, 1))

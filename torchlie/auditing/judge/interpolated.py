@@ -11,7 +11,7 @@ from torchlie.report.findings import BROKEN, FINITE, HOLDS, UNKNOWN
 from torchlie.transforms.base import Element
 from torchlie.transforms.planar import PlanarGroup, Turn, cyclic_orders, order_of, rotations
 
-# All of these were set on seeds below 300 of scripts/benchmark_audit_zoo.py, which reports on
+# All of these were set on seeds below 400 of scripts/benchmark_audit_zoo.py, which reports on
 # others. An error passes within the first number of floors, and fails beyond the second.
 _NEAR_FLOOR, _FAR_FROM_FLOOR = 1.4, 2.0
 # Added to both: the floor is itself an estimate.

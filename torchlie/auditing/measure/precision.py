@@ -9,6 +9,8 @@ _HALF_EPSILON = torch.finfo(torch.float16).eps
 # precision accumulates it over thousands of terms; lower precisions accumulate in float32, and
 # round once for each layer.
 _SINGLE_ULPS, _HALF_ULPS = 100, 2
+# What summing equal activations leaves between inputs: up to 6 units in dead layers of the zoo.
+_SUMMING_ULPS = 16
 # A model in float64 is seldom better than this: e2cnn builds its bases in float32.
 _DOUBLE_ROUNDING = 5e-7
 
@@ -36,3 +38,8 @@ def rounding_error(spacing: float) -> float:
     if spacing >= _HALF_EPSILON:
         return _HALF_ULPS * spacing
     return max(_SINGLE_ULPS * spacing, _DOUBLE_ROUNDING)
+
+
+def least_variation(spacing: float) -> float:
+    """The share of a layer's norm below which differences between inputs are not information."""
+    return max(spacing / 4, _SUMMING_ULPS * torch.finfo(torch.float32).eps)

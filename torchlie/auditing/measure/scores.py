@@ -9,7 +9,7 @@ import torch
 
 from torchlie.auditing.measure.comparison import Comparison, Residual
 from torchlie.auditing.measure.measurement import Measurement
-from torchlie.auditing.measure.precision import epsilon, rounding_error
+from torchlie.auditing.measure.precision import epsilon, least_variation, rounding_error
 from torchlie.auditing.measure.probes import BumpProbes, Probes
 from torchlie.auditing.measure.sketch import Table
 from torchlie.auditing.rows.readings import Carrier, RowLayout
@@ -149,8 +149,10 @@ def score_site(
     `spacing` is the epsilon of the coarsest precision on the way to the site.
     """
     scorers = (kind(measurement, site, tables) for tables in measurement.take_tables(site.index))
+    # What one reading shows to be constant is so: another has only magnified its rounding.
     best = max(
-        (scorer.score_exact(spacing) for scorer in scorers), key=lambda one: one.merit(wanted)
+        (scorer.score_exact(spacing) for scorer in scorers),
+        key=lambda one: (one.scores.problem == CONSTANT, one.merit(wanted)),
     )
     if not best.scores.problem:
         best.score_the_rest(wanted)
@@ -211,8 +213,7 @@ class Scorer:
         if not all(comparison.has(trial) for trial in table.rows):
             scores.problem = NOT_FINITE
             return self
-        # Differences between inputs no larger than the last digit are not information.
-        if comparison.variation <= max(spacing / 4, 4 * torch.finfo(torch.float32).eps):
+        if comparison.variation <= least_variation(spacing):
             scores.problem = CONSTANT
             return self
 

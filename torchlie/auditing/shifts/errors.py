@@ -4,11 +4,10 @@ import math
 from collections.abc import Sequence
 from itertools import pairwise
 
-import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchlie.auditing.measure.precision import rounding_error
+from torchlie.auditing.measure.precision import least_variation, rounding_error
 from torchlie.auditing.measure.probes import CELLS
 from torchlie.auditing.measure.scores import JITTER_MARGIN, LARGEST_EXACT_ERROR
 from torchlie.auditing.shifts.maps import by_cell, by_slab
@@ -40,10 +39,7 @@ class Errors:
             self.problem = IRREGULAR
         elif not (math.isfinite(size) and gaps.isfinite().all()):
             self.problem = NOT_FINITE
-        # Differences between inputs no larger than the last digit are not information.
-        elif (
-            variance <= size * max(measurement.epsilon / 4, 4 * torch.finfo(torch.float32).eps) ** 2
-        ):
+        elif variance <= size * least_variation(measurement.epsilon) ** 2:
             self.problem = self.problem or CONSTANT
         if self.problem:
             return
