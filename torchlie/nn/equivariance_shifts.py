@@ -9,7 +9,7 @@ from torchlie.auditing.declared.values import Invariant
 from torchlie.auditing.measure.precision import epsilon
 from torchlie.auditing.shifts.inputs import chosen_outputs, shift_subject
 from torchlie.auditing.shifts.maps import slide
-from torchlie.auditing.shifts.survey import Geometry, survey
+from torchlie.auditing.shifts.survey import ShiftGeometry, survey
 from torchlie.auditing.trace.sites import Site
 from torchlie.auditing.trace.subject import Wiring
 from torchlie.models.batches import InputBatch
@@ -22,7 +22,7 @@ from torchlie.transforms.shifts import Shift
 # However far the border reaches, this share of a map along each axis is compared.
 _LEAST_SHARE = 1 / 3
 
-Surveys = dict[Any, list[Geometry]]
+Surveys = dict[Any, list[ShiftGeometry]]
 
 
 class ShiftTerms(Terms):

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from torchlie.auditing.judge.causes import Explanation
-from torchlie.auditing.shifts.survey import Geometry
+from torchlie.auditing.shifts.survey import ShiftGeometry
 from torchlie.auditing.trace.sites import INPUT, Site
 
 _BLUR = (
@@ -13,7 +13,7 @@ _BLUR = (
 )
 
 
-def explain(site: Site, geometry: Sequence[Geometry]) -> Explanation:
+def explain(site: Site, geometry: Sequence[ShiftGeometry]) -> Explanation:
     """The reason why a site that is at fault does not follow."""
     own, sources = geometry[site.index], [geometry[source] for source in site.sources]
     names = {operation.name for operation in site.operations}

@@ -29,7 +29,7 @@ from torchlie.transforms.shifts import SMALL_SHIFTS
 
 
 @dataclass
-class Verdict:
+class ShiftVerdict:
     """One site. Shifts are in pixels.
 
     Attributes:
@@ -66,12 +66,12 @@ def input_problem(measurement: ShiftMeasurement) -> str:
     return f"the inputs are blank: a shift changes {changed}, {needed}" * (changed < MIN_INPUTS)
 
 
-def judge(measurement: ShiftMeasurement) -> list[Verdict]:
+def judge(measurement: ShiftMeasurement) -> list[ShiftVerdict]:
     """The verdict on every site."""
-    verdicts: list[Verdict] = []
+    verdicts: list[ShiftVerdict] = []
     blank = input_problem(measurement)
     for site in measurement.subject.sites:
-        verdicts.append(verdict := Verdict(Errors(measurement, site.index)))
+        verdicts.append(verdict := ShiftVerdict(Errors(measurement, site.index)))
         sources = [verdicts[source] for source in site.sources]
         verdict.lost = any(source.lost for source in sources)
         verdict.problem = INPUTS if blank else verdict.errors.problem * (site.index != INPUT)
@@ -84,7 +84,7 @@ def judge(measurement: ShiftMeasurement) -> list[Verdict]:
 
 
 def _judge(
-    measurement: ShiftMeasurement, site: Site, verdict: Verdict, sources: list[Verdict]
+    measurement: ShiftMeasurement, site: Site, verdict: ShiftVerdict, sources: list[ShiftVerdict]
 ) -> None:
     geometry, errors, shifts = verdict.errors.geometry, verdict.errors, measurement.shifts
     before = math.lcm(*(measurement.geometry[source].stride for source in site.sources))
@@ -119,7 +119,7 @@ def _judge(
         verdict.added = _added(verdict, sources, before)
 
 
-def _added(verdict: Verdict, sources: list[Verdict], before: int) -> float:
+def _added(verdict: ShiftVerdict, sources: list[ShiftVerdict], before: int) -> float:
     """Under the shifts that its input follows, all error is its own but for the border's."""
     followed = [pixels for pixels in verdict.outcomes if pixels % before == 0]
     shifts = [pixels for pixels in verdict.own if pixels in followed] or followed[:1]
@@ -133,7 +133,7 @@ def _added(verdict: Verdict, sources: list[Verdict], before: int) -> float:
     return fmean(map(rise, shifts[: len(SMALL_SHIFTS)])) if shifts else math.nan
 
 
-def _status(verdict: Verdict, pixels: int, moves: bool) -> str:
+def _status(verdict: ShiftVerdict, pixels: int, moves: bool) -> str:
     geometry, errors = verdict.errors.geometry, verdict.errors
     if pixels in verdict.own:
         return BROKEN
@@ -147,7 +147,7 @@ def _status(verdict: Verdict, pixels: int, moves: bool) -> str:
     return HOLDS if exact or (moves and verdict.margins) else UNKNOWN
 
 
-def _doubt(verdict: Verdict, sources: list[Verdict]) -> str:
+def _doubt(verdict: ShiftVerdict, sources: list[ShiftVerdict]) -> str:
     geometry, doubts = verdict.errors.geometry, [source.doubt for source in sources]
     if geometry.unread:
         return UNCLEAR_LAYOUT

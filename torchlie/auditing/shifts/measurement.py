@@ -10,7 +10,7 @@ from torchlie._batch import without_autocast
 from torchlie.auditing.measure.precision import epsilon, jitter
 from torchlie.auditing.shifts.inputs import chosen_outputs, shift_subject
 from torchlie.auditing.shifts.maps import slide
-from torchlie.auditing.shifts.survey import Geometry, survey
+from torchlie.auditing.shifts.survey import ShiftGeometry, survey
 from torchlie.auditing.spaces.trials import BASE, JITTER, Trial
 from torchlie.auditing.trace.sites import INPUT, Site
 from torchlie.auditing.trace.subject import Wiring
@@ -34,7 +34,7 @@ class Sums:
         counts: For each shift and the jitter, the inputs seen; then those whose top class changed.
     """
 
-    def __init__(self, site: Site, geometry: Geometry, shifts: int) -> None:
+    def __init__(self, site: Site, geometry: ShiftGeometry, shifts: int) -> None:
         layout = self.layout = geometry.layout
         self.dtype = torch.promote_types(site.dtype.to_real(), torch.float32)
         self.gaps = torch.zeros(shifts + 1, layout.positions, dtype=self.dtype, device=site.device)

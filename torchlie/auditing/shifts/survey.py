@@ -32,7 +32,7 @@ _SUBSAMPLED = 1.5
 
 
 @dataclass
-class Geometry:
+class ShiftGeometry:
     """One site on its own. Lists have an entry for each axis, in pixels of the input.
 
     Attributes:
@@ -76,10 +76,10 @@ def _distances(pixels: int, *cells: Fraction) -> tuple[Fraction, ...]:
     return tuple(pixels / cell if cell else cell for cell in cells)
 
 
-def survey(subject: Subject, batch: InputBatch) -> list[Geometry]:
+def survey(subject: Subject, batch: InputBatch) -> list[ShiftGeometry]:
     """The geometry of every site."""
     scout = Scout(subject, batch)
-    found = [Geometry(readings(site, scout.rank)) for site in subject.sites]
+    found = [ShiftGeometry(readings(site, scout.rank)) for site in subject.sites]
     for axis in range(scout.rank):
         _Search(scout, found, axis).run()
     for site, own in zip(subject.sites, found, strict=True):
@@ -115,7 +115,7 @@ class _Quest:
 class _Search:
     """Each pass shifts the inputs along one axis, and tests all sites that wait for that shift."""
 
-    def __init__(self, scout: Scout, found: list[Geometry], axis: int) -> None:
+    def __init__(self, scout: Scout, found: list[ShiftGeometry], axis: int) -> None:
         self.scout, self.found, self.axis = scout, found, axis
         self.sites, self.modules = scout.subject.sites, scout.subject.network.modules
         self.reaches = reaches(scout, axis)
@@ -302,7 +302,7 @@ class _Search:
         return found if site.typed else [*found, 0]
 
     def _accept(
-        self, own: Geometry, quest: _Quest, layout: Layout, pixels: int, distance: int
+        self, own: ShiftGeometry, quest: _Quest, layout: Layout, pixels: int, distance: int
     ) -> None:
         own.layouts = [layout]
         quest.cell = Fraction(pixels, distance) if distance else Fraction()
@@ -331,7 +331,7 @@ class _Search:
         opaque = not site.operations and not all(map(takes_hooks, self.modules.values()))
         return not site.typed and (len(sliding) > len(dense) or opaque)
 
-    def _conclude(self, site: Site, quest: _Quest, own: Geometry) -> None:
+    def _conclude(self, site: Site, quest: _Quest, own: ShiftGeometry) -> None:
         cell, size = quest.cell or Fraction(), self._size(own.layout)
         own.cells.append(cell)
         own.unproven |= quest.tried and quest.period is None
