@@ -3,6 +3,7 @@ import os
 import shutil
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -32,6 +33,12 @@ def test_imports_point_down():
                     if target != package and LEVELS.get(target, -1) >= level:
                         upward.add((path.relative_to(ROOT).as_posix(), target))
     assert not upward
+
+
+def test_a_class_name_means_one_thing():
+    trees = (ast.parse(path.read_text()) for path in (ROOT / "torchlie").rglob("*.py"))
+    names = Counter(node.name for tree in trees for node in tree.body if type(node) is ast.ClassDef)
+    assert [name for name, count in names.items() if count > 1 and name[0] != "_"] == []
 
 
 def test_heavy_packages_stay_unloaded():

@@ -40,6 +40,8 @@ def _exported(group):
     return nn.Sequential(*(layer.eval().export() for layer in layers))
 
 
+# Once exported, its biases are free to break the symmetry.
+@pytest.mark.filterwarnings("ignore:The pass rests")
 @pytest.mark.parametrize("group", ["C3", "C8", "C12"])
 def test_the_copies_of_a_filter_name_the_group(group):
     report = torchlie.audit(_exported(group), load_digits(29)[0][:16], orbits=False)
