@@ -30,9 +30,6 @@ from torchlie.transforms.solid import Rotation
 # Untrained, these models have layers that give the same for every input.
 pytestmark = pytest.mark.filterwarnings("ignore:Constant layers")
 
-# These models embed attributes that are the same for every node.
-pytestmark = pytest.mark.filterwarnings("ignore:Constant layers")
-
 
 @pytest.fixture(autouse=True)
 def _uncompiled(request):

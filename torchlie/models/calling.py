@@ -97,8 +97,6 @@ class Runner:
                 # model differentiates without a graph.
                 failures.append(error)
                 self._ways.pop(0)
-                if not any(isinstance(one, RuntimeError) for one in failures):
-                    self._ways = self._ways if self._ways and not self._ways[0].graph else []
         raise next((one for one in failures if isinstance(one, RuntimeError)), failures[0])
 
     def __call__(self, placed: InputBatch) -> Any:

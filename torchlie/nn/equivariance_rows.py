@@ -87,5 +87,5 @@ class RowTerms(Terms):
             plain = plain + added.to(plain)
         mixes = element.mixes_channels and not fixed
         representation = site.representation(element) if mixes else IDENTITY.matrix(1)
-        spacing = epsilon(site.dtype, site.device)
+        spacing = epsilon(site.dtype)
         return squared_error(plain[..., None], moved[..., None], representation, spacing)

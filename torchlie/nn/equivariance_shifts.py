@@ -79,6 +79,4 @@ class ShiftTerms(Terms):
                 one[..., layout.extra :].unflatten(-1, layout.grid)[(..., *box)] for one in maps
             )
             maps = first.flatten(2), second.flatten(2)
-        return squared_error(
-            *maps, Invariant().representation(element), epsilon(site.dtype, site.device)
-        )
+        return squared_error(*maps, Invariant().representation(element), epsilon(site.dtype))

@@ -128,7 +128,7 @@ class Terms:
             squared_error(
                 *self._aligned(site, layout, induced, exact, before[site.index], after[site.index]),
                 representation,
-                epsilon(site.dtype, site.device),
+                epsilon(site.dtype),
             )
             for layout in layouts
         )

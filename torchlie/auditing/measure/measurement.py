@@ -48,7 +48,7 @@ class Measurement:
             self.elements = subject.arguments.testable(elements)
             self.trials = subject.arguments.trials(self.elements)
         self.exact = [trial.element for trial in self.trials if trial.tests and not trial.smooth]
-        self.epsilon = max(epsilon(site.dtype, site.device) for site in subject.sites)
+        self.epsilon = max(epsilon(site.dtype) for site in subject.sites)
         self.refusals: dict[Trial, str] = {}
         # Inputs in all, inputs that are not blank, and inputs that each trial changes.
         self._counts = torch.zeros(2 + len(self.trials), dtype=torch.float64)

@@ -15,7 +15,7 @@ _SUMMING_ULPS = 16
 _DOUBLE_ROUNDING = 5e-7
 
 
-def epsilon(dtype: torch.dtype, device: torch.device) -> float:
+def epsilon(dtype: torch.dtype) -> float:
     """The relative spacing of the numbers that operations on such tensors work with."""
     return torch.finfo(dtype).eps
 

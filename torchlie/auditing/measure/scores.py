@@ -132,7 +132,7 @@ def spacings(sites: Sequence[Site]) -> list[float]:
     """For each site, the epsilon of the coarsest precision on the way to it."""
     found: list[float] = []
     for site in sites:
-        own = epsilon(site.dtype, site.device)
+        own = epsilon(site.dtype)
         found.append(max([own, *(found[source] for source in site.sources)]))
     return found
 

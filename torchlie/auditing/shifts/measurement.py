@@ -81,7 +81,7 @@ class ShiftMeasurement:
         elements = [one for one in wanted.elements(None, groups) if isinstance(one, Shift)]
         self.shifts = [one.pixels for one in elements if one.pixels < min(self.grid)]
         self.trials = [BASE, *(Trial(Shift(pixels)) for pixels in self.shifts), JITTER]
-        self.epsilon = max(epsilon(site.dtype, site.device) for site in subject.sites)
+        self.epsilon = max(epsilon(site.dtype) for site in subject.sites)
         pairs = zip(subject.sites, self.geometry, strict=True)
         self.sums = [Sums(site, geometry, len(self.shifts)) for site, geometry in pairs]
         self.counts = torch.zeros(2, dtype=torch.long)

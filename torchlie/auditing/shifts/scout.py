@@ -48,7 +48,7 @@ class Scout:
 
     def __init__(self, subject: Subject, batch: InputBatch) -> None:
         self.subject, self.rank = subject, len(subject.space.layout.axes)
-        self.epsilon = max(epsilon(site.dtype, site.device) for site in subject.sites)
+        self.epsilon = max(epsilon(site.dtype) for site in subject.sites)
         self.rounding = rounding_error(self.epsilon)
         self.base: dict[int, Tensor] = {}
         self.problems: dict[int, str] = {}

@@ -30,7 +30,7 @@ _SIMPLER = 0.1
 
 
 @dataclass(frozen=True)
-class Record(Batch):
+class Searched(Batch):
     clouds: Tensor  # rows of the batch, on the CPU
     chart: Chart
     kept_share: Tensor
@@ -75,7 +75,7 @@ class Cascade:
         self.options, self.memory, self.ways = options, memory, proposers(options)
         self.largest_dim = max(way.limits[0] for way in self.ways)
         self.reduction = reduce(clouds, options.dim, self.largest_dim, options.seed)
-        self.records: list[Record] = []
+        self.records: list[Searched] = []
         self.subspaces: list[Subspace] = []
 
         def column(value: float) -> Tensor:
@@ -147,7 +147,7 @@ class Cascade:
             for rows in chunks(wanted.nonzero()[:, 0], max(1, self.memory // each)):
                 on_device = rows.to(view.valid.device)
                 part, chart = view.subset(on_device), subspace.chart.subset(on_device)
-                record = Record(clouds[rows], chart, part.kept_share, way.attempt(part, stage))
+                record = Searched(clouds[rows], chart, part.kept_share, way.attempt(part, stage))
                 self._enter(record, position, _is_final(record.attempt, part, stage))
 
     def _worthwhile(self, subspace: Subspace, position: int, unanswered: Tensor) -> Tensor:
@@ -163,7 +163,7 @@ class Cascade:
         self.not_round[subspace.clouds] |= ~subspace.is_round
         return first | subspace.is_round
 
-    def _enter(self, record: Record, position: int, final: Tensor) -> None:
+    def _enter(self, record: Searched, position: int, final: Tensor) -> None:
         """Scores compare only within one dimension. Across them, explain more and better."""
         clouds, evidence = record.clouds, record.attempt.evidence
         group, grades = self.ways[position].group, evidence.grade.cpu()

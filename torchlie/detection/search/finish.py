@@ -25,7 +25,7 @@ from torchlie.detection.prepare.reduction import points_needed
 from torchlie.detection.propose.cycles import CYCLE_POINTS
 from torchlie.detection.result.fit import Fit, no_fit
 from torchlie.detection.result.geometry import Geometry
-from torchlie.detection.search.cascade import Cascade, Record
+from torchlie.detection.search.cascade import Cascade, Searched
 from torchlie.detection.search.loops import Loops, search_loops
 from torchlie.detection.search.scoring import score_orbit, score_union
 from torchlie.detection.search.series import series_fit
@@ -146,7 +146,7 @@ def _contenders(cascade: Cascade) -> Contenders:
 
 
 def _fits_of(
-    record: Record, clouds: Clouds, lengths: list[int], contenders: Contenders, options: Options
+    record: Searched, clouds: Clouds, lengths: list[int], contenders: Contenders, options: Options
 ) -> Iterator[tuple[int, Fit]]:
     clouds = clouds.subset(record.clouds.to(clouds.count.device))
     score_all = score_orbit if options.transitive else score_union

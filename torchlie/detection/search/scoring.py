@@ -25,7 +25,7 @@ _RECHECKED = 256
 _LOST_MEDIANS, _LEAST_LOST = 6, 0.5
 
 
-class Scores(NamedTuple):
+class Figures(NamedTuple):
     scored: Scored
     hausdorff: Tensor
     reverse: Tensor
@@ -34,7 +34,7 @@ class Scores(NamedTuple):
     order: Tensor  # 0 for none
 
 
-def score_orbit(clouds: Clouds, chart: Chart, found: Attempt) -> Scores:
+def score_orbit(clouds: Clouds, chart: Chart, found: Attempt) -> Figures:
     """No point is an outlier from an orbit that we reject."""
     model, evidence = found.model, found.evidence
     cutoff = evidence.cutoff.masked_fill(evidence.grade == 0, torch.inf)[:, None]
@@ -62,10 +62,10 @@ def score_orbit(clouds: Clouds, chart: Chart, found: Attempt) -> Scores:
     hausdorff = (distances * inliers).amax(1)
     reverse = _farthest_from_data(model.orbit, points, inliers, evidence.emptiest)
     scored = _scored(clouds, chart, model, points, distances, outliers)
-    return Scores(scored, hausdorff, reverse, *_grades(clouds, chart, found, inliers[:, :SAMPLE]))
+    return Figures(scored, hausdorff, reverse, *_grades(clouds, chart, found, inliers[:, :SAMPLE]))
 
 
-def score_union(clouds: Clouds, chart: Chart, found: Attempt) -> Scores:
+def score_union(clouds: Clouds, chart: Chart, found: Attempt) -> Figures:
     model, size = found.model, clouds.order.shape[1]
     given, valid = clouds.rows(0, size)
     points = model.normalize(chart.whiten(given).float())
@@ -80,7 +80,7 @@ def score_union(clouds: Clouds, chart: Chart, found: Attempt) -> Scores:
     scored = _scored(clouds, chart, model, points, from_orbit, nobody)
     explained = (1 - masked_mean(to_orbits.square(), valid)).clamp_min(0)
     no_planes, no_order = points[:, 0, :0], torch.zeros_like(clouds.count)
-    return Scores(scored, to_orbits.amax(1), from_orbit.amax(1), explained, no_planes, no_order)
+    return Figures(scored, to_orbits.amax(1), from_orbit.amax(1), explained, no_planes, no_order)
 
 
 def _grades(clouds: Clouds, chart: Chart, found: Attempt, inliers: Tensor) -> tuple[Tensor, ...]:
