@@ -14,6 +14,7 @@ FORMAT_1 = [
     json.loads((HERE / "audit_format_1.json").read_text()),
     *json.loads((HERE / "audits_format_1.json").read_text()),
 ]
+FORMAT_2 = json.loads((HERE / "audits_format_2.json").read_text())
 
 
 def assert_within(old, new, path="report"):
@@ -27,8 +28,8 @@ def assert_within(old, new, path="report"):
         assert old == new, path
 
 
-@pytest.mark.parametrize("stored", FORMAT_1)
-def test_format_1_loses_nothing(stored):
+@pytest.mark.parametrize("stored", FORMAT_1 + FORMAT_2)
+def test_a_stored_report_loses_nothing(stored):
     report = torchlie.AuditReport.from_dict(stored)
     # The finding is worded anew from the rest.
     kept = {key: value for key, value in stored.items() if key not in ("format_version", "finding")}
