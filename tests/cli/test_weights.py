@@ -116,7 +116,9 @@ def test_containers_beside_the_weights_are_read_without_being_built(tmp_path, ex
     trained = small()
     torch.save({"state_dict": Settings(trained.state_dict()), "extra": extra()}, tmp_path / "w.pt")
     built = Settings.built
-    assert "passed over" in assert_loads(tmp_path / "w.pt", trained, small())
+    with torch.serialization.safe_globals([defaultdict]):  # as PyTorch Geometric does
+        assert "passed over" in assert_loads(tmp_path / "w.pt", trained, small())
+        assert defaultdict in torch.serialization.get_safe_globals()
     assert Settings.built == built
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from torchlie._extras import require
 from torchlie._figures import new_figure
+from torchlie._text import printable
 from torchlie.report.findings import HOLDS, Findings
 from torchlie.report.queries import worst_error
 from torchlie.report.text import error_columns
@@ -45,12 +46,12 @@ def plot_errors(findings: Findings, axes: Any = None) -> Any:
     noun = "rotation" if by_angle else wording_of(findings).noun
     axes.set_xlabel(f"{noun} of the input (a dot: equivariant)")
     # parse_math=False keeps a dollar sign in a name from starting a formula.
-    names = [f"{layer.label}  ({layer.symmetry})" for layer in layers]
+    names = [f"{printable(layer.label)}  ({layer.symmetry})" for layer in layers]
     axes.set_yticks(range(len(layers)), names, fontsize=8, parse_math=False)
     for tick, layer in zip(axes.get_yticklabels(), layers, strict=True):
         if layer.at_fault:
             tick.set(color="firebrick", fontweight="bold")
     at_fault = " (layers at fault in red)" * any(layer.at_fault for layer in layers)
-    axes.set_title(f"{findings.model}{at_fault}", parse_math=False)
+    axes.set_title(f"{printable(findings.model)}{at_fault}", parse_math=False)
     axes.figure.colorbar(image, ax=axes, label="relative error", extend="max")
     return axes.figure

@@ -72,12 +72,17 @@ def _load(source: Source, kind: str, limit: int) -> Any:
 
 def _load_around_objects(source: Source, refusal: BadInput) -> Any:
     """Checkpoints keep hyperparameters such as a Namespace or a Path beside the weights."""
+    # What a library has declared safe, such as defaultdict, the unpickler may still refuse to fill.
+    declared = torch.serialization.get_safe_globals()
+    torch.serialization.clear_safe_globals()
     try:
         names = sorted(torch.serialization.get_unsafe_globals_in_checkpoint(source.path))
         with torch.serialization.safe_globals(stand_ins(source.path, names)):
             content = _load(source, TORCH, limits.MAX_WEIGHT_BYTES)
     except Exception:
         raise refusal from None
+    finally:
+        torch.serialization.add_safe_globals(declared)
     parts = content.values() if isinstance(content, Mapping) else ()
     if not any(isinstance(part, Mapping) and _named(source, part) for part in parts):
         raise refusal
