@@ -34,6 +34,8 @@ from torchlie.detection.search.series import series_fit
 _UNION_POINTS = 250
 # Shares of the variance that differ by less than this are alike.
 _AS_MUCH = 0.02
+# An orbit in components with less of the variance than this may be a loop that it winds twice.
+_MOST = 0.85
 _NOT_ROUND = "the points lie near no ellipsoid, and every orbit lies on one"
 
 Contenders = dict[int, list[Contender]]
@@ -98,6 +100,9 @@ def _loops(cascade: Cascade, clouds: Clouds) -> dict[int, Loops]:
     dimensions = [record.attempt.model.orbit.action.group.dimension for record in cascade.records]
     larger = torch.tensor([*dimensions, 0], device="cpu")[cascade.winner] > 1
     doubted = (cascade.grade < 2) | (larger & (clouds.count.cpu() <= CYCLE_POINTS))
+    for index, record in enumerate(cascade.records):
+        leading = (cascade.winner[record.clouds] == index) & (record.kept_share.cpu() < _MOST)
+        doubted[record.clouds[leading]] = True
     found = {}
     for loops in search_loops(
         cascade.reduction, doubted.nonzero()[:, 0], cascade.options, cascade.memory
@@ -114,7 +119,7 @@ def _yields(strict: Fit | Unsearchable, loop: Loops) -> bool:
     more = float(loop.series.fitted.explained * loop.held) - strict.explained
     if strict._fitted.group.dimension > loop.group.dimension:
         return more > -_AS_MUCH
-    return strict.verdict != "orbit" and more > _AS_MUCH
+    return more > _AS_MUCH
 
 
 def _rejected(strict: Fit, loop: Loops | None, options: Options) -> Fit:
