@@ -84,7 +84,9 @@ def part_statistics(
     feet, inliers, dimension = feet[:, :_PAIRED], inliers[:, :_PAIRED], orbit.dimension
     others = torch.ones_like(inliers[0, :, None] & inliers[0]).triu(1)
     pairs = (inliers[:, :, None] & inliers[:, None] & others).flatten(1)
-    apart = torch.cdist(feet, feet).flatten(1)
+    # Not `cdist`, which some devices lack.
+    squares = feet.square().sum(-1, keepdim=True)
+    apart = (squares + squares.mT - 2 * feet @ feet.mT).clamp_min(0).sqrt().flatten(1)
     near, far = (masked_quantile(apart, pairs, level) for level in (_NEAR_PAIRS, _FAR_PAIRS))
     statistics = {
         "part": torch.ones_like(rms),
