@@ -64,11 +64,13 @@ def _exported(group, kernel=5):
 
 
 @pytest.mark.parametrize("group", ["C2", "C3", "C4", "C6", "C8"])
+@pytest.mark.filterwarnings("ignore:The pass rests on weights")
 def test_groups_are_named_without_a_declaration(group):
     assert full_audit(_exported(group), pictures(29, count=16)).layers[-1].symmetry == group
 
 
 @pytest.mark.parametrize("declared", [True, False])
+@pytest.mark.filterwarnings("ignore:The pass rests on weights")
 def test_frequencies_equal_the_field_types(declared):
     space = plane("SO(2)")
     scalar = enn.FieldType(space, [space.trivial_repr] * 3)
@@ -153,6 +155,7 @@ def test_groups_with_mirrors(group):
     assert report.why_not(group) == ""
 
 
+@pytest.mark.filterwarnings("ignore:The pass rests on weights")
 def test_mirrors_are_found_and_missed_without_a_declaration():
     exported = nn.Sequential(*(layer.eval().export() for layer in _mirrored("D4")))
     assert quick_audit(exported, pictures(channels=2)).layers[-1].symmetry == "D4"

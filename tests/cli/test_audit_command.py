@@ -45,6 +45,7 @@ def test_a_fault_without_a_requirement_is_an_answer(audit):
     assert row.split()[:2] == ["1", "AvgPool2d"]
 
 
+@pytest.mark.filterwarnings("ignore:The pass rests on weights")
 def test_the_weights_are_what_is_audited(audit):
     state = networks.averaging().state_dict()
     state["0.weight"][0, 0, 0, 0] = 5
@@ -60,11 +61,13 @@ def test_being_unable_to_tell_does_not_meet_a_requirement(audit):
     assert strict_json(result.stdout)["layers"][0]["symmetry"] == "undetermined"
 
 
+@pytest.mark.filterwarnings("ignore:The pass rests on weights")
 def test_a_requirement_is_not_met_by_testing_too_few_angles(audit):
     result = audit("averaging", "--require", "C8", *QUICK)
     assert result.exit_code == 2 and "--angles does not cover" in result.stderr
 
 
+@pytest.mark.filterwarnings("ignore:The pass rests on weights")
 def test_forward_layers_and_angles(audit):
     result = audit("NeedsMask", "--forward", f"{NETWORKS}:with_mask", *QUICK)
     assert result.exit_code == 0

@@ -31,6 +31,7 @@ def test_types_decide_the_verdict(audit, name, inputs, outputs, code):
     assert result.exit_code == code and "took 64 of 70 inputs" in result.stderr
 
 
+@pytest.mark.filterwarnings("ignore:The pass rests on weights")
 def test_disturbed_weights(audit):
     words = ("averaging", "--key", "frames")
     assert [audit(*words, *more).exit_code for more in ([], ["--perturb-weights"])] == [0, 1]
