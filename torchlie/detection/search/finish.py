@@ -84,7 +84,7 @@ def _fits(
         fits.update(dict.fromkeys(shapeless.nonzero()[:, 0].tolist(), no_fit(_NOT_ROUND)))
     for cloud, strict in fits.items():
         loop = loops.get(cloud)
-        if loop is not None and loop.grade and _yields(strict, loop):
+        if loop is not None and loop.grade and _yields(strict, loop, options):
             fits[cloud] = series_fit(loop, clouds[cloud : cloud + 1], lengths[cloud])
         elif isinstance(strict, Fit) and strict.verdict == "none":
             fits[cloud] = _rejected(strict, loop, options)
@@ -112,14 +112,15 @@ def _loops(cascade: Cascade, clouds: Clouds) -> dict[int, Loops]:
     return {cloud: loops[row : row + 1] for cloud, (loops, row) in found.items()}
 
 
-def _yields(strict: Fit | Unsearchable, loop: Loops) -> bool:
+def _yields(strict: Fit | Unsearchable, loop: Loops, options: Options) -> bool:
     """Whether a loop is the better answer: with a smaller group, or by explaining more."""
     if not isinstance(strict, Fit) or strict.verdict == "none":
         return True
     more = float(loop.series.fitted.explained * loop.held) - strict.explained
     if strict._fitted.group.dimension > loop.group.dimension:
         return more > -_AS_MUCH
-    return more > _AS_MUCH
+    # `dim` asks for the orbit in those components, however much they leave out.
+    return options.dim is None and more > _AS_MUCH
 
 
 def _rejected(strict: Fit, loop: Loops | None, options: Options) -> Fit:
