@@ -46,7 +46,7 @@ def baselines(quick: bool, variance: float) -> dict[str, GridSearchCV]:
         "cv": ShuffleSplit(1, test_size=0.2, random_state=0),
         "scoring": "neg_mean_squared_error",
     }
-    trees = RandomForestRegressor(10 if quick else 100, random_state=0)
+    trees = RandomForestRegressor(30 if quick else 100, random_state=0)
     return {
         "random forest": GridSearchCV(trees, forest, **search),
         "SVM": GridSearchCV(MultiOutputRegressor(SVR()), svm, **search),
