@@ -59,7 +59,7 @@ def test_a_report_prints_draws_and_loads(group, tmp_path):
     loaded = torchlie.AuditReport.load(report.save(tmp_path / "audit.json"))
     assert (str(loaded), loaded.faults(group)[0].layer) == (str(report), "middle")
     page = report.save(tmp_path / "audit.html").read_text(encoding="utf-8")
-    assert f"Not equivariant to {group}" in page and ("4x1o" in page) == (group == "E(3)")
+    assert f"not equivariant to {group}" in page and ("4x1o" in page) == (group == "E(3)")
     assert (
         "middle"
         in report.plot().axes[0].get_yticklabels()[list(report).index(report["middle"])].get_text()

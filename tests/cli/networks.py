@@ -20,6 +20,10 @@ def averaging():
     return model
 
 
+def deep():
+    return nn.Sequential(nn.AvgPool2d(2), *(nn.Softsign() for _ in range(20)))
+
+
 def talkative():
     print("from Python")
     os.write(1, b"from C\n")

@@ -45,6 +45,13 @@ def test_a_fault_without_a_requirement_is_an_answer(audit):
     assert row.split()[:2] == ["1", "AvgPool2d"]
 
 
+def test_layers_that_only_inherit_are_folded_unless_all_rows_are_asked_for(audit):
+    folded, whole = (audit("deep", *QUICK, *flag).stdout for flag in ((), ("--all-rows",)))
+    assert folded.startswith("The output is not equivariant to C4")
+    assert (folded.count("Softsign"), whole.count("Softsign")) == (1, 20)
+    assert "... 19 layers" in folded and "--all-rows" in folded and "--all-rows" not in whole
+
+
 @pytest.mark.filterwarnings("ignore:The pass rests on weights")
 def test_the_weights_are_what_is_audited(audit):
     state = networks.averaging().state_dict()

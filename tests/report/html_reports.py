@@ -38,6 +38,15 @@ def hostile():
 
 
 @cache
+def solid():
+    """Only the rotations about one axis are kept, so there are many rotations and one mirror."""
+    torch.manual_seed(0)
+    return torchlie.audit(
+        nn.Sequential(nn.Identity(), nn.LayerNorm(3)), torch.randn(8, 9, 3), "E(3)"
+    )
+
+
+@cache
 def long():
     """The only fault is the layer "150"."""
     layers = [nn.LeakyReLU() for _ in range(200)]

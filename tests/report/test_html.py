@@ -57,7 +57,7 @@ def test_names_stay_text(show):
 
 def test_a_notebook_gets_the_finding_and_no_global_style():
     page = Parsed(faulty()._repr_html_())
-    assert "Not equivariant to C4, from block2.conv on." in page.text
+    assert "the break starts at block2.conv." in page.text
     assert "style" not in {tag for tag, _ in page.tags}
 
 

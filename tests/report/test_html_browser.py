@@ -1,7 +1,10 @@
+from itertools import pairwise
+
 import pytest
+from torch import nn
 
 from tests.browser import chromium, find_chromium
-from tests.report.html_reports import HOSTILE, faulty, hostile, long
+from tests.report.html_reports import HOSTILE, faulty, hostile, long, quick_audit, solid
 
 pytestmark = pytest.mark.skipif(find_chromium() is None, reason="Chromium is not on the PATH")
 
@@ -42,6 +45,24 @@ def test_the_finding_is_on_the_first_screen_and_nothing_sticks_out(visit, report
     assert 0 < page.locator("#finding").bounding_box()["y"] < 300
     assert page.evaluate("document.documentElement.scrollWidth") <= width
     assert page.locator("#map tbody i").first.bounding_box()["width"] >= 3
+
+
+@pytest.mark.parametrize("width", [1200, 850, 360])
+def test_the_headings_of_three_dimensions_do_not_overlap(visit, width):
+    titles = visit(solid(), width).locator("#map thead .angle span")
+    assert titles.all_text_contents() == ["rotations", "mirrors", "translations"]
+    boxes = [title.bounding_box() for title in titles.all()]
+    assert all(left["x"] + left["width"] <= right["x"] for left, right in pairwise(boxes))
+
+
+def test_a_long_finding_is_folded_behind_its_first_cause(visit):
+    model = nn.Sequential(nn.Conv2d(1, 2, 3, 2), nn.AvgPool2d(2), nn.Flatten(), nn.Linear(8, 3))
+    report = quick_audit(model)
+    paragraphs = visit(report).locator("#finding p")
+    assert paragraphs.count() == len(report.finding.splitlines())
+    assert paragraphs.nth(1).is_visible() and not paragraphs.last.is_visible()
+    paragraphs.page.get_by_text("more findings").click()
+    assert paragraphs.last.is_visible()
 
 
 def test_the_layer_at_fault_is_unfolded_with_its_figures(visit):

@@ -38,12 +38,15 @@ def test_a_group_that_the_angles_do_not_cover_is_refused(report):
         report.first_break("E8")
 
 
-def test_the_printout_has_a_row_for_each_layer_and_then_the_finding(report):
+def test_the_printout_has_the_finding_and_then_a_row_for_each_layer(report):
     lines = str(report).splitlines()
     rows = [line for line in lines if line.startswith(("net.", "dead "))]
     assert [row.split()[0] for row in rows] == [layer.name for layer in report.layers]
     assert ["AT FAULT" in row for row in rows] == [False, False, True, False, False]
-    assert lines.index("Not equivariant to C4, from `net.conv2` on.") > lines.index(rows[-1])
+    assert (
+        lines[0]
+        == "Cannot tell whether the output is equivariant to C4, but `net.conv2` breaks C4."
+    )
 
 
 def test_odd_names_stay_text(tmp_path):

@@ -63,6 +63,7 @@ def _types(_context: Any, _option: Any, value: str | None) -> Any:
 @click.option(
     "--step", type=click.IntRange(min=1), metavar="N", help="With shifts: only multiples of N."
 )
+@click.option("--all-rows", is_flag=True, help="Fold no layers in a long table.")
 @json_option
 @output_option("Save the report as .html, .json, .txt, .png, .pdf or .svg.")
 @click.option("--size", callback=_size, metavar="N|HxW", help="The model's input size.")
@@ -122,6 +123,7 @@ def audit(
     require: str | None,
     group: str | None,
     step: int | None,
+    all_rows: bool,
     as_json: bool,
     outputs: tuple[Path, ...],
     raw: bool,
@@ -189,7 +191,7 @@ def audit(
                 batch_size=batch_size,
                 orbits=orbits,
             )
-    _hand_over(report, as_json, outputs)
+    _hand_over(report, as_json, all_rows, outputs)
     return _judge(report, group) if require and group else DONE
 
 
@@ -254,7 +256,9 @@ def _model(
     return model
 
 
-def _hand_over(report: "AuditReport", as_json: bool, outputs: tuple[Path, ...]) -> None:
+def _hand_over(
+    report: "AuditReport", as_json: bool, all_rows: bool, outputs: tuple[Path, ...]
+) -> None:
     from torchlie.cli.display import show_report
 
     # Files first, since a pipe may close early, but one that fails must not cost the result.
@@ -266,7 +270,7 @@ def _hand_over(report: "AuditReport", as_json: bool, outputs: tuple[Path, ...]) 
         if as_json:
             terminal.print_json(report.to_dict())
         else:
-            show_report(report)
+            show_report(report, all_rows)
 
 
 def _judge(report: "AuditReport", group: str) -> int:

@@ -93,18 +93,19 @@ def show_fits(names: Sequence[str], fits: Sequence[Fit]) -> None:
     console.say(f"{len(fits)} clouds: {totals}", "bold")
 
 
-def show_report(report: AuditReport) -> None:
+def show_report(report: AuditReport, all_rows: bool) -> None:
     console = _Console()
-    header, *rows = text.table(report)
+    for place, paragraph in enumerate(report.finding.splitlines()):
+        console.say(paragraph, "" if place else "bold")
+        console.print()
     console.say(text.title(report), "bold")
     console.print()
+    header, rows, places = text.table(report, fold=not all_rows)
     styles = [
         "bold red" if layer.at_fault else "yellow" if layer.cause else "" for layer in report.layers
     ]
-    shown = _print_table(console, header, rows, styles)
+    shown = _print_table(console, header, rows, ("dim" if p is None else styles[p] for p in places))
     console.print()
-    for paragraph in text.legend(report, shown):
+    every_row = f"--all-rows shows all {len(report.layers)} rows."
+    for paragraph in [*text.legend(report, shown), *[every_row] * (None in places)]:
         console.say(paragraph, "dim")
-    console.print()
-    for place, paragraph in enumerate(report.finding.splitlines()):
-        console.say(paragraph, "" if place else "bold")

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import pairwise
 
-from torchlie.report import queries, shifts
+from torchlie.report import faults, queries, shifts
 from torchlie.report.findings import (
     BROKEN,
     CANCELLED,
@@ -13,17 +13,14 @@ from torchlie.report.findings import (
     HOLDS,
     UNDETERMINED,
     UNKNOWN,
-    Fault,
     Findings,
     LayerReport,
     label,
 )
-from torchlie.report.wording import is_by_angle, is_by_shift
+from torchlie.report.wording import capital, is_by_angle, output_name, some
 from torchlie.transforms.base import Element
 from torchlie.transforms.planar import QUARTER_TURNS, rotations
 
-# Faults and names that are spelled out before "and n more".
-_SHOWN = 5
 _TOGETHER = {True: ", or set of branches,", False: ", or block that undoes its own breaks,"}
 _MOTIONS = {
     "image": "moves with the input, as an image does",
@@ -37,13 +34,7 @@ _MOTIONS = {
 }
 
 
-def some(names: Sequence[str]) -> str:
-    """The first few names."""
-    shown = ", ".join(f"`{name}`" for name in names[:_SHOWN])
-    return shown + (f" and {len(names) - _SHOWN} more" if len(names) > _SHOWN else "")
-
-
-def _target(findings: Findings, layer: LayerReport, group: str | None) -> str:
+def target(findings: Findings, layer: LayerReport, group: str | None) -> str:
     """The group that the layer was held to, as far as it was tested."""
     if (expected := group or layer.expected) is None:
         if not findings.angles:
@@ -54,29 +45,12 @@ def _target(findings: Findings, layer: LayerReport, group: str | None) -> str:
     return queries.tested_part(findings, expected).describe()
 
 
-def _describe(fault: Fault) -> str:
-    # The first element that is nearly the worst, since rounding decides between 90° and 270°.
-    largest = max(fault.breaks.values())
-    worst = next(element for element, error in fault.breaks.items() if not error < largest / 2)
-    error = f"error {fault.breaks[worst]:.2g} at {worst}"
-    return f"{fault.location} ({error}). {fault.cause} {fault.remedy}".strip()
-
-
-def _ranked(faults: list[Fault]) -> tuple[list[Fault], list[str]]:
-    """The faults by the error that each adds, and paragraphs on the first few."""
-    faults = sorted(faults, key=lambda fault: -fault.added_error if fault.added_error > 0 else 0)
-    lines, remedies = [], set()
-    for rank, fault in enumerate(faults[:_SHOWN], 1):
-        place = (
-            f"At fault, ranked {rank} of {len(faults)} by the error that it adds"
-            if faults[1:]
-            else "At fault"
-        )
-        added = f"adds {fault.added_error:.2g}" if fault.added_error > 0 else "adds none"
-        remedy = fault.remedy * (fault.remedy not in remedies)
-        lines.append(f"{place}: {fault.location} ({added}). {fault.cause} {remedy}".strip())
-        remedies.add(fault.remedy)
-    return faults, lines
+def broken_group(findings: Findings, layer: LayerReport, group: str | None) -> str:
+    """The group that a broken layer was held to: a break in part of it is a break of the whole."""
+    whole = group or layer.expected
+    return (
+        queries.group_named(findings, whole).describe() if whole else target(findings, layer, None)
+    )
 
 
 def breaks(findings: Findings, group: str | None) -> list[str]:
@@ -84,23 +58,20 @@ def breaks(findings: Findings, group: str | None) -> list[str]:
     first = queries.first_break(findings, group)
     if first is None:
         return []
-    # A break in part of a group is a break of the whole.
-    whole = group or first.expected
-    target = (
-        queries.group_named(findings, whole).describe() if whole else _target(findings, first, None)
-    )
-    faults = queries.faults(findings, group)
-    if is_by_shift(findings):
-        faults, described = _ranked(faults)
-    else:
-        described = [f"At fault: {_describe(fault)}" for fault in faults[:_SHOWN]]
-    lines = [f"Not equivariant to {target}, from `{first.label}` on.", *described]
-    if rest := faults[_SHOWN:]:
-        lines.append(f"Also at fault: {some([label(fault.layer) for fault in rest])}.")
+    lines = list(faults.paragraphs(findings, group))
     outputs = queries.outputs(findings)
     if outputs and not findings.unjudged and _hold(outputs, queries.wanted(findings, first, group)):
         lines.append("The model's own output holds all the same: later layers undo the damage.")
     return lines
+
+
+def why_not(findings: Findings, group: str | None) -> str:
+    """Why the model is not shown to be equivariant to the group; empty if it is."""
+    first = queries.first_break(findings, group)
+    if first is None:
+        return reservation(findings, group)
+    opening = f"Not equivariant to {broken_group(findings, first, group)}, from `{first.label}` on."
+    return "\n".join([opening, *breaks(findings, group)])
 
 
 def _hold(layers: Iterable[LayerReport], elements: Sequence[Element]) -> bool:
@@ -172,7 +143,7 @@ def _passes(findings: Findings) -> list[str]:
     held = [layer for layer in judged if queries.wanted(findings, layer, None)]
     if not held:
         return ["No symmetry was expected of any layer, or none was tested."]
-    targets = dict.fromkeys(_target(findings, layer, None) for layer in held)
+    targets = dict.fromkeys(target(findings, layer, None) for layer in held)
     cancelled = any(queries.having(findings, layer, None, CANCELLED) for layer in held)
     by_angle = is_by_angle(findings)
     which = "Every layer" if len(judged) == len(findings.layers) else "Every other layer"
@@ -180,10 +151,13 @@ def _passes(findings: Findings) -> list[str]:
     which += f" up to `{held[-1].label}`" * (held[-1] is not judged[-1])
     last = held[-1]
     kind = "invariant" if last.invariant else "equivariant"
+    # The headline has said what the last is, unless it keeps more than was expected.
+    said = last is findings.layers[-1] and last.symmetry == target(findings, last, None)
     lines = [
         f"{which} is equivariant to {', then '.join(targets)}"
-        f"{', with its weights disturbed' * findings.perturbed}. "
-        f"The last, `{last.label}`, is {kind} under {last.symmetry}."
+        f"{', with its weights disturbed' * findings.perturbed}."
+        + f" The last, `{last.label}`, is {kind} under {last.symmetry}."
+        * (not said)
     ]
     if constant := [layer.label for layer in findings.layers if layer.reason == CONSTANT]:
         lines.insert(0, f"Constant, and so not judged: {some(constant)}.")
@@ -192,14 +166,10 @@ def _passes(findings: Findings) -> list[str]:
 
 def _motions(findings: Findings) -> Iterator[str]:
     """How the outputs move, where no type says how they should."""
-    outputs = queries.outputs(findings)
-    for output in outputs:
+    for output in queries.outputs(findings):
         if output.motion in _MOTIONS:
-            name = output.name if len(outputs) > 1 else ""
-            yield (
-                f"The output{name} {_MOTIONS[output.motion]}. `output_types` would check that it "
-                "should."
-            )
+            name = capital(output_name(findings, output))
+            yield f"{name} {_MOTIONS[output.motion]}. `output_types` would check that it should."
 
 
 def _design(findings: Findings) -> Iterator[str]:
@@ -232,14 +202,15 @@ def _notes(findings: Findings) -> Iterable[str]:
     return (f"For {some(names)}: {note[0].lower()}{note[1:]}" for note, names in by_note.items())
 
 
-def finding(findings: Findings) -> list[str]:
-    """The conclusion, in paragraphs."""
-    lines = breaks(findings, None)
-    if lines and not findings.group and not any(layer.expected for layer in findings.layers):
+def explanation(findings: Findings) -> list[str]:
+    """The paragraphs that follow the headline."""
+    broken, lines = queries.first_break(findings, None) is not None, breaks(findings, None)
+    if broken and not findings.group and not any(layer.expected for layer in findings.layers):
         lines.append("The model declares no group: pass group= if it should have another.")
     undetermined = any(layer.symmetry == UNDETERMINED for layer in findings.layers)
-    if (undetermined or not lines) and (reason := doubt(findings, None)):
+    if (undetermined or not broken) and (reason := doubt(findings, None)):
         lines += reason.splitlines()
-    lines = lines or [*_passes(findings), *filter(None, [untested(findings)])]
+    if not broken and not lines:
+        lines = [*_passes(findings), *filter(None, [untested(findings)])]
     lines = list(dict.fromkeys([*lines, *shifts.remarks(findings)]))
     return [*lines, *fragility(findings), *dict.fromkeys(_design(findings)), *_notes(findings)]

@@ -1,7 +1,7 @@
 """Questions about one group, answered from an audit's findings."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 from torchlie.report.findings import BROKEN, CONSTANT, UNKNOWN, Fault, Findings, LayerReport
@@ -52,6 +52,12 @@ def worst_error(layer: LayerReport, elements: Iterable[Element]) -> float:
     return max((error for error in errors if not math.isnan(error)), default=math.nan)
 
 
+def nearly_worst(errors: Mapping[Element, float]) -> tuple[Element, float]:
+    """The first element whose error is near the largest: rounding decides between 90° and 270°."""
+    largest = max(errors.values())
+    return next(pair for pair in errors.items() if not pair[1] < largest / 2)
+
+
 def first_break(findings: Findings, group: str | None) -> LayerReport | None:
     """The first layer under which an element of the group is broken."""
     return next((one for one in findings.layers if having(findings, one, group, BROKEN)), None)
@@ -85,3 +91,26 @@ def faults(findings: Findings, group: str | None) -> list[Fault]:
         if breaks and (group is not None or fault.expected):
             found.setdefault(fault.location, replace(fault, breaks=breaks))
     return list(found.values())
+
+
+def row_of(fault: Fault) -> str:
+    """The layer whose row shows the fault: its own, or the one after the code at fault."""
+    return fault.between[-1] if fault.between else fault.layer
+
+
+def faults_by_row(findings: Findings) -> dict[str, list[Fault]]:
+    """The faults against the expected group, by the layer whose row shows them."""
+    rows: dict[str, list[Fault]] = {}
+    for fault in faults(findings, None):
+        rows.setdefault(row_of(fault), []).append(fault)
+    return rows
+
+
+def state(findings: Findings, layer: LayerReport, by_row: Mapping[str, list[Fault]]) -> str:
+    """One of "fault", "inherits", "unknown", "holds", and "free" if nothing is expected."""
+    if layer.at_fault or layer.name in by_row:
+        return "fault"
+    statuses = {layer.outcomes[element].status for element in wanted(findings, layer, None)}
+    if not statuses:
+        return "free"
+    return "inherits" if BROKEN in statuses else "unknown" if UNKNOWN in statuses else "holds"

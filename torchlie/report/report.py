@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from torchlie._files import PICTURES, write_atomically, write_figure
 from torchlie.models.modules import spellings
-from torchlie.report import conclusion, queries, storage, text
+from torchlie.report import conclusion, headline, queries, storage, text
 from torchlie.report.findings import Fault, Findings, LayerReport
 
 if TYPE_CHECKING:
@@ -63,15 +63,23 @@ class AuditReport(Findings):
 
     def why_not(self, group: str | None = None) -> str:
         """Why the model is not shown to be equivariant to `group`, in words; empty if it is."""
-        return "\n".join(conclusion.breaks(self, group)) or conclusion.reservation(self, group)
+        return conclusion.why_not(self, group)
 
     @property
     def finding(self) -> str:
-        """The conclusion in words, one paragraph on each line."""
-        return "\n".join(conclusion.finding(self))
+        """The conclusion in words, one paragraph on each line. The first is on the output."""
+        return "\n".join(headline.finding(self))
+
+    def to_text(self, *, fold: bool = True) -> str:
+        """What `print` shows: the finding, then a table of the layers.
+
+        Args:
+            fold: Whether a long table shows runs of layers that say nothing new as one row.
+        """
+        return text.printout(self, fold)
 
     def __str__(self) -> str:
-        return text.printout(self)
+        return self.to_text()
 
     __repr__ = __str__
 
@@ -103,7 +111,7 @@ class AuditReport(Findings):
         elif suffix in (".html", ".htm"):
             content = import_module("torchlie.report.html").render(self)
         elif suffix == ".txt":
-            content = f"{self}\n"
+            content = self.to_text(fold=False) + "\n"
         elif suffix in PICTURES:
             return write_figure(path, self.plot())
         else:

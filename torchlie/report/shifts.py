@@ -7,12 +7,14 @@ from torchlie.report import queries
 from torchlie.report.findings import (
     BORDER,
     DOUBTS,
+    HOLDS,
     NO_INTERIOR,
     UNDETERMINED,
     Findings,
     LayerReport,
 )
-from torchlie.report.wording import is_by_shift
+from torchlie.report.wording import is_by_shift, output_name
+from torchlie.transforms.shifts import by_shift
 
 
 def _first_of(layers: list[LayerReport]) -> str:
@@ -36,6 +38,21 @@ def border_effects(findings: Findings, layers: list[LayerReport]) -> Iterator[st
         error = reached[0].shift_error.get(stride := reached[0].stride or 1, math.nan)
         figure = f" (error {error:.2g} at a shift of {stride})" * math.isfinite(error)
         yield f"Not shown for {_first_of(reached)}{figure}. {DOUBTS[BORDER]}"
+
+
+def movement(findings: Findings, layer: LayerReport, name: str) -> str:
+    """How far it is off at the smallest shift that it should follow and does not; else empty."""
+    outcomes = by_shift({e: layer.outcomes[e] for e in queries.wanted(findings, layer, None)})
+    off = [k for k, one in outcomes.items() if one.status != HOLDS and one.error > layer.tolerance]
+    if not off:
+        return ""
+    pixels = min(off)
+    verb = "changes by" if layer.layout == "flat" else "is off by"
+    text = f"When the input moves by {pixels} pixel{'s' * (pixels > 1)}, {name} {verb} "
+    text += f"{outcomes[pixels].error:.2g} of its spread"
+    if share := layer.top_class_changes.get(pixels):
+        text += f", and its largest entry is another for {share:.0%} of the inputs"
+    return text
 
 
 def _movement(layer: LayerReport, name: str) -> Iterator[str]:
@@ -88,6 +105,6 @@ def remarks(findings: Findings) -> Iterator[str]:
     yield from _borders(findings)
     outputs = queries.outputs(findings)
     for layer in outputs or findings.layers[-1:]:
-        name = f"the output{layer.name * (len(outputs) > 1)}" if outputs else f"`{layer.label}`"
+        name = output_name(findings, layer) if outputs else f"`{layer.label}`"
         if text := " ".join([*_movement(layer, name), *_tiles(layer, name)]):
             yield text

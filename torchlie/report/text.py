@@ -1,12 +1,12 @@
-"""A report as a table, with the conclusion below it."""
+"""A report as text: the finding, and a table below it."""
 
 import math
 import textwrap
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
+from typing import NamedTuple
 
 from torchlie._text import printable
-from torchlie.report import queries
-from torchlie.report.conclusion import finding, some
+from torchlie.report import folding, queries
 from torchlie.report.findings import (
     BORDER,
     BROKEN,
@@ -22,7 +22,8 @@ from torchlie.report.findings import (
     LayerReport,
     label,
 )
-from torchlie.report.wording import is_by_angle, is_by_shift, subject, wording_of
+from torchlie.report.headline import finding
+from torchlie.report.wording import is_by_angle, is_by_shift, some, subject, wording_of
 from torchlie.transforms.base import Element
 from torchlie.transforms.planar import Turn
 
@@ -49,9 +50,11 @@ def share(value: float) -> str:
     return f"{value:.3f}" if math.isfinite(value) else "-"
 
 
-def _remark(findings: Findings, layer: LayerReport) -> str:
+def _remark(findings: Findings, layer: LayerReport, faults: Container[str]) -> str:
     if layer.at_fault:
         return "<- AT FAULT"
+    if layer.name in faults:
+        return "<- after code at fault"
     if layer.symmetry == UNDETERMINED and layer.reason != INHERITED:
         return _REMARKS.get(layer.reason, "")
     undone = "branch" if is_by_angle(findings) else "undone later"
@@ -87,9 +90,29 @@ def error_columns(findings: Findings) -> dict[str, list[Element]]:
     return queries.group_named(findings, findings.ambient).columns(findings.elements, groups)
 
 
-def table(findings: Findings) -> list[list[str]]:
-    """The header, then one row of cells for each layer."""
-    layers = findings.layers
+class TextTable(NamedTuple):
+    """`places` has each row's layer, or None for a row that stands for several."""
+
+    header: list[str]
+    rows: list[list[str]]
+    places: list[int | None]
+
+
+def table(findings: Findings, fold: bool = True) -> TextTable:
+    """One row of cells for each layer, or for each run of layers that say nothing new."""
+    header, *every = _cells(findings)
+    rows, places = [], []
+    for row in folding.fold(findings) if fold else range(len(every)):
+        if isinstance(row, int):
+            rows.append(every[row])
+        else:
+            rows.append([f"... {len(row.places)} layers", *[""] * (len(header) - 2), row.summary])
+        places.append(row if isinstance(row, int) else None)
+    return TextTable(header, rows, places)
+
+
+def _cells(findings: Findings) -> list[list[str]]:
+    layers, faults = findings.layers, queries.faults_by_row(findings)
     optional = {
         "border": [number(one.border_error.get(one.stride or 0, math.nan)) for one in layers],
         "added": [number(max(layer.added_error, 0)) for layer in layers],
@@ -108,7 +131,7 @@ def table(findings: Findings) -> list[list[str]]:
             for title, elements in error_columns(findings).items()
         },
         **optional,
-        "": [_remark(findings, layer) for layer in layers],
+        "": [_remark(findings, layer, faults) for layer in layers],
     }
     for title in ("orbit fit", *optional):
         if set(columns[title]) == {"-"}:
@@ -131,9 +154,9 @@ def legend(findings: Findings, header: Sequence[str]) -> list[str]:
     return [" ".join(text for column, text in texts if column in header), *skipped]
 
 
-def printout(findings: Findings) -> str:
-    """The table, how to read it, and the finding."""
-    header, *rows = table(findings)
+def printout(findings: Findings, fold: bool) -> str:
+    """The finding, the table, and how to read it."""
+    header, rows, places = table(findings, fold)
     widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
     lines = [
         "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip()
@@ -144,5 +167,7 @@ def printout(findings: Findings) -> str:
         wrapper = textwrap.TextWrapper(_WIDTH, break_long_words=False, break_on_hyphens=False)
         return "\n".join(wrapper.fill(printable(paragraph)) for paragraph in paragraphs)
 
-    blocks = [printable(title(findings)), "\n".join(lines), fill(legend(findings, header))]
-    return "\n\n".join([*blocks, fill(finding(findings))])
+    every_row = f"`print(report.to_text(fold=False))` shows all {len(findings.layers)} rows."
+    notes = [*legend(findings, header), *[every_row] * (None in places)]
+    blocks = [fill([paragraph]) for paragraph in finding(findings)]
+    return "\n\n".join([*blocks, printable(title(findings)), "\n".join(lines), fill(notes)])

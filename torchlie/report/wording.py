@@ -1,9 +1,9 @@
 """The words in which a table and a page speak of each kind of transformation."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from torchlie.report.findings import Findings
+from torchlie.report.findings import Findings, LayerReport
 from torchlie.transforms.base import Element
 from torchlie.transforms.planar import Turn, rotations
 from torchlie.transforms.shifts import Shift
@@ -102,6 +102,26 @@ _SHIFTS = Wording(
 _KINDS: dict[type[Element], Wording] = {Turn: _TURNS, Shift: _SHIFTS}
 
 
+def some(names: Sequence[str], remarks: Sequence[str] = (), most: int = 5) -> str:
+    """The first few names, each with its remark if there are any."""
+    pairs = zip(names[:most], remarks or [""] * most, strict=False)
+    shown = ", ".join(f"`{name}`{remark}" for name, remark in pairs)
+    return shown + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def capital(text: str) -> str:
+    """With its first letter, and no other, made a capital."""
+    return text[:1].upper() + text[1:]
+
+
+def output_name(findings: Findings, output: LayerReport) -> str:
+    """One of the model's outputs, told from the others if there are any."""
+    if len(findings.outputs) < 2:
+        return "the output"
+    key = output.name.removeprefix("[").removesuffix("]").replace("][", ".")
+    return f"the output `{key}`" if key else "the first output"
+
+
 def wording_of(findings: Findings) -> Wording:
     """The words for the elements that were tested."""
     kinds = {type(element) for element in findings.elements}
@@ -123,5 +143,6 @@ def subject(findings: Findings) -> str:
     tested = rotations(findings.elements) if is_by_angle(findings) else findings.elements
     shape, noun = "×".join(map(str, findings.input_shape)), wording_of(findings).noun
     inputs = f"{findings.inputs} input{'s' * (findings.inputs != 1)}"
-    of = "with rows of" if wording_of(findings) is _ANY and "×" not in shape else "of"
-    return f"{inputs} {of} {shape or 1}, {len(tested)} {noun}{'s' * (len(tested) != 1)}"
+    # Graphs differ in size, and their shape is only that of one point.
+    sized = "×" in shape or wording_of(findings) is not _ANY
+    return f"{inputs}{f' of {shape or 1}' * sized}, {len(tested)} {noun}{'s' * (len(tested) != 1)}"

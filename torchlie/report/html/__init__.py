@@ -23,9 +23,8 @@ def render_for_notebook(report: Findings) -> str:
     """The finding and the table, which survive a notebook's sanitiser, then the page in a frame."""
     page = Page(report)
     whole = _templates().get_template("page.html").render(page=page, framed=True)
-    header, *rows = text.table(report)
     template = _templates().get_template("notebook.html")
-    return template.render(page=page, header=header, rows=rows, whole=Markup.escape(whole))
+    return template.render(page=page, table=text.table(report), whole=Markup.escape(whole))
 
 
 def _finalize(value: Any) -> Any:

@@ -3,10 +3,11 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate
 from statistics import fmean
 from typing import NamedTuple
 
-from torchlie.report import conclusion, queries, text, wording
+from torchlie.report import conclusion, headline, queries, text, wording
 from torchlie.report.findings import BROKEN, UNDETERMINED, UNKNOWN, Fault, Findings, LayerReport
 from torchlie.transforms.base import Element
 from torchlie.transforms.planar import rotations
@@ -15,7 +16,11 @@ from torchlie.transforms.planar import rotations
 _LONG = 30
 # The layers that start unfolded: the first faults, or where there are none the first layers.
 _UNFOLDED_FAULTS, _UNFOLDED_LAYERS = 3, 12
+# The characters of the finding that show at first: about eight lines.
+_LEADING = 900
 _MOST_TICKS = 8
+# So many columns are as wide as any heading.
+_ROOMY = 4
 # The errors at which a broken cell turns a shade darker.
 _SHADES = (0.03, 0.1, 0.3)
 _STATUS_WORDS = {UNKNOWN: "cannot tell", "cancelled": "undone by other layers"}
@@ -54,27 +59,24 @@ class Heading(NamedTuple):
     elements: list[Element]
     apart: bool = False
 
+    @property
+    def is_wordy(self) -> bool:
+        """Whether the title needs more room than its few columns give."""
+        return self.apart and len(self.elements) < _ROOMY
+
 
 @dataclass(frozen=True)
 class Row:
     anchor: str
     layer: LayerReport
     verdict: str
+    state: str
     cells: dict[Element, Cell]
     faults: list[Fault]  # its own, and those in the code just before it
 
     @cached_property
     def _expected(self) -> list[Cell]:
         return [cell for cell in self.cells.values() if cell.expected]
-
-    @cached_property
-    def state(self) -> str:
-        statuses = {cell.status for cell in self._expected}
-        if self.layer.at_fault or self.faults:
-            return "fault"
-        if not statuses:
-            return "free"
-        return "inherits" if BROKEN in statuses else "unknown" if UNKNOWN in statuses else "holds"
 
     @property
     def words(self) -> str:
@@ -94,8 +96,9 @@ class Page:
         self.report, self.wording = report, wording.wording_of(report)
         self.subject, self.by_angle = wording.subject(report), wording.is_by_angle(report)
         self.by_shift = wording.is_by_shift(report)
-        self.paragraphs = conclusion.finding(report)
-        faults = queries.faults(report, None)
+        self.paragraphs = headline.finding(report)
+        self.leading = _leading(self.paragraphs)
+        faults = queries.faults_by_row(report)
         self.rows = [self._row(place, layer, faults) for place, layer in enumerate(report.layers)]
         self.anchors = {row.layer.label: row.anchor for row in self.rows}
         self.at_fault = [row for row in self.rows if row.state == "fault"]
@@ -104,15 +107,15 @@ class Page:
         unfolded = self.at_fault[:_UNFOLDED_FAULTS] or self.rows[:_UNFOLDED_LAYERS]
         self.unfolded = {row.anchor for row in unfolded}
 
-    def _row(self, place: int, layer: LayerReport, faults: list[Fault]) -> Row:
+    def _row(self, place: int, layer: LayerReport, faults: dict[str, list[Fault]]) -> Row:
         expected = set(queries.wanted(self.report, layer, None))
         cells = {
             element: Cell(element, outcome.error, outcome.status, element in expected)
             for element, outcome in layer.outcomes.items()
         }
-        own = [f for f in faults if (f.between[-1] if f.between else f.layer) == layer.name]
         verdict = text.verdict(self.report, layer).replace(UNDETERMINED, "?")
-        return Row(f"layer-{place + 1}", layer, verdict, cells, own)
+        state = queries.state(self.report, layer, faults)
+        return Row(f"layer-{place + 1}", layer, verdict, state, cells, faults.get(layer.name, []))
 
     @cached_property
     def state(self) -> str:
@@ -168,6 +171,12 @@ class Page:
         middles = (fmean(map(places.__getitem__, one.elements)) for one in self.headings)
         titles = (heading.title.removeprefix("by ") for heading in self.headings)
         return places, list(zip(middles, titles, strict=True))
+
+
+def _leading(paragraphs: list[str]) -> int:
+    """How many paragraphs show at first: at least two, and never all but one."""
+    count = max(2, sum(total <= _LEADING for total in accumulate(map(len, paragraphs))))
+    return count if len(paragraphs) > count + 1 else len(paragraphs)
 
 
 def _ticks(angles: list[float]) -> list[str]:
