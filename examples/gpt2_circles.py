@@ -14,7 +14,6 @@ from transformers import AutoModel, AutoTokenizer
 
 import torchlie
 
-NAME = "openai-community/gpt2"
 WEEKDAYS = "Monday Tuesday Wednesday Thursday Friday Saturday Sunday"
 MONTHS = "January February March April May June July August September October November December"
 
@@ -29,7 +28,8 @@ def embed(model: torch.nn.Module, prompt: list[int], tokens: Tensor) -> Tensor:
 
 def main(arguments: Sequence[str] | None = None) -> dict[str, Sequence[torchlie.Fit]]:
     options = read_options(__doc__, arguments)
-    tokenizer, model = AutoTokenizer.from_pretrained(NAME), AutoModel.from_pretrained(NAME).eval()
+    tokenizer = AutoTokenizer.from_pretrained("openai-community/gpt2")
+    model = AutoModel.from_pretrained("openai-community/gpt2").eval()
     if options.quick:
         model.h = model.h[:3]
     # Names of days and months bring their own period. That of the numbers is searched for.

@@ -185,7 +185,7 @@ def train(
     optimizer = torch.optim.Adam(model.parameters())
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 0.03, total_steps=len(batches))
     model.train()
-    for rows in tqdm(batches, desc=progress, disable=progress is None, unit="batch"):
+    for rows in tqdm(batches, desc=progress, disable=None if progress else True, unit="batch"):
         optimizer.zero_grad()
         F.cross_entropy(model(images[rows]), labels[rows]).backward()
         optimizer.step()

@@ -1,4 +1,4 @@
-"""Audit an e2cnn network with a fault, and photograph the report for the README.
+"""Audit an e2cnn network with a fault, and photograph the report for the manual.
 
     python -m scripts.screenshot_report
 

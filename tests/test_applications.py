@@ -11,6 +11,8 @@ import numpy as np
 import pytest
 from matplotlib.image import imread
 
+from tests.pretrained import require_models
+
 EXAMPLES = Path(__file__).parent.parent / "examples"
 # The paper's limit on the distance from a cloud to its own orbit.
 NEAR = 0.35
@@ -21,6 +23,7 @@ def run(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(EXAMPLES)
 
     def quick(name):
+        require_models((EXAMPLES / f"{name}.py").read_text())
         result = importlib.import_module(name).main(["--quick", "--output", str(tmp_path)])
         assert imread(tmp_path / f"{name}.png").std() > 0.01
         return result

@@ -11,9 +11,10 @@ import torch
 from PIL import Image
 
 from tests import orbits
+from tests.pretrained import require_models
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def snippets(page, language="python"):
@@ -24,13 +25,25 @@ def name(page):
     return str(page.relative_to(ROOT))
 
 
+def words(text):
+    """Without the figures, whose last digits depend on the machine."""
+    return " ".join(re.sub(r"\d[\d.]*(e[-+]\d+)?", "0", text).split())
+
+
 @pytest.mark.parametrize("page", [page for page in PAGES if snippets(page)], ids=name)
-def test_a_pages_snippets_run_in_order(page, tmp_path, monkeypatch):
+def test_a_pages_snippets_run_in_order_and_print_what_it_shows(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     torch.manual_seed(0)
-    namespace = {"__name__": "snippet"}
-    for number, snippet in enumerate(snippets(page), 1):
-        exec(compile(snippet, f"{name(page)}, snippet {number}", "exec"), namespace)
+    namespace, printed = {"__name__": "snippet"}, ""
+    blocks = re.findall(r"^```(python|output)\n(.*?)^```", page.read_text(), re.DOTALL | re.M)
+    for number, (language, block) in enumerate(blocks, 1):
+        if language == "python":
+            require_models(block)
+            exec(compile(block, f"{name(page)}, block {number}", "exec"), namespace)
+            printed = words(capsys.readouterr().out)
+        else:
+            for excerpt in re.split(r"^\.\.\.$", block, flags=re.MULTILINE):
+                assert words(excerpt) in printed
 
 
 def test_the_command_line_snippet_runs(tmp_path):

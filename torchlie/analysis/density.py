@@ -28,15 +28,25 @@ _NEGLIGIBLE = -60.0
 
 
 class OrbitDensity:
-    """The density of `points` (N, D) along a detected orbit, relative to its uniform measure.
+    """The density of a cloud along a detected orbit, relative to its uniform measure.
 
     The kernel is Gaussian in the distance between projections in normalised space. It needs no
     coordinates, and has the same mass at every point of the orbit.
 
     Args:
-        orbit: the result of `detect`.
-        bandwidth: the kernel's standard deviation. By default the one that gives held-out points
+        orbit: The result of `detect`.
+        points: (N, D), the cloud whose density is wanted.
+        bandwidth: The kernel's standard deviation. By default the one that gives held-out points
             the highest likelihood.
+
+    Example:
+        >>> import torch, torchlie
+        >>> t = torch.linspace(0, 2 * torch.pi, 201)[:-1]
+        >>> circle = torch.stack([t.cos(), t.sin()], 1)
+        >>> fit = torchlie.detect(circle, "SO(2)")
+        >>> density = torchlie.analysis.OrbitDensity(fit, circle[:100])  # the upper half
+        >>> round(density.log_prob([0.0, 1.0]).exp().item())  # twice as dense as uniform
+        2
     """
 
     def __init__(self, orbit: Fit, points: Any, bandwidth: float | None = None) -> None:
@@ -60,7 +70,14 @@ class OrbitDensity:
             )
 
     def log_prob(self, points: Any) -> Tensor:
-        """The log density (...) at the projections of points (..., D). Uniform is 0 everywhere."""
+        """Evaluate the estimate.
+
+        Args:
+            points: (..., D).
+
+        Returns:
+            The log density (...) at their projections. For uniform data it is 0 everywhere.
+        """
         cloud = self._geometry.read(points, self._geometry.width)
         if not cloud.numel():
             return self._centres.new_zeros(cloud.shape[:-1])

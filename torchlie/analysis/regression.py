@@ -23,12 +23,23 @@ class HarmonicRegression:
     """Learn a function on a detected orbit as a finite Fourier or Wigner series.
 
     Args:
-        orbit: the result of `detect`.
-        degree: the highest frequency, or spin, to use. By default, the one with the lowest
+        orbit: The result of `detect`.
+        degree: The highest frequency, or spin, to use. By default, the one with the lowest
             leave-one-out error, among those with at most half as many harmonics as points.
 
-    After `fit`, `fitted_degree` is the highest degree in use, `harmonics` the number of functions,
-    and `validation_error` the leave-one-out mean squared error.
+    Attributes:
+        fitted_degree: After `fit`, the highest degree in use.
+        harmonics: After `fit`, the number of functions in use.
+        validation_error: After `fit`, the leave-one-out mean squared error.
+
+    Example:
+        >>> import torch, torchlie
+        >>> t = torch.linspace(0, 2 * torch.pi, 201)[:-1]
+        >>> circle = torch.stack([t.cos(), t.sin()], 1)
+        >>> fit = torchlie.detect(circle, "SO(2)")
+        >>> model = torchlie.analysis.HarmonicRegression(fit, degree=3).fit(circle, (3 * t).cos())
+        >>> round(model.predict([-1.0, 0.0]).item(), 2)  # cos 3π
+        -1.0
     """
 
     fitted_degree: float
@@ -42,7 +53,15 @@ class HarmonicRegression:
         self._series: tuple[Harmonics, Tensor] | None = None
 
     def fit(self, points: Any, targets: Any) -> Self:
-        """Fit targets (N, ...) at points (N, D), each of which stands for its projection."""
+        """Fit the series.
+
+        Args:
+            points: (N, D). Each stands for its projection on the orbit.
+            targets: (N, ...), the function's values there.
+
+        Returns:
+            The model itself.
+        """
         cloud = read_cloud(self._geometry, points)
         given = _read_targets(targets, cloud)
         with own_settings(cloud.device):
@@ -67,7 +86,14 @@ class HarmonicRegression:
         return self
 
     def predict(self, points: Any) -> Tensor:
-        """The series at points (..., D): a tensor of shape (..., *shape of one target)."""
+        """Evaluate the series.
+
+        Args:
+            points: (..., D).
+
+        Returns:
+            One target for each point.
+        """
         if self._series is None:
             raise RuntimeError("Call fit(points, targets) before predict.")
         basis, coefficients = self._series

@@ -35,19 +35,33 @@ def sample(
     max_distance: float | None = None,
     seed: int | None = None,
 ) -> Tensor:
-    """New points (count, D) like `points` (N, D), in the same coordinates.
+    """Draw new points like those of a cloud that lies on an orbit.
 
     Args:
-        orbit: the result of `detect`.
+        orbit: The result of `detect`.
+        points: (N, D), the cloud.
+        count: How many points to draw.
         method: "multi-source" moves random rows of `points` by small elements of the detected
             group, and so follows their distribution. "liepca" does the same with the lowest
             eigenvectors of Λ, which need not generate a group. "single-source" spreads points
             evenly over the fitted orbit, whatever the distribution of `points`.
-        bandwidth: the standard deviation of a move along each generator of Frobenius norm 1. By
+        bandwidth: The standard deviation of a move along each generator of Frobenius norm 1. By
             default Silverman's factor, (N (l + 2) / 4)^(−1 / (l + 4)) on an orbit of dimension l.
-        max_distance: a draw farther than this from `points`, in normalised space, is drawn again
+        max_distance: A draw farther than this from `points`, in normalised space, is drawn again
             from the same source. By default the largest distance from a point to its nearest.
-        seed: by default, draws come from torch's global random state.
+        seed: By default, draws come from torch's global random state.
+
+    Returns:
+        (count, D), in the coordinates of `points`.
+
+    Example:
+        >>> import torch, torchlie
+        >>> t = torch.linspace(0, 2 * torch.pi, 201)[:-1]
+        >>> circle = torch.stack([t.cos(), t.sin()], 1)
+        >>> fit = torchlie.detect(circle, "SO(2)")
+        >>> new = torchlie.analysis.sample(fit, circle, 50, seed=0)
+        >>> tuple(new.shape), round(new.norm(dim=1).max().item(), 2)
+        ((50, 2), 1.0)
     """
     if method not in METHODS:
         raise ValueError(f"Expected method to be one of {METHODS}, got {method!r}.")

@@ -35,7 +35,7 @@ _RESPONSES = ("ignore", "warn", "stop")
 class EquivarianceAudit(PeriodicCallback):
     """Audits the model during fit, validate and test, and logs "equivariance/error" and more.
 
-    It changes neither the model nor any random state. docs/training.md lists the keys.
+    It changes neither the model nor any random state. The manual's page on training lists the keys.
 
     Args:
         images: Inputs as for `torchlie.audit`. By default the first of the validation data, or of
@@ -57,6 +57,25 @@ class EquivarianceAudit(PeriodicCallback):
 
     Attributes:
         report: The latest `AuditReport`, on every rank; None before the first.
+
+    Example:
+        >>> import lightning, torch
+        >>> from torchlie.lightning import EquivarianceAudit
+        >>> class Model(lightning.LightningModule):
+        ...     def __init__(self):
+        ...         super().__init__()
+        ...         self.pool = torch.nn.AvgPool2d(3, 2)
+        ...
+        ...     def forward(self, inputs):
+        ...         return self.pool(inputs)
+        ...
+        ...     def validation_step(self, batch): ...
+        >>> watch = EquivarianceAudit(group="C4", on_break="ignore", orbits=False)
+        >>> trainer = lightning.Trainer(callbacks=watch, logger=False, enable_progress_bar=False)
+        >>> data = torch.utils.data.DataLoader(torch.randn(16, 1, 12, 12), batch_size=8)
+        >>> [metrics] = trainer.validate(Model(), data, verbose=False)
+        >>> metrics["equivariance/broken_layers"], watch.report.faults()[0].kind
+        (1.0, 'stride')
     """
 
     _default_name = "equivariance"

@@ -50,6 +50,26 @@ class OrbitDetection(PeriodicCallback):
 
     Attributes:
         fit: The latest `Fit`, on every rank; None before the first.
+
+    Example:
+        >>> import lightning, torch
+        >>> from torchlie.lightning import OrbitDetection
+        >>> class Model(lightning.LightningModule):
+        ...     def __init__(self):
+        ...         super().__init__()
+        ...         self.project = torch.nn.Linear(2, 8)
+        ...
+        ...     def forward(self, inputs):
+        ...         return self.project(inputs)
+        ...
+        ...     def validation_step(self, batch): ...
+        >>> watch = OrbitDetection("project", "SO(2)")
+        >>> trainer = lightning.Trainer(callbacks=watch, logger=False, enable_progress_bar=False)
+        >>> circle = torch.nn.functional.normalize(torch.randn(200, 2))
+        >>> data = torch.utils.data.DataLoader(circle, batch_size=50)
+        >>> [metrics] = trainer.validate(Model(), data, verbose=False)
+        >>> metrics["orbit/formed"], watch.fit.representation
+        (1.0, (1,))
     """
 
     _default_name = "orbit"

@@ -113,6 +113,14 @@ class LayerReport:
         top_class_changes: For an output that is a vector, by shift, the share of inputs whose
             largest entry changes.
         tile_margin: For a map that follows a step, the pixels at each edge of a tile to discard.
+
+    Example:
+        >>> import torch, torchlie
+        >>> model = torch.nn.Sequential(torch.nn.AvgPool2d(3, 1), torch.nn.AvgPool2d(3, 2))
+        >>> report = torchlie.audit(model, torch.randn(8, 1, 16, 16), "C4", angles=4, orbits=False)
+        >>> layer = report["1"]
+        >>> layer.kind, layer.at_fault, layer.status[90], layer.error[90] > 0.1
+        ('AvgPool2d', True, 'broken', True)
     """
 
     name: str
@@ -191,10 +199,18 @@ class Fault:
         location: The place, in words.
         between: The layers before and after such code; empty when a layer is at fault.
         kind: One word for the cause, such as "stride", "padding", "kernel" or "dense".
+        cause, remedy: The cause in words, and what to do if a remedy is known.
         breaks: The error there, for each element that it breaks.
         error, mirror_error: The same for rotations by their angle, and mirrors by their axis.
         expected: Whether those belong to the group that the audit expected.
         added_error: For shifts, how much it raises the error; the finding ranks faults by it.
+
+    Example:
+        >>> import torch, torchlie
+        >>> model = torch.nn.Sequential(torch.nn.AvgPool2d(3, 1), torch.nn.AvgPool2d(3, 2))
+        >>> report = torchlie.audit(model, torch.randn(8, 1, 16, 16), "C4", angles=4, orbits=False)
+        >>> [(fault.layer, fault.kind) for fault in report.faults()]
+        [('1', 'stride')]
     """
 
     layer: str
@@ -215,25 +231,7 @@ class Fault:
 
 @dataclass(frozen=True, repr=False)
 class Findings:
-    """All that an audit measured.
-
-    Attributes:
-        model: The model's class.
-        inputs: How many inputs were used; `input_shape` is that of one.
-        ambient: The group that the `elements` tested come from. `exact` ones need no interpolation.
-        angles, exact_angles: The rotations of the plane among them.
-        mirror_axis: The mirror that "D4" and the like are taken to include.
-        group: The group that faults are judged against; None when each layer's declared one is.
-        layers: In execution order.
-        containers: Modules that only hand on a child's output, and so have no row of their own.
-        outputs: The names under which the model's own outputs are found.
-        all_faults: Faults against any element tested, in execution order.
-        skipped: What was not measured, with the reason. `unjudged` are the outputs among it.
-        fragile: The layers that pass only because their weights are as initialised.
-        perturbed: Whether the weights were disturbed for the audit.
-        problem: Why the inputs allow no verdict at all; else empty.
-        size_needed: Where shifts leave a layer no interior, a size of input that would leave one.
-    """
+    """All that an audit measured. `AuditReport` describes the attributes."""
 
     model: str
     inputs: int

@@ -21,7 +21,35 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False)
 class AuditReport(Findings):
-    """What `torchlie.audit` found. Print it; `Findings` lists its attributes."""
+    """What `torchlie.audit` found. Print it, loop over its layers, or look one up by name.
+
+    Attributes:
+        model: The model's class.
+        inputs: How many inputs were used.
+        input_shape: The shape of one.
+        ambient: The group that the tested transformations come from.
+        elements, exact: Those transformations, and the ones that need no interpolation.
+        angles, exact_angles: The rotations of the plane among them.
+        mirror_axis: The mirror that "D4" and the like are taken to include.
+        group: The group that faults are judged against; None when each layer's declared one is.
+        layers: In execution order.
+        containers: Modules that only hand on a child's output, and so have no row of their own.
+        outputs: The names under which the model's own outputs are found.
+        all_faults: Faults against any element tested, in execution order.
+        skipped: What was not measured, with the reason.
+        unjudged: The model's outputs among that.
+        fragile: The layers that pass only because their weights are as initialised.
+        perturbed: Whether the weights were disturbed for the audit.
+        problem: Why the inputs allow no verdict at all; else empty.
+        size_needed: Where shifts leave a layer no interior, a size of input that would leave one.
+
+    Example:
+        >>> import torch, torchlie
+        >>> model = torch.nn.Sequential(torch.nn.AvgPool2d(3, 1), torch.nn.AvgPool2d(3, 2))
+        >>> report = torchlie.audit(model, torch.randn(8, 1, 16, 16), "C4", angles=4, orbits=False)
+        >>> report["0"].symmetry, report.first_break().name
+        ('D4', '1')
+    """
 
     def __getitem__(self, name: str | int) -> LayerReport:
         """A layer by its name or its place. A container gives the output that it hands on."""
@@ -51,6 +79,12 @@ class AuditReport(Findings):
 
         A layer that cannot be judged is no break. When that is the only reason for None, there is
         a warning; `why_not` and `assert_equivariant` count it as a failure.
+
+        Args:
+            group: Any group that the audit tested whole, such as "C4" after an audit of "C8".
+
+        Returns:
+            The layer, which may only inherit from code before it; `faults` has the place itself.
         """
         found = queries.first_break(self, group)
         if found is None and (doubt := conclusion.reservation(self, group)):
@@ -58,11 +92,25 @@ class AuditReport(Findings):
         return found
 
     def faults(self, group: str | None = None) -> list[Fault]:
-        """Every place that breaks `group` (by default the expected one) itself, in order."""
+        """The places that break a group themselves, and do not just inherit the damage.
+
+        Args:
+            group: By default the expected one.
+
+        Returns:
+            The faults, in execution order.
+        """
         return queries.faults(self, group)
 
     def why_not(self, group: str | None = None) -> str:
-        """Why the model is not shown to be equivariant to `group`, in words; empty if it is."""
+        """Why the model is not shown to be equivariant.
+
+        Args:
+            group: By default the expected one.
+
+        Returns:
+            The faults, or why it cannot tell, in words. Empty if the model passes.
+        """
         return conclusion.why_not(self, group)
 
     @property
@@ -75,6 +123,9 @@ class AuditReport(Findings):
 
         Args:
             fold: Whether a long table shows runs of layers that say nothing new as one row.
+
+        Returns:
+            The text.
         """
         return text.printout(self, fold)
 
@@ -87,24 +138,49 @@ class AuditReport(Findings):
         return import_module("torchlie.report.html").render_for_notebook(self)
 
     def to_dict(self) -> dict[str, Any]:
-        """Strict JSON, with the attribute names as keys and None for NaN."""
+        """The report as plain values.
+
+        Returns:
+            Strict JSON, with the attribute names as keys and None for NaN.
+        """
         return {**storage.to_dict(self), "finding": self.finding}
 
     @classmethod
     def from_dict(cls, data: dict[str, Any]) -> "AuditReport":
-        """The report that `to_dict` was called on."""
+        """Undo `to_dict`.
+
+        Args:
+            data: What it returned, in this release or an earlier one.
+
+        Returns:
+            The report.
+        """
         return storage.from_dict(data, cls)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "AuditReport":
-        """Read a report that was saved as JSON."""
+        """Read a report back.
+
+        Args:
+            path: A .json file that `save`, the command line or the callback wrote.
+
+        Returns:
+            The report.
+        """
         try:
             return cls.from_dict(json.loads(Path(path).read_text(encoding="utf-8")))
         except ValueError as error:
             raise ValueError(f"Cannot read {path} as an audit report: {error}") from error
 
     def save(self, path: str | os.PathLike[str]) -> Path:
-        """Write it as .html, .json, .txt, or its plot as .png, .pdf or .svg."""
+        """Write the report to a file.
+
+        Args:
+            path: A name ending in .html, .json or .txt, or for the plot .png, .pdf or .svg.
+
+        Returns:
+            The path.
+        """
         suffix = Path(path).suffix.lower()
         if suffix == ".json":
             content = json.dumps(self.to_dict(), allow_nan=False) + "\n"
@@ -122,7 +198,14 @@ class AuditReport(Findings):
         return write_atomically(path, content)
 
     def plot(self, axes: Any = None) -> "Figure":
-        """Draw the error by layer and transformation, on matplotlib `axes` or a new figure."""
+        """Draw the error by layer and transformation. It needs the `plot` extra.
+
+        Args:
+            axes: The matplotlib axes to draw on; by default those of a new figure.
+
+        Returns:
+            The figure.
+        """
         from torchlie.report.plot import plot_errors
 
         return plot_errors(self, axes)
