@@ -68,6 +68,26 @@ def test_dependent_points_are_no_cycle(drift):
     assert any("drift" in fit.reason for fit in found)
 
 
+@pytest.mark.parametrize("count", [7, 12])
+def test_a_short_drift_is_no_cycle(count):
+    rng, kinds = np.random.default_rng(9), ("random walk", "fading memory")
+    clouds = [DRIFTS[kind](rng, count, width) for kind in kinds for width in (3, 10, 40) * 7]
+    fits = detect_batch(clouds, labels=range(count), period=count, progress=False)
+    found = [fit for fit in fits if fit.verdict != "none"]
+    assert len(found) <= 1 and all("cannot be ruled out" in fit.reason for fit in found)
+    assert any(fit.reason.startswith("cannot tell a cycle from a drift") for fit in fits)
+
+
+def test_uneven_steps_are_a_likely_cycle_only_if_the_ends_are_linked():
+    """Points whose precision is that of a chain of springs, with and without one at the seam."""
+    for seam, verdict in ((0.9, "approximate"), (0.0, "none")):
+        springs = np.roll(np.diag([2.0, 3, 3, 2, 1, 1, seam]), 1, 1)
+        springs += springs.T
+        covariance = np.linalg.inv(np.diag(springs.sum(1) + 0.5) - springs)
+        points = np.random.default_rng(0).multivariate_normal(np.zeros(7), covariance, 200).T
+        assert detect(points, labels=range(7), period=7).verdict == verdict
+
+
 def test_a_walk_is_known_by_its_labels_when_the_rows_are_shuffled():
     rng = np.random.default_rng(4)
     order, walk = rng.permutation(120), rng.normal(size=(120, 10)).cumsum(0)

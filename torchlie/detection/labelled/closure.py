@@ -1,10 +1,15 @@
-"""Whether points that go round their labels about once come back to where they started.
+"""Whether points that go round their labels a few times at most follow a cycle, or only drift.
 
 Any path has strong slow harmonics. The points' means in a few bins of the labels are scored under
-Gaussian processes, to tell a closed curve from one that only drifts.
+Gaussian processes: trends, walks and fading memories on one side, and cycles on the other.
+
+The limits come from 24,000 simulated drifts of nine kinds, of 5 to 60 steps in 2 to 300 dimensions.
 """
 
 import math
+from collections.abc import Iterator
+from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -12,19 +17,19 @@ from torch import Tensor
 from torchlie.detection.labelled.chance import effective_rank, like, to_numpy
 from torchlie.detection.labelled.waves import Waves
 
-_BINS = 32
-# Ends meet if at most this share of the distant pairs are as close. So few bins can show no more,
-# and the share falls to about 1% for the most bins. The ends of a random walk are far apart.
-_LENIENT, _FEW_BINS = 0.25, 12
-# Ends that are farther apart than this share of them give a cycle no benefit of the doubt.
-_TORN = 0.8
-# Nats by which a drift must beat noise to be taken seriously, and a cycle with drift beat drift.
-_DRIFTS = 3.0
-# Nats by which a closed curve of any shape must then beat the drift: odds of 100 to 1.
-_CLOSES = 4.6
-# The first harmonic may trail the drift, which is the best of many, by this much; by twice as much
-# in few bins, and not at all on an arc, where it is nearly a trend. Others pay for being chosen.
-_HEAD_START = 2.5
+BINS = 32
+# Nats by which harmonics must beat the best drift. About 1% of the hardest drifts get this far.
+_LEAD, _LEAD_ON_ARCS = 1.0, 0.5
+# A cycle of any shape, or one beside a drift, is the best of many, and pays this for the choice.
+_CHOICE = 1.0
+# Within this many nats either way, the points do not settle the question.
+_CLEAR = 3.0
+# Ends meet if fewer than this share of the distant pairs of bins are as close, which takes many.
+_MEET = 0.005
+# Words in a cycle take uneven steps, so that no kernel fits them well. Their ends count as linked
+# if they have this share of the link between neighbours, and exceed a drift's link by this many
+# standard errors for each bin. A link shows only among enough bins, in many directions.
+_LINK, _LINK_ERRORS, _LINKED_BINS, _LINKED_RANK = 0.55, 0.09, 6, 30
 # On part of a circle, more harmonics than this can draw any smooth path.
 _MOST_ON_ARCS = 3
 # Correlation lengths, in periods, and ratios of a curve's variance to that of the noise.
@@ -34,38 +39,63 @@ _RATIOS = np.logspace(-2, 4, 19)
 Family = tuple[np.ndarray, np.ndarray]  # the eigenvalues and eigenvectors of some kernels
 
 
-def drifts(waves: Waves, axis: int, features: Tensor, found: list[int]) -> bool:
-    """For features (M, r) by place, in which the harmonics `found` beat the shuffles."""
+class Shape(IntEnum):
+    DRIFT = 0
+    UNCLEAR = 1
+    LIKELY_CYCLE = 2
+    CYCLE = 3
+
+
+def shape_of(waves: Waves, axis: int, features: Tensor, found: list[int]) -> tuple[Shape, float]:
+    """For features (M, r) by place, in which the harmonics `found` beat the shuffles.
+
+    Also returns the nats by which a drift describes the points better than noise does.
+    """
     if ("bins", axis) not in waves.kept:
         turns = waves.labels.places[:, axis] / waves.periods[axis]
         waves.kept["bins", axis] = _Bins(turns, waves.labels.counts)
     bins = waves.kept["bins", axis]
     means = like(bins.contrasts, features) @ features
     gram = to_numpy(means @ means.T)
-    closer = bins.closer_than_ends(gram)
-    if len(gram) < 3 or closer < _LENIENT * min(_FEW_BINS / (len(gram) + 1), 1) ** 3:
-        return False
-    # Neighbours are alike, as the slowest harmonic says, and yet the ends are farthest apart.
-    slowest = waves.frequencies[found[0]]
-    torn = closer > _TORN and abs(slowest).sum() == slowest[axis] == 1
-    costs, whitened = _costs(gram, bins.open)
-    drift, noise = costs.min(), len(gram) * math.log(gram.trace() / len(gram) + 1e-300)
-    nats = min(effective_rank(whitened), features.shape[1]) / 2
-    if nats * (noise - drift) < _DRIFTS and not torn:
-        return False
-    if bins.seam.any() and nats * (drift - _costs(gram, bins.closed)[0].min()) > _CLOSES:
-        return False
-    # The strongest few harmonics alone, and the strongest beside a drift.
+    if len(gram) < 3 or bins.ends_meet(gram):
+        return Shape.CYCLE, 0.0
+    # The features of a wide cloud are as many as its points, whatever its width.
+    width = features.shape[1] if features.shape[1] < len(features) else math.inf
+    drift, lead = _best(gram, bins.open), -math.inf
+    rank = min(drift.rank, width)
+    over_noise = rank / 2 * (len(gram) * math.log(gram.trace() / len(gram) + 1e-300) - drift.cost)
+    for family, price in _cycles(waves, axis, bins, found):
+        cycle = _best(gram, family)
+        nats = min(cycle.rank, width) / 2 if cycle.cost < drift.cost else rank / 2
+        lead = max(lead, nats * (drift.cost - cycle.cost) - price)
+        if lead > _CLEAR:
+            return Shape.CYCLE, over_noise
+    if lead < -_CLEAR:
+        return Shape.DRIFT, over_noise
+    likely = lead > (_LEAD if bins.seam.any() else _LEAD_ON_ARCS)
+    likely = likely or bins.ends_are_linked(gram, drift.covariance, rank)
+    return Shape.LIKELY_CYCLE if likely else Shape.UNCLEAR, over_noise
+
+
+def _cycles(
+    waves: Waves, axis: int, bins: "_Bins", found: list[int]
+) -> Iterator[tuple[Family, float]]:
+    """Kernels of cycles, the likeliest first, with the nats that each pays for being chosen."""
     few = found[: None if bins.seam.any() else _MOST_ON_ARCS]
-    held = bins.contrasts @ waves.functions[few].transpose(0, 2, 1)
-    kernels = np.cumsum(held @ held.transpose(0, 2, 1), 0)
-    head_start = _HEAD_START * (1 + (len(gram) < _FEW_BINS)) * bins.seam.any()
-    prices = waves.log_shares[0] - np.cumsum(waves.log_shares[few])
-    prices -= 0 if torn else head_start
-    tried = sorted({*range(min(len(few), _MOST_ON_ARCS)), len(few) - 1})
-    mixed = kernels[0] + kernels[0].trace() * bins.beside
-    leads = nats * (drift - _costs(gram, _family(np.concatenate([kernels[tried], mixed])))[0])
-    return bool((leads < [*prices[tried], *[max(prices[0], _DRIFTS)] * len(mixed)]).all())
+    slowest = min(found, key=lambda index: abs(waves.frequencies[index, axis]) or math.inf)
+
+    def of(chosen: list[int]) -> tuple[np.ndarray, float]:
+        held = bins.contrasts @ np.concatenate(waves.functions[chosen]).T
+        return (held @ held.T)[None], waves.log_shares[0] - waves.log_shares[chosen].sum()
+
+    strongest = (few[:count] for count in range(1, _MOST_ON_ARCS + 1))
+    for chosen in dict.fromkeys(map(tuple, (few, *strongest, [slowest]))):
+        kernel, price = of(list(chosen))
+        yield _family(kernel), price
+    if bins.seam.any():
+        yield bins.closed, _CHOICE
+    kernel, price = of(few[:1])
+    yield _family(kernel + kernel[0].trace() * bins.beside), price + _CHOICE
 
 
 class _Bins:
@@ -75,8 +105,8 @@ class _Bins:
         # A place with fewer rows than most is noisier. More rows may be mere repeats.
         weights = np.minimum(rows / np.median(rows), 1)
         values, index = np.unique(turns, return_inverse=True)
-        if len(values) > _BINS:
-            index = (np.arange(len(values)) * _BINS // len(values))[index]
+        if len(values) > BINS:
+            index = (np.arange(len(values)) * BINS // len(values))[index]
         counts = np.bincount(index, weights)
         centres, roots = np.bincount(index, weights * turns) / counts, np.sqrt(counts)
         frame = np.linalg.qr(roots[:, None], "complete")[0][:, 1:].T
@@ -104,13 +134,30 @@ class _Bins:
         self.open = _family(np.concatenate([trends, scaled @ np.stack(curves(apart)) @ scaled.T]))
         self.closed = _family(scaled @ np.stack(curves(np.sin(np.pi * around) / np.pi)) @ scaled.T)
 
-    def closer_than_ends(self, gram: np.ndarray) -> float:
-        """The share of the distant pairs of bins that are as close as the ends; NaN on an arc."""
+    def ends_meet(self, gram: np.ndarray) -> bool:
+        if not self.seam.any() or _MEET * self.far.sum() / 2 < 1:
+            return False
         products = self.to_means @ gram @ self.to_means.T
         squares = products.diagonal()[:, None] + products.diagonal() - 2 * products
-        if not (self.seam.any() and self.far.any()):
-            return math.nan
-        return float((squares[self.far] <= squares[self.seam].mean()).mean())
+        return bool((squares[self.far] <= squares[self.seam].mean()).mean() < _MEET)
+
+    def ends_are_linked(self, gram: np.ndarray, drift: np.ndarray, rank: float) -> bool:
+        """Whether the last bin tells of the first, beyond what the bins between them do."""
+        count = len(self.seam)
+        if not self.seam.any() or count < _LINKED_BINS or rank < max(_LINKED_RANK, count):
+            return False
+        links = self._partial_correlations(gram)
+        ends, by_drift = (
+            links[self.seam].mean(),
+            self._partial_correlations(drift)[self.seam].mean(),
+        )
+        errors = (ends - by_drift) * math.sqrt(rank - count)
+        return bool(ends > _LINK * links.diagonal(1).mean() and errors > _LINK_ERRORS * count)
+
+    def _partial_correlations(self, gram: np.ndarray) -> np.ndarray:
+        inverse = np.linalg.inv(gram + 1e-6 * gram.trace() * np.eye(len(gram)))
+        precision = self.to_means @ inverse @ self.to_means.T
+        return -precision / np.sqrt(np.outer(precision.diagonal(), precision.diagonal()))
 
 
 def _family(kernels: np.ndarray) -> Family:
@@ -119,12 +166,19 @@ def _family(kernels: np.ndarray) -> Family:
     return values / (values.mean(-1, keepdims=True) + 1e-300), vectors
 
 
-def _costs(gram: np.ndarray, family: Family) -> tuple[np.ndarray, np.ndarray]:
-    """Twice the nats for each direction, under each kernel; and `gram` whitened by the best."""
+class _Best(NamedTuple):
+    cost: float  # twice the nats, for each direction in which the points vary
+    rank: float  # how many such directions there seem to be
+    covariance: np.ndarray
+
+
+def _best(gram: np.ndarray, family: Family) -> _Best:
+    """The kernel of a family, with noise added, under which `gram` is likeliest."""
     values, vectors = family
     variances = 1 + _RATIOS[:, None, None] * values
     energies = ((gram @ vectors * vectors).sum(1) / variances).mean(-1)
     costs = np.log(variances).sum(-1) + len(gram) * np.log(energies.clip(1e-300))
     ratio, kernel = np.unravel_index(costs.argmin(), costs.shape)
-    root = vectors[kernel] / np.sqrt(variances[ratio, kernel])
-    return costs.min(0), root.T @ gram @ root
+    axes, spreads = vectors[kernel], np.sqrt(variances[ratio, kernel])
+    rank = effective_rank((axes / spreads).T @ gram @ (axes / spreads))
+    return _Best(float(costs.min()), rank, axes * spreads**2 @ axes.T)

@@ -1,8 +1,8 @@
 """Whether harmonics that beat the shuffles could come from points that depend on each other.
 
 A trend, a random walk or a smoothed series has strong slow harmonics and no cycle. Points may
-depend on each other along the labels, or along the rows, as a recording does. Each check applies
-only where the points show such dependence, so it leaves the p-values of independent ones alone.
+depend on each other along the labels, or along the rows, as a recording does. The checks see only
+harmonics that are significant, so they leave the other p-values of independent points uniform.
 """
 
 import math
@@ -13,11 +13,16 @@ from scipy.special import fdtrc
 from torch import Tensor
 
 from torchlie.detection.labelled.chance import effective_rank, like, to_numpy
-from torchlie.detection.labelled.closure import drifts
+from torchlie.detection.labelled.closure import BINS, Shape, shape_of
 from torchlie.detection.labelled.waves import INDEPENDENT, Waves, beside, inverse_root
 
 # A harmonic must go round this often to show that it repeats.
 _REPEATS = 1.9
+# With more turns than this, bins of the labels are too coarse to show the shape of a cycle.
+_MOST_TURNS = BINS / 4
+# Nats by which a drift must beat noise, for the points to count as dependent along the labels.
+# Within one cycle, that sets each harmonic against the others, so it takes the second number.
+_DRIFTS, _DRIFTS_IN_ONE_CYCLE = 1.0, 3.0
 # Points count as dependent if independent ones would look so at most this often.
 _DEPENDENT = 0.02
 _MOST_DECOYS, _NEIGHBOURS = 24, 16
@@ -27,42 +32,51 @@ _DISTINCT = 0.1
 
 def log_chances(
     waves: Waves, rows: Tensor, features: Tensor, found: list[int]
-) -> tuple[dict[int, float], str]:
-    """For each harmonic, the log of the chance that dependence gives it; and which kind might."""
+) -> tuple[dict[int, float], str, bool]:
+    """For each harmonic, the log of the chance that dependence gives it; which kind might; and
+    whether a cycle beats a drift only narrowly.
+    """
     labels, chances, in_order = waves.labels, dict.fromkeys(found, -math.inf), False
     functions = {index: waves.by_row(index) for index in found}
-    fitted = np.concatenate(list(functions.values()))
+    fitted, shapes = np.concatenate(list(functions.values())), [Shape.CYCLE]
     for axis, period in enumerate(waves.periods):
         values, step = labels.places[labels.place_of, axis], labels.steps[axis]
         gaps, span = np.diff(values), np.ptp(values)
         in_order = len(waves.periods) == 1 and bool((gaps >= 0).all() or (gaps <= 0).all())
         cycles, times = (span + (step or 0)) / period, (values - values.min()) / span
-        if cycles >= _REPEATS:
-            series = _Series(rows, times, fitted)
-        elif drifts(waves, axis, features, found):
-            # Within one cycle the other harmonics are each one's background, and have to stay in.
-            series = _Series(rows, times, fitted[:0], dependent=True)
-        else:
-            continue
-        for index in found:
+        shape, drifts = Shape.CYCLE, False
+        if cycles <= _MOST_TURNS:
+            shape, over_noise = shape_of(waves, axis, features, found)
+            least = _DRIFTS if cycles >= _REPEATS else _DRIFTS_IN_ONE_CYCLE
+            drifts = shape <= Shape.UNCLEAR and over_noise > least
+        # Bins along one circle of a torus do not see the harmonics that also turn with another.
+        seen = [k for k in found if drifts or not np.delete(waves.frequencies[k], axis).any()]
+        if cycles < _REPEATS:
+            shapes += [shape] * bool(seen)
+            if shape > Shape.UNCLEAR:
+                continue
+        # Within one cycle the other harmonics are each one's background, and have to stay in.
+        series = _Series(rows, times, fitted if cycles >= _REPEATS else fitted[:0], drifts)
+        for index in seen if cycles < _REPEATS else found:
             if not (turns := abs(waves.frequencies[index, axis]) * cycles):
                 continue
             if step:  # A wave that outruns the labels looks slower.
                 turns = abs(math.remainder(turns, span / step + 1))
-            log = series.by_sidebands(functions[index], turns)
-            if turns < _REPEATS and (series.dependent or log > -math.inf):
-                log = 0.0
+            log = series.by_sidebands(functions[index], turns) if turns >= _REPEATS else 0.0
             chances[index] = max(chances[index], log)
     doubt = "drift" if min(chances.values()) > -math.inf else "rows"
+    if doubt == "drift" and min(shapes) == Shape.UNCLEAR:
+        doubt = "unclear"
+    likely = min(shapes) == Shape.LIKELY_CYCLE
     if in_order or _is_shuffled(fitted):
-        return chances, doubt
+        return chances, doubt, likely
     times = (np.arange(len(rows)) + 0.5) / len(rows)
     series, bare = _Series(rows, times, fitted), _Series(rows, times, fitted[:0])
     for index, own in functions.items():
         path = np.sqrt((np.diff(own) ** 2).sum(0)).sum()
         turns = path / math.tau / math.sqrt((own**2).sum(0).mean())
         chances[index] = max(chances[index], series.by_sidebands(own, turns), bare.by_shifts(own))
-    return chances, doubt
+    return chances, doubt, likely
 
 
 def _is_shuffled(functions: np.ndarray) -> bool:

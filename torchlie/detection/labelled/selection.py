@@ -30,6 +30,7 @@ class Selection:
     best: int  # the closest attempt
     doubt: str  # why harmonics that beat the shuffles are not believed: a key of the reasons
     exhausted: bool  # whether what is left holds no more of them
+    narrow: bool = False  # whether a drift describes the points nearly as well
 
     def at_least(self, p_value: float) -> "Selection":
         """The same after a further search, whose p-value is this."""
@@ -51,11 +52,11 @@ def select(
     if not found:
         return Selection({}, max(p_value, SIGNIFICANT), best, "too_few", False)
     found = _without_stand_ins(waves, coefficients, found)
-    chances, doubt = dependence.log_chances(waves, rows, features, list(found))
+    chances, doubt, narrow = dependence.log_chances(waves, rows, features, list(found))
     found = {k: max(score, chances[k] - waves.log_shares[k]) for k, score in found.items()}
     p_value = max(p_value, float(price(min(found.values()))))
     kept = {k: score for k, score in found.items() if price(score) <= SIGNIFICANT}
-    return Selection(kept, p_value, best, doubt, exhausted)
+    return Selection(kept, p_value, best, doubt, exhausted, narrow)
 
 
 def _rounds(

@@ -19,10 +19,14 @@ _DOUBTS = {
     "too_few": "cannot tell: the labels are too few to check any harmonic",
     "drift": "the points drift along the labels, as a trend or a random walk does, and no harmonic "
     "stands out from that",
+    "unclear": "cannot tell a cycle from a drift: points near in their labels are alike, but a "
+    "short memory or a random walk describes that about as well. More labels, or a second turn, "
+    "would settle it",
     "rows": "neighbouring rows resemble each other, as in a recording, and no harmonic stands out "
     "from what that gives by chance",
 }
 _FOLLOW = "the points follow their labels"
+_NARROW = "; but a drift along the labels, which need not come back, cannot be ruled out"
 # fmt: off
 RULES = (
     Rule("chance", NONE, "harmonics", eq, 0, "{doubt}"),
@@ -36,6 +40,7 @@ RULES = (
          f"{_FOLLOW}, but not every harmonic has a plane of its own, as it has in an orbit"),
     # Noise varies in about as many directions as there are (1); the axis of a tube is just one.
     Rule("structure", APPROXIMATE, "spread", lt, 0.5, RULE["pattern"].reason),
+    Rule("narrow", APPROXIMATE, "narrow", eq, True, _FOLLOW),
 )
 # fmt: on
 # Evenly scattered labels leave a hundredth of the group with none where this many are expected.
@@ -57,6 +62,7 @@ def judge(curve: Curve, kept: Selection) -> Fit:
         "exhausted": lambda: kept.exhausted,
         "linear": placed.is_linear,
         "spread": curve.leftover_spread,
+        "narrow": lambda: kept.narrow,
     }
     objections = (rule for rule in RULES if rule.compare(statistics[rule.statistic](), rule.limit))
     rule = next(objections, RULE["explained"])
@@ -65,7 +71,7 @@ def judge(curve: Curve, kept: Selection) -> Fit:
         waves.labels.group.name,
         placed.representation,
         rule.verdict,
-        rule.reason.format(doubt=_DOUBTS[kept.doubt]),
+        rule.reason.format(doubt=_DOUBTS[kept.doubt]) + _NARROW * (found and kept.narrow),
         *placed.hausdorff(),
         False,
         placed.geometry,
