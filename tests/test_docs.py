@@ -30,6 +30,7 @@ def words(text):
     return " ".join(re.sub(r"\d[\d.]*(e[-+]\d+)?", "0", text).split())
 
 
+@pytest.mark.filterwarnings("ignore:equivariance, at epoch")  # the README's callback stops a fit
 @pytest.mark.parametrize("page", [page for page in PAGES if snippets(page)], ids=name)
 def test_a_pages_snippets_run_in_order_and_print_what_it_shows(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

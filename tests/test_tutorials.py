@@ -26,7 +26,9 @@ def execute(tmp_path, monkeypatch):
         NotebookClient(notebook, km=kernel, timeout=600).execute(cleanup_kc=True)
         shown = {}
         for output in (output for cell in notebook.cells for output in cell.get("outputs", [])):
-            for kind, content in output.get("data", {output.get("name"): output.get("text")}).items():
+            for kind, content in output.get(
+                "data", {output.get("name"): output.get("text")}
+            ).items():
                 shown.setdefault(kind, []).append(content)
         assert shown.get("stderr") is None
         return shown
