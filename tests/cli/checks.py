@@ -3,6 +3,15 @@
 import json
 from pathlib import Path
 
+from torchlie.cli.readers.columns import TableOptions
+from torchlie.cli.readers.points import read_clouds
+from torchlie.cli.readers.source import Source
+
+
+def read(path, *keys, **options):
+    source = Source(path)
+    return read_clouds(source, TableOptions(**options), keys), "\n".join(source.notes)
+
 
 def strict_json(text):
     def refuse(constant):

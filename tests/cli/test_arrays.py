@@ -6,11 +6,9 @@ import pytest
 import torch
 from safetensors.torch import save_file
 
-from tests.cli.checks import Trap
+from tests.cli.checks import Trap, read
 from torchlie.cli.readers import source as limits
-from torchlie.cli.readers.columns import TableOptions
-from torchlie.cli.readers.points import read_clouds
-from torchlie.cli.readers.source import BadInput, Source
+from torchlie.cli.readers.source import BadInput
 
 POINTS = np.random.default_rng(0).normal(size=(40, 4)).astype(np.float32)
 TENSOR = torch.from_numpy(POINTS)
@@ -25,11 +23,6 @@ WRITERS = {
     "misnamed.csv": lambda path: torch.save(TENSOR, path),
     "a.safetensors": lambda path: save_file({"points": TENSOR}, path),
 }
-
-
-def read(path, *keys, **options):
-    source = Source(path)
-    return read_clouds(source, TableOptions(**options), keys), "\n".join(source.notes)
 
 
 @pytest.mark.parametrize("name", WRITERS)

@@ -10,11 +10,9 @@ import pytest
 from pyarrow import parquet
 from scipy import io, sparse
 
-from tests.cli.checks import refusal
+from tests.cli.checks import read, refusal
 from torchlie.cli.readers import source as limits
-from torchlie.cli.readers.columns import TableOptions
-from torchlie.cli.readers.points import read_clouds
-from torchlie.cli.readers.source import BadInput, Source
+from torchlie.cli.readers.source import BadInput
 
 POINTS = np.random.default_rng(0).normal(size=(40, 4)).astype(np.float32)
 LISTS = pd.DataFrame({"word": [f"w{i}" for i in range(40)], "id": range(40), "e": list(POINTS)})
@@ -51,11 +49,6 @@ WRITERS = {
     "sparse.mat": lambda path: io.savemat(path, {"X": sparse.csc_array(POINTS.astype(float))}),
     "ascii.mat": lambda path: np.savetxt(path, POINTS),
 }
-
-
-def read(path, *keys, **options):
-    source = Source(path)
-    return read_clouds(source, TableOptions(**options), keys), "\n".join(source.notes)
 
 
 @pytest.mark.parametrize("name", WRITERS)

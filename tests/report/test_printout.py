@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 import torchlie
-from tests.auditing.models import Function, chain, lift, pictures, quick_audit
+from tests.auditing.models import Function, Wired, chain, lift, pictures, quick_audit
 from tests.report.html_reports import long, smoothing
 
 
@@ -34,14 +34,18 @@ def flip(maps):
         ),
         (
             {"a": Function(flip), "b": Function(flip)},
-            r"The output is equivariant to C4, but inside the model `a` breaks C4\.",
+            r"The output is equivariant to C4, but the layer `a` breaks C4\.",
         ),
         (
             {"a": Function(lambda maps: maps + torch.rand_like(maps))},
             r"Cannot tell whether the output is equivariant to C4\.",
         ),
+        (
+            {"a": lift(), "b": Function(lambda maps: maps.relu().mean((2, 3)))},
+            r"The output is equivariant to C4, but not invariant\.",
+        ),
     ],
-    ids=["equivariant", "invariant", "broken", "undone", "random"],
+    ids=["equivariant", "invariant", "broken", "undone", "random", "scores that change places"],
 )
 def test_the_first_sentence_says_what_the_output_does(layers, sentence):
     report = quick_audit(chain(**layers), pictures(12), "C4")
@@ -65,6 +69,19 @@ def test_nothing_is_said_of_an_output_that_was_not_audited():
     model = chain(a=nn.Tanh(), b=nn.AvgPool2d(3, 2, 1))
     report = quick_audit(model, pictures(12), "C4", layers="a")
     assert headline(report) == "The last layer audited, `a`, is equivariant to C4."
+
+
+def test_one_sound_output_does_not_speak_for_another_that_was_left_out():
+    model = Wired(lambda m, x: {"good": m.a(x), "bad": m.b(x)}, a=nn.Tanh(), b=Function(flip))
+    for layers in ("a", "b", ""):
+        assert not headline(quick_audit(model, pictures(), "C4", layers=layers)).startswith(
+            "The output is equivariant"
+        )
+
+
+def test_noise_is_not_put_down_to_a_shift():
+    report = torchlie.audit(lambda x: x + torch.rand_like(x), pictures(24), "shifts")
+    assert headline(report).startswith("Cannot tell")
 
 
 def test_a_pass_that_training_would_end_says_so_at_once():

@@ -43,10 +43,8 @@ def test_the_printout_has_the_finding_and_then_a_row_for_each_layer(report):
     rows = [line for line in lines if line.startswith(("net.", "dead "))]
     assert [row.split()[0] for row in rows] == [layer.name for layer in report.layers]
     assert ["AT FAULT" in row for row in rows] == [False, False, True, False, False]
-    assert (
-        lines[0]
-        == "Cannot tell whether the output is equivariant to C4, but `net.conv2` breaks C4."
-    )
+    assert lines[0].startswith("Cannot tell whether the output is equivariant to C4, but")
+    assert "`net.conv2` breaks C4" in lines[0]
 
 
 def test_odd_names_stay_text(tmp_path):

@@ -151,14 +151,11 @@ def _passes(findings: Findings) -> list[str]:
     which += f" up to `{held[-1].label}`" * (held[-1] is not judged[-1])
     last = held[-1]
     kind = "invariant" if last.invariant else "equivariant"
+    groups = ", then ".join(targets) + ", with its weights disturbed" * findings.perturbed
+    lines = [f"{which} is equivariant to {groups}."]
     # The headline has said what the last is, unless it keeps more than was expected.
-    said = last is findings.layers[-1] and last.symmetry == target(findings, last, None)
-    lines = [
-        f"{which} is equivariant to {', then '.join(targets)}"
-        f"{', with its weights disturbed' * findings.perturbed}."
-        + f" The last, `{last.label}`, is {kind} under {last.symmetry}."
-        * (not said)
-    ]
+    if last is not findings.layers[-1] or last.symmetry != target(findings, last, None):
+        lines[0] += f" The last, `{last.label}`, is {kind} under {last.symmetry}."
     if constant := [layer.label for layer in findings.layers if layer.reason == CONSTANT]:
         lines.insert(0, f"Constant, and so not judged: {some(constant)}.")
     return [*lines, *_motions(findings)]

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from torchlie.report import queries
 from torchlie.report.findings import Fault, Findings, label
-from torchlie.report.wording import is_by_shift, some
+from torchlie.report.wording import first_few, is_by_shift
 
 _UNKNOWN_CAUSE = "unknown"
 # The places that are named after the first of a cause. Names in large models are long.
@@ -38,13 +38,15 @@ def paragraphs(findings: Findings, group: str | None) -> Iterator[str]:
             size = f"error {error:.2g} at {element}"
         parts = [f"At fault: {first.location} ({size}).", first.cause, first.remedy]
         if others:
-            figures = [f" (adds {_added(fault):.2g})" * by_shift for fault in others]
-            places = some([label(fault.layer) for fault in others], figures, _OTHERS)
-            why = (
-                "Also at fault:" if first.kind == _UNKNOWN_CAUSE else "The same kind of fault is at"
-            )
-            parts.append(f"{why} {places}.")
+            alike = first.kind != _UNKNOWN_CAUSE
+            places = [_place(fault) + f" (adds {_added(fault):.2g})" * by_shift for fault in others]
+            opening = "The same kind of fault is at" if alike else "Also at fault:"
+            parts.append(f"{opening} {first_few(places, _OTHERS)}.")
         yield " ".join(filter(None, parts))
+
+
+def _place(fault: Fault) -> str:
+    return "the code before " * bool(fault.between) + f"`{label(queries.row_of(fault))}`"
 
 
 def _added(fault: Fault) -> float:

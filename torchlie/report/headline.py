@@ -6,6 +6,8 @@ from torchlie.report import conclusion, faults, queries, shifts
 from torchlie.report.findings import BROKEN, HOLDS, Findings, LayerReport
 from torchlie.report.wording import capital, is_by_shift, output_name
 
+_SHUFFLED = ("permuted", "mixed")
+
 
 def finding(findings: Findings) -> list[str]:
     """The conclusion, in paragraphs."""
@@ -20,29 +22,45 @@ def headline(findings: Findings) -> str:
     broken = [one for one in outputs if queries.having(findings, one, None, BROKEN)]
     unsettled = [one for one in outputs if not _holds(findings, one)]
     output = max(broken or unsettled or outputs[:1], key=lambda one: _worst(findings, one))
-    name = _name(findings, output, alone=bool(broken or unsettled))
-    first = queries.first_break(findings, None)
-    target = conclusion.target(findings, output, None)
-    if is_by_shift(findings) and unsettled and (moves := shifts.movement(findings, output, name)):
-        worst = [ranked[0].location for ranked in faults.by_cause(findings, None)]
-        return f"{moves}; the most error is added at {worst[0]}." if worst else f"{moves}."
+    if output.name not in findings.outputs:
+        name = f"the last layer audited, `{output.label}`,"
+    elif unsettled or len(outputs) < len(findings.outputs):
+        name = output_name(findings, output)
+    else:
+        name = "the output"
+
+    if is_by_shift(findings) and (moves := shifts.movement(findings, output, name)):
+        ranked = [first for first, *_ in faults.by_cause(findings, None) if first.added_error > 0]
+        return (
+            f"{moves}; the most error is added at {ranked[0].location}." if ranked else f"{moves}."
+        )
     if broken:
-        elements = queries.having(findings, output, None, BROKEN)
-        element, error = queries.nearly_worst({e: output.outcomes[e].error for e in elements})
-        size = f" (error {error:.2g} at {element})" * math.isfinite(error)
-        whole = conclusion.broken_group(findings, output, None)
-        start = f": the break starts at `{first.label}`" if first else ""
-        return f"{capital(name)} is not equivariant to {whole}{size}{start}."
-    lost = conclusion.broken_group(findings, first, None) if first else ""
-    inside = f"`{first.label}` breaks {lost}" if first else ""
+        return _broken(findings, output, name)
+    target, inside = conclusion.target(findings, output, None), _break_inside(findings)
     if unsettled or findings.unjudged or findings.problem:
-        name = "the output" if findings.unjudged and not unsettled else name
+        name = name if unsettled else "the output"
         return f"Cannot tell whether {name} is equivariant to {target}{_but(inside)}."
     if not any(queries.wanted(findings, one, None) for one in outputs):
         return f"No symmetry of {name} was expected, or none was tested{_but(inside)}."
     kind = "invariant under" if all(one.invariant for one in outputs) else "equivariant to"
-    inside = inside and f"inside the model {inside}"
-    return f"{capital(name)} is {kind} {target}{_but(inside or _qualification(findings))}."
+    return f"{capital(name)} is {kind} {target}{_but(inside or _qualification(findings, outputs))}."
+
+
+def _broken(findings: Findings, output: LayerReport, name: str) -> str:
+    elements = queries.having(findings, output, None, BROKEN)
+    element, error = queries.nearly_worst({e: output.outcomes[e].error for e in elements})
+    size = f" (error {error:.2g} at {element})" * math.isfinite(error)
+    group = conclusion.broken_group(findings, output, None)
+    first = queries.first_break(findings, None) or output
+    return (
+        f"{capital(name)} is not equivariant to {group}{size}: the break starts at `{first.label}`."
+    )
+
+
+def _break_inside(findings: Findings) -> str:
+    if (first := queries.first_break(findings, None)) is None:
+        return ""
+    return f"the layer `{first.label}` breaks {conclusion.broken_group(findings, first, None)}"
 
 
 def _worst(findings: Findings, layer: LayerReport) -> float:
@@ -55,19 +73,15 @@ def _holds(findings: Findings, layer: LayerReport) -> bool:
     return all(layer.outcomes[element].status == HOLDS for element in wanted)
 
 
-def _name(findings: Findings, output: LayerReport, alone: bool) -> str:
-    """What the sentence is about. Of several outputs, it speaks of all, or of this one `alone`."""
-    if output.name not in findings.outputs:
-        return f"the last layer audited, `{output.label}`,"
-    return output_name(findings, output) if alone else "the output"
-
-
-def _qualification(findings: Findings) -> str:
+def _qualification(findings: Findings, outputs: list[LayerReport]) -> str:
     if conclusion.doubt(findings, None):
         return "not every layer could be judged"
     if conclusion.untested(findings):
         return "that is not all of the expected group"
-    return "only while its weights are as initialised" * bool(findings.fragile)
+    if findings.fragile:
+        return "only while its weights are as initialised"
+    # Class scores that change places pass as equivariant, and are seldom meant to.
+    return "not invariant" * all(o.layout == "flat" and o.motion in _SHUFFLED for o in outputs)
 
 
 def _but(clause: str) -> str:

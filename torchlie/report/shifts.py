@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from torchlie.report import queries
 from torchlie.report.findings import (
     BORDER,
+    BROKEN,
     DOUBTS,
-    HOLDS,
     NO_INTERIOR,
     UNDETERMINED,
     Findings,
@@ -43,7 +43,11 @@ def border_effects(findings: Findings, layers: list[LayerReport]) -> Iterator[st
 def movement(findings: Findings, layer: LayerReport, name: str) -> str:
     """How far it is off at the smallest shift that it should follow and does not; else empty."""
     outcomes = by_shift({e: layer.outcomes[e] for e in queries.wanted(findings, layer, None)})
-    off = [k for k, one in outcomes.items() if one.status != HOLDS and one.error > layer.tolerance]
+    # Under any other doubt, the error need not come from the shift.
+    moved = [
+        k for k, o in outcomes.items() if o.status == BROKEN or o.doubt in (BORDER, NO_INTERIOR)
+    ]
+    off = [k for k in moved if outcomes[k].error > layer.tolerance]
     if not off:
         return ""
     pixels = min(off)

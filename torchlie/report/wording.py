@@ -102,11 +102,14 @@ _SHIFTS = Wording(
 _KINDS: dict[type[Element], Wording] = {Turn: _TURNS, Shift: _SHIFTS}
 
 
-def some(names: Sequence[str], remarks: Sequence[str] = (), most: int = 5) -> str:
-    """The first few names, each with its remark if there are any."""
-    pairs = zip(names[:most], remarks or [""] * most, strict=False)
-    shown = ", ".join(f"`{name}`{remark}" for name, remark in pairs)
-    return shown + (f" and {len(names) - most} more" if len(names) > most else "")
+def first_few(phrases: Sequence[str], most: int) -> str:
+    """Up to `most` of them, and a count of the others."""
+    return ", ".join(phrases[:most]) + f" and {len(phrases) - most} more" * (len(phrases) > most)
+
+
+def some(names: Sequence[str]) -> str:
+    """The first few names, as code."""
+    return first_few([f"`{name}`" for name in names], 5)
 
 
 def capital(text: str) -> str:
