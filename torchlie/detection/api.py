@@ -44,6 +44,10 @@ def detect(
 ) -> Fit:
     """Find the orbit of a compact Lie group that a point cloud lies on, or say that there is none.
 
+    Noisy loops, finite cycles and parts of orbits are found too, and called "approximate". The
+    order of the rows does not matter. In a terminal or a notebook, a search that takes over three
+    seconds shows its progress.
+
     Args:
         points: (N, D) tensor, array or DataFrame.
         group: "SO(2)", "T^d", "SO(3)", "SU(2)", "SO(2)xSU(2)", "T^2xSU(2)", a list, or "auto".
@@ -59,8 +63,20 @@ def detect(
         objective: the paper's step 3 ("full") or 3′ ("bottom") in place of the default search.
         seed: for subsampling and random starts. The global random state is not touched.
 
+    Returns:
+        A `Fit`. Read its `verdict` first: a cloud with no orbit gives "none", and is no error.
+
     Raises:
-        ValueError, TypeError: for bad points or options, or a search too large to finish.
+        ValueError: for bad points or options, or a search too large to finish.
+        TypeError: for points that are not real numbers.
+
+    Example:
+        >>> import torch, torchlie
+        >>> t = torch.linspace(0, 6.25, 200)
+        >>> points = torch.stack([t.cos(), t.sin(), (3 * t).cos(), (3 * t).sin()], 1)
+        >>> fit = torchlie.detect(points)
+        >>> fit.verdict, fit.group, fit.representation
+        ('orbit', 'SO(2)', (1, 3))
     """
     options = read_options(group, dim, neighbors, max_weight, transitive, refine, objective, seed)
     if _has_labels(labels, period):
@@ -96,17 +112,41 @@ def detect_batch(
     progress: bool = True,
     distributed: bool = False,
 ) -> Fits:
-    """`detect` for each of many clouds, computed together. The other options are those of `detect`.
+    """Run `detect` on each of many clouds, computed together.
 
     A cloud that `detect` would refuse gets the verdict "none", with the error as its `reason`.
 
     Args:
         clouds: a (B, N, D) tensor or array, which may be memory-mapped; or clouds of any sizes.
+        group: as for `detect`.
         labels: one set for all the clouds, which is fastest, or a set for each: (B, N), or a list.
+        period: that of the labels, in their unit. By default it is found.
+        dim: keep this many principal components. By default the variances decide.
+        neighbors: the neighbourhood size for tangents. By default several are tried.
+        max_weight: the largest weight to consider; 64 for SO(2) and 12 for the other groups.
+        transitive: False if each cloud is a union of orbits.
+        refine: False for the paper's algorithm, which does not fit the orbit to the points.
+        objective: the paper's step 3 ("full") or 3′ ("bottom") in place of the default search.
+        seed: for subsampling and random starts. The global random state is not touched.
         max_memory: the bytes of working memory to aim for. At least one cloud is taken at a time.
-        progress: show a bar on standard error once the run has taken a few seconds.
+        progress: in a terminal or a notebook, show a bar once the run has taken three seconds.
         distributed: share the work over the ranks of torch.distributed. Every rank passes the
             same clouds, reads only its share of them, and gets all the fits.
+
+    Returns:
+        `Fits`: a sequence with one `Fit` for each cloud, in the order given.
+
+    Raises:
+        ValueError: for bad options, or an array that is not (B, N, D).
+        TypeError: for something that is neither an array nor a list of clouds.
+
+    Example:
+        >>> import torch, torchlie
+        >>> t = torch.linspace(0, 6.25, 200)[:, None]
+        >>> phases = torch.stack([t * torch.tensor([1, 2]), t * torch.tensor([2, 5])])
+        >>> fits = torchlie.detect_batch(torch.cat([phases.cos(), phases.sin()], -1), "SO(2)")
+        >>> [fit.representation for fit in fits]
+        [(1, 2), (2, 5)]
     """
     options = read_options(group, dim, neighbors, max_weight, transitive, refine, objective, seed)
     memory = whole_number("max_memory", max_memory, 1)

@@ -18,12 +18,29 @@ _MUCH_LONGER = 1.5
 
 @dataclass(frozen=True)
 class Candidate:
-    """A representation that lost to the reported one."""
+    """A representation that lost to the reported one. `Fit.candidates` lists them, best first.
+
+    Attributes:
+        group: its group's name.
+        representation: in the form of `Fit.representation`.
+        score: how far it is behind the winner, so that 0 is a tie. For one orbit, it is the log of
+            the ratio of their likelihoods at each point, with a penalty for a longer orbit.
+        distance: the median from the points to its orbit, in normalised space.
+
+    Example:
+        Fourteen equal steps along the weights (1, 4) are also 14 along (2, 3).
+
+        >>> import torch, torchlie
+        >>> phases = torch.arange(14)[:, None] * torch.tensor([1, 4]) * torch.pi / 7
+        >>> fit = torchlie.detect(torch.cat([phases.cos(), phases.sin()], 1), "SO(2)")
+        >>> fit.ambiguous, sorted([fit.representation, fit.candidates[0].representation])
+        (True, [(1, 4), (2, 3)])
+    """
 
     group: str
     representation: Representation
-    score: float  # how far behind the winner; for one orbit, in nats for each point
-    distance: float  # the median from the points to its orbit, in normalised space
+    score: float
+    distance: float
 
 
 class Contender(NamedTuple):

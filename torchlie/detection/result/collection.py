@@ -16,7 +16,21 @@ _COLUMNS = [*FIELDS[:_RELEASED], "dim", *FIELDS[_RELEASED:], "harmonics"]
 
 
 class Fits(Sequence[Fit]):
-    """One Fit for each cloud, in the order given."""
+    """What `detect_batch` returns: one `Fit` for each cloud, in the order given.
+
+    Index it, slice it, or print it as a table.
+
+    Args:
+        fits: the fits to hold.
+
+    Example:
+        >>> import torch, torchlie
+        >>> t = torch.arange(100) * torch.pi / 50
+        >>> circle = torch.stack([t.cos(), t.sin()], 1)
+        >>> fits = torchlie.detect_batch([circle, torch.ones(100, 2)])
+        >>> [fit.verdict for fit in fits]
+        ['orbit', 'none']
+    """
 
     def __init__(self, fits: Iterable[Fit]) -> None:
         self._fits = tuple(fits)
@@ -32,11 +46,35 @@ class Fits(Sequence[Fit]):
         return Fits(self._fits[index]) if isinstance(index, slice) else self._fits[index]
 
     def to_records(self) -> list[dict[str, Any]]:
-        """One flat row for each cloud, as csv.DictWriter and most table libraries take them."""
+        """One flat row for each cloud, as csv.DictWriter and most table libraries take them.
+
+        Returns:
+            A dictionary for each fit, with its verdict, group, representation and figures.
+
+        Example:
+            >>> import torch, torchlie
+            >>> t = torch.arange(100) * torch.pi / 50
+            >>> circle = torch.stack([t.cos(), t.sin()], 1)
+            >>> fits = torchlie.detect_batch([circle, torch.ones(100, 2)])
+            >>> [row["group"] for row in fits.to_records()]
+            ['SO(2)', None]
+        """
         return [{name: getattr(fit, name) for name in _COLUMNS} for fit in self]
 
     def to_dataframe(self) -> Any:
-        """The same as a pandas DataFrame."""
+        """The rows of `to_records` as a table. It needs pandas.
+
+        Returns:
+            A pandas DataFrame with a row for each cloud.
+
+        Example:
+            >>> import torch, torchlie
+            >>> t = torch.arange(100) * torch.pi / 50
+            >>> circle = torch.stack([t.cos(), t.sin()], 1)
+            >>> fits = torchlie.detect_batch([circle, torch.ones(100, 2)])
+            >>> fits.to_dataframe()["verdict"].tolist()
+            ['orbit', 'none']
+        """
         return require("pandas", "all").DataFrame(self.to_records(), columns=_COLUMNS)
 
     def __repr__(self) -> str:

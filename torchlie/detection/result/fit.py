@@ -34,25 +34,54 @@ class Fit:
     """The closest orbit to a cloud, and whether to believe it. Read `verdict` first.
 
     Distances are in normalised space: whitened, with mean squared norm 1. Methods take and give
-    the user's own coordinates, and return tensors on the device of the fitted points.
+    the user's own coordinates, and return tensors on the device of the fitted points. They raise
+    `ValueError` if `group` is None, since there is then no orbit to use.
+
+    Attributes:
+        verdict: "orbit" if the points cover an orbit up to noise; "approximate" for a loop, a
+            finite cycle, a part of an orbit or a fit with some doubt; otherwise "none".
+        reason: why, in words. Under "none" it says what to try next.
+        group: such as "SO(2)", "T^2" or "SU(2)". Under "none" it is the closest attempt at a group
+            that was named, or None.
+        representation: the weights for SO(2), a row of weights for each circle of a torus, or the
+            dimensions of the irreps for SO(3) and SU(2).
+        explained: the share of the variance that the orbit explains, at points held out of the fit.
+        p_value: against shuffled labels; without labels, against a cloud with no hole.
+        coverage: the share of the orbit that the points visit.
+        harmonics: for SO(2) and tori, the share of the variance by frequency, strongest first.
+        order: q if the points sit on q equally spaced places of a circle, or else None.
+        period: that of the labels, in their unit; None without labels.
+        hausdorff: the largest distance from a point to the orbit, leaving out the outliers.
+        hausdorff_reverse: the largest distance found from the orbit to the points.
+        ambiguous: whether another representation fits as well. It is the first of `candidates`.
+
+    Example:
+        >>> import torch, torchlie
+        >>> t = torch.arange(100) * torch.pi / 50
+        >>> points = torch.stack([2 * t.cos(), 2 * t.sin(), (3 * t).cos(), (3 * t).sin()], 1)
+        >>> fit = torchlie.detect(points)
+        >>> fit.verdict, fit.representation, fit.order
+        ('orbit', (1, 3), 100)
+        >>> {frequency: round(share, 2) for frequency, share in fit.harmonics.items()}
+        {1: 0.8, 3: 0.2}
     """
 
-    group: str | None  # None when nothing could be fitted
+    group: str | None
     representation: Representation | None
-    verdict: str  # "orbit", "approximate" or "none"
+    verdict: str
     reason: str
-    hausdorff: float  # from the data, less any outliers, to the orbit
-    hausdorff_reverse: float  # from the orbit to the data
-    ambiguous: bool  # another representation fits as well
+    hausdorff: float
+    hausdorff_reverse: float
+    ambiguous: bool
     _geometry: Geometry | None = field(repr=False)
     _runners_up: Callable[[], tuple[Candidate, ...]] = field(repr=False)
     # The graded answer. A fit that was saved in format 1 has none: its numbers are NaN.
-    period: float | tuple[float, ...] | None = None  # in the labels' unit
-    harmonics: dict[Any, float] = field(default_factory=dict)  # shares of variance by frequency
-    explained: float = 0.0  # the share of the variance that the orbit explains, on points held out
-    p_value: float = 1.0  # against shuffled labels; without labels, against a cloud with no hole
-    coverage: float = 0.0  # the share of the orbit that the points visit
-    order: int | None = None  # q, if the points sit on q equally spaced places
+    period: float | tuple[float, ...] | None = None
+    harmonics: dict[Any, float] = field(default_factory=dict)
+    explained: float = 0.0
+    p_value: float = 1.0
+    coverage: float = 0.0
+    order: int | None = None
 
     @property
     def _fitted(self) -> Geometry:
@@ -71,6 +100,7 @@ class Fit:
 
     @property
     def transitive(self) -> bool:
+        """False for a union of orbits."""
         return self._geometry is None or self._geometry.transitive
 
     @property
@@ -152,23 +182,68 @@ class Fit:
 
     @full_precision
     def normalize(self, points: Any) -> Tensor:
-        """Points (..., D) in normalised space (..., n), where `generators` act."""
+        """Map points into normalised space, where `generators` act.
+
+        Args:
+            points: (..., D), in the coordinates of the fitted cloud.
+
+        Returns:
+            A tensor (..., n). Points of the orbit have norm 1.
+
+        Example:
+            >>> import torch, torchlie
+            >>> t = torch.arange(100) * torch.pi / 50
+            >>> points = torch.stack([2 * t.cos(), 2 * t.sin()], 1)
+            >>> fit = torchlie.detect(points)
+            >>> round(fit.normalize([2.0, 0.0]).norm().item(), 3)
+            1.0
+        """
         geometry = self._fitted
         return geometry.to_canonical(geometry.read(points, geometry.width)) @ geometry.frame
 
     @full_precision
     def denormalize(self, points: Any) -> Tensor:
-        """Normalised points (..., n) in the user's coordinates (..., D)."""
+        """Undo `normalize`.
+
+        Args:
+            points: (..., n), in normalised space.
+
+        Returns:
+            A tensor (..., D), in the coordinates of the fitted cloud.
+
+        Example:
+            >>> import torch, torchlie
+            >>> t = torch.arange(100) * torch.pi / 50
+            >>> points = torch.stack([2 * t.cos(), 2 * t.sin()], 1)
+            >>> fit = torchlie.detect(points)
+            >>> torch.allclose(fit.denormalize(fit.normalize(points)), points, atol=1e-4)
+            True
+        """
         geometry = self._fitted
         normal = geometry.read(points, geometry.dim).to(geometry.frame.dtype)
         return geometry.from_canonical(normal @ geometry.frame.T)
 
     @full_precision
     def coordinates(self, points: Any) -> Tensor:
-        """Each point's group element (..., d): act(coordinates, base_point) is its projection.
+        """Each point's place on the orbit: `act(coordinates, base_point)` is its projection.
 
-        Angles in [0, 2π), then a rotation vector for SU(2). Where elements other than the identity
-        fix the base point, several answers are right and one of them is returned.
+        Where elements other than the identity fix the base point, several answers are right and
+        one of them is returned. A union of orbits has no coordinates.
+
+        Args:
+            points: (..., D), in the coordinates of the fitted cloud.
+
+        Returns:
+            Group elements (..., d): angles in [0, 2π), then a rotation vector for SU(2).
+
+        Example:
+            >>> import torch, torchlie
+            >>> t = torch.arange(100) * torch.pi / 50
+            >>> points = torch.stack([2 * t.cos(), 2 * t.sin()], 1)
+            >>> fit = torchlie.detect(points)
+            >>> east, west = fit.coordinates([[2.0, 0.0], [-2.0, 0.0]])
+            >>> round((east - west).abs().item(), 2)
+            3.14
         """
         geometry = self._fitted
         elements = geometry.locate(geometry.read(points, geometry.width))
@@ -180,16 +255,45 @@ class Fit:
 
     @full_precision
     def project(self, points: Any) -> Tensor:
-        """The nearest orbit point to each of (..., D), as normalised space measures it."""
+        """The nearest orbit point to each point, as normalised space measures it.
+
+        Args:
+            points: (..., D), in the coordinates of the fitted cloud.
+
+        Returns:
+            A tensor of the same shape.
+
+        Example:
+            >>> import torch, torchlie
+            >>> t = torch.arange(100) * torch.pi / 50
+            >>> points = torch.stack([2 * t.cos(), 2 * t.sin()], 1)
+            >>> fit = torchlie.detect(points)
+            >>> [round(x, 2) for x in fit.project([1.5, 2.0]).tolist()]
+            [1.2, 1.6]
+        """
         geometry = self._fitted
         elements = geometry.locate(geometry.read(points, geometry.width))
         return geometry.from_canonical(geometry.move(elements, geometry.orbit.base[0]))
 
     @full_precision
     def act(self, coordinates: Any, points: Any) -> Tensor:
-        """Move points (..., D) by group elements (..., d). The two broadcast.
+        """Move points by group elements. What lies outside the fitted subspace stays as it is.
 
-        What lies outside the fitted subspace stays as it is.
+        Args:
+            coordinates: group elements (..., d), as `coordinates` gives them; for SO(2), a number
+                will do.
+            points: (..., D). Their leading dimensions broadcast with those of `coordinates`.
+
+        Returns:
+            The moved points (..., D).
+
+        Example:
+            >>> import torch, torchlie
+            >>> t = torch.arange(100) * torch.pi / 50
+            >>> points = torch.stack([2 * t.cos(), 2 * t.sin()], 1)
+            >>> fit = torchlie.detect(points)
+            >>> [round(x, 2) for x in fit.act(torch.pi, [1.2, 1.6]).tolist()]
+            [-1.2, -1.6]
         """
         geometry, group = self._fitted, self._fitted.group
         if isinstance(coordinates, int | float) and group.dimension == 1:
@@ -202,14 +306,45 @@ class Fit:
 
     @full_precision
     def sample(self, count: int, seed: int | None = None) -> Tensor:
-        """Points (count, D) from the orbit's uniform measure; for a union, the data's orbits'."""
+        """Draw points uniformly from the orbit; for a union, from the orbits of the data.
+
+        Args:
+            count: how many.
+            seed: for the draw. By default torch's global random state is used.
+
+        Returns:
+            A tensor (count, D).
+
+        Example:
+            >>> import torch, torchlie
+            >>> t = torch.arange(100) * torch.pi / 50
+            >>> points = torch.stack([2 * t.cos(), 2 * t.sin()], 1)
+            >>> fit = torchlie.detect(points)
+            >>> [round(radius, 2) for radius in fit.sample(3, seed=0).norm(dim=1).tolist()]
+            [2.0, 2.0, 2.0]
+        """
         return self._fitted.from_canonical(self._fitted.draw(whole_number("count", count, 1), seed))
 
     @full_precision
     def wasserstein(self, samples: int = 2000, seed: int = 0) -> float:
-        """W₂ from the distinct points (at most 2048, outliers too) to `samples` Haar samples.
+        """The distance W₂ from the points to the orbit's uniform measure, in normalised space.
 
-        Finite samples keep it above zero even on an exact orbit.
+        Up to 2048 distinct points count, outliers included.
+
+        Args:
+            samples: how many points to draw from the orbit.
+            seed: for the draw.
+
+        Returns:
+            The distance. Finite samples keep it above zero even on an exact orbit.
+
+        Example:
+            >>> import torch, torchlie
+            >>> t = torch.arange(100) * torch.pi / 50
+            >>> points = torch.stack([2 * t.cos(), 2 * t.sin()], 1)
+            >>> fit = torchlie.detect(points)
+            >>> fit.wasserstein(samples=500) < 0.2
+            True
         """
         import ot  # Slow to import, and seldom needed.
 
@@ -225,11 +360,35 @@ class Fit:
 
     @full_precision
     def plot(self) -> "Figure":
-        """The cloud with its orbit, coloured by label or angle, and the evidence for it."""
+        """Draw the cloud with its orbit, coloured by label or angle, and the evidence for it.
+
+        Returns:
+            A Matplotlib figure, which a notebook shows and `savefig` writes.
+
+        Example:
+            >>> import torch, torchlie
+            >>> t = torch.arange(100) * torch.pi / 50
+            >>> points = torch.stack([2 * t.cos(), 2 * t.sin()], 1)
+            >>> fit = torchlie.detect(points)
+            >>> type(fit.plot()).__name__
+            'Figure'
+        """
         return plot_fit(self, self._fitted, f"{self._headline}: {self.reason}")
 
     def to_dict(self) -> dict[str, Any]:
-        """The attributes as strict JSON values. `save` adds what is needed to move points."""
+        """The attributes as strict JSON values. `save` adds what is needed to move points.
+
+        Returns:
+            A dictionary by attribute, in which tuples and tensors are lists, and NaN is None.
+
+        Example:
+            >>> import torch, torchlie
+            >>> t = torch.arange(100) * torch.pi / 50
+            >>> points = torch.stack([2 * t.cos(), 2 * t.sin()], 1)
+            >>> fit = torchlie.detect(points)
+            >>> fit.to_dict()["representation"]
+            [1]
+        """
         fitted = self._geometry is not None
         summary = {
             "format": storage.FORMAT,
@@ -246,13 +405,46 @@ class Fit:
         return storage.to_json(summary)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the whole fit as JSON."""
+        """Write the whole fit as JSON, with up to 2048 of the points.
+
+        Args:
+            path: the file. One that exists is replaced only once the new one is complete.
+
+        Example:
+            >>> import tempfile, torch, torchlie
+            >>> t = torch.arange(100) * torch.pi / 50
+            >>> points = torch.stack([2 * t.cos(), 2 * t.sin()], 1)
+            >>> fit = torchlie.detect(points)
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     fit.save(f"{folder}/fit.json")
+            ...     torchlie.Fit.load(f"{folder}/fit.json").verdict
+            'orbit'
+        """
         state = self.to_dict() | {"geometry": storage.to_json(storage.pack(self._geometry))}
         write_atomically(path, json.dumps(state, allow_nan=False))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], device: torch.device | str = "cpu") -> "Fit":
-        """Read a fit that `save` wrote. No code in the file is run."""
+        """Read a fit that `save` wrote. No code in the file is run.
+
+        Args:
+            path: the file.
+            device: where the fit's tensors go.
+
+        Returns:
+            The fit, with all its attributes and methods.
+
+        Example:
+            >>> import tempfile, torch, torchlie
+            >>> t = torch.arange(100) * torch.pi / 50
+            >>> points = torch.stack([2 * t.cos(), 2 * t.sin()], 1)
+            >>> fit = torchlie.detect(points)
+            >>> with tempfile.TemporaryDirectory() as folder:
+            ...     fit.save(f"{folder}/fit.json")
+            ...     loaded = torchlie.Fit.load(f"{folder}/fit.json")
+            >>> loaded.group, loaded.representation
+            ('SO(2)', (1,))
+        """
         return storage.read(path, lambda state: cls._from_state(state, torch.device(device)))
 
     def _state(self) -> dict[str, Any]:
