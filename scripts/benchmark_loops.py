@@ -1,17 +1,20 @@
 """Loops, cycles and noisy tori without labels, and false loops on clouds that have none.
 
-.venv/bin/python -m scripts.benchmark_loops [found false] [--runs 250] [--real FOLDER] [--peers]
+.venv/bin/python -m scripts.benchmark_loops [found false parts growth] [--real FOLDER] [--peers]
 
 FOLDER holds .npz files with `points` (N, D) or (clouds, N, D) and `angle` (N,). In a file without
 `angle`, each array is a token embedding whose row i is token i. --peers needs DREiMac installed.
+Times are the process's CPU times: set OMP_NUM_THREADS=1 to compare them.
 """
 
 import argparse
+import contextlib
 import time
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -28,31 +31,36 @@ def principal_angle(points: np.ndarray) -> np.ndarray:
     return np.arctan2(scores[:, 1], scores[:, 0])
 
 
-def dreimac_angle(points: np.ndarray) -> np.ndarray | None:
-    """From its most persistent class, if that passes DREiMac's own test of being long enough."""
+def dreimac_angle(points: np.ndarray) -> tuple[np.ndarray | None, bool]:
+    """From its most persistent class, and whether that passes its own test of being long enough."""
     from dreimac import CircularCoords
 
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about having more columns than rows
-            return CircularCoords(points, n_landmarks=min(300, len(points))).get_coordinates()
-    except Exception:  # It raises a bare Exception for a class that is too short.
-        return None
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # about having more columns than rows
+        coordinates = CircularCoords(points, n_landmarks=min(300, len(points)))
+        for passes in (True, False):
+            with contextlib.suppress(Exception):  # It raises a bare one for a short class.
+                return coordinates.get_coordinates(standard_range=passes), passes
+    return None, False
+
+
+def timed(function: Callable, *arguments: Any) -> tuple[Any, float]:
+    start = time.process_time()
+    return function(*arguments), time.process_time() - start
 
 
 def measure(points: np.ndarray, truth: np.ndarray, error: Callable, peers: bool) -> dict:
     """Angle errors in degrees with the rows shuffled; NaN where a method gives no angle."""
     order = np.random.default_rng(0).permutation(len(points))
     points, truth = points[order], truth[order]
-    start = time.process_time()
-    fit = torchlie.detect(points)
-    row = {"fit": fit, "seconds": time.process_time() - start, "torchlie": np.nan}
+    fit, seconds = timed(torchlie.detect, points)
+    row = {"fit": fit, "seconds": seconds, "torchlie": np.nan}
     if fit.verdict != "none" and fit.group == ("SO(2)" if truth.ndim == 1 else "T^2"):
         row["torchlie"] = error(fit.coordinates(points).numpy(), truth)
     if peers and truth.ndim == 1:
-        for name, method in (("PCA", principal_angle), ("DREiMac", dreimac_angle)):
-            angles = method(points.astype(float))
-            row[name] = np.nan if angles is None else error(angles, truth)
+        row["PCA"] = error(principal_angle(points.astype(float)), truth)
+        (angles, row["passes"]), row["peer's seconds"] = timed(dreimac_angle, points.astype(float))
+        row["DREiMac"] = np.nan if angles is None else error(angles, truth)
     return row
 
 
@@ -110,14 +118,32 @@ def recordings(folder: Path) -> Iterator[tuple[str, np.ndarray, np.ndarray, Call
 
 
 def real(folder: Path, peers: bool) -> None:
-    print("| Data | Verdict | Explained | p | Order | Seconds | torchlie | PCA | DREiMac |")
-    print("|---" * 9 + "|")
+    """DREiMac's error is in brackets where it gives an angle only with standard_range=False."""
+    # Imports, and what DREiMac compiles only once, are not timed.
+    measure(*loops.clock_genes(np.random.default_rng(0)), loops.angle_error, peers)
+    names = "Data, Verdict, Explained, p, Order, torchlie, Seconds"
+    names += ", PCA, DREiMac, Its seconds, Ratio" * peers
+    print(f"| {names.replace(', ', ' | ')} |\n" + "|---" * (names.count(",") + 1) + "|")
+    times = []
     for name, points, truth, error in recordings(folder):
         row = measure(points, truth, error, peers)
-        fit, errors = row["fit"], (row.get(key, np.nan) for key in ("torchlie", "PCA", "DREiMac"))
+        fit, ours = row["fit"], row["seconds"]
         cells = [name, fit.verdict, f"{fit.explained:.2f}", f"{fit.p_value:.0e}", fit.order or ""]
-        cells += [f"{row['seconds']:.1f}", *("" if np.isnan(e) else f"{e:.1f}°" for e in errors)]
+        cells += [degrees(row["torchlie"]), f"{ours:.2f}"]
+        if peers:
+            theirs, angle = row["peer's seconds"], degrees(row["DREiMac"])
+            cells += [degrees(row["PCA"]), angle if row["passes"] else f"({angle})"]
+            cells += [f"{theirs:.2f}", f"{ours / theirs:.2f}"]
+            times.append((ours, theirs))
         print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+    if times:
+        (ours, theirs), worst = np.sum(times, 0), max(ours / theirs for ours, theirs in times)
+        print(f"\nIn all {ours:.1f} s against {theirs:.1f} s, or {ours / theirs:.2f} of the time.")
+        print(f"The largest ratio is {worst:.2f}.")
+
+
+def degrees(error: float) -> str:
+    return "" if np.isnan(error) else f"{error:.1f}°"
 
 
 def main() -> None:

@@ -92,9 +92,8 @@ def van_der_pol(count=1000, delays=20, lag=0.1, mu=1.0):
     def flow(_, state):
         return state[1], mu * (1 - state[0] ** 2) * state[1] - state[0]
 
-    run = solve_ivp(
-        flow, (0, 150), (2, 0), events=lambda _, s: s[0], dense_output=True, rtol=1e-10, atol=1e-12
-    )
+    exact = {"method": "DOP853", "dense_output": True, "rtol": 1e-10, "atol": 1e-12}
+    run = solve_ivp(flow, (0, 150), (2, 0), events=lambda _, state: state[0], **exact)
     times, period = np.linspace(60, 120, count), run.t_events[0][-1] - run.t_events[0][-3]
     return np.stack([run.sol(times + lag * k)[0] for k in range(delays)], 1), TURN * times / period
 

@@ -6,6 +6,8 @@ import torch
 
 from tests import loops, orbits
 from torchlie import Fit, detect, detect_batch
+from torchlie.detection.search import cascade
+from torchlie.detection.search import loops as search
 
 
 def shuffled(make, seed, *sizes):
@@ -89,20 +91,65 @@ def test_grid_cells_in_short_bins():
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_a_limit_cycle_in_delay_coordinates(dtype):
-    points, time = loops.van_der_pol(400, lag=0.3)
+    points, time = loops.van_der_pol(400, delays=20, lag=0.3, mu=1.0)
     fit = detect(points.astype(dtype))
     assert (fit.verdict, fit.group) == ("approximate", "SO(2)")
     # Half a period later the oscillator has the opposite sign, so even harmonics vanish.
     assert list(fit.harmonics)[:2] == [1, 3]
     assert loops.angle_error(fit.coordinates(points).numpy(), time) < 5
+    if dtype == "float64":
+        assert detect(points, "SO(2)").representation == fit.representation
 
 
-def test_a_part_of_the_three_sphere_is_no_orbit():
-    vectors = np.random.default_rng(45).uniform(-1.5, 1.5, (1000, 3))
+@pytest.mark.parametrize(("side", "group"), [(1.5, "SU(2)"), (1.0, "auto")])
+def test_a_part_of_the_three_sphere_is_no_orbit(side, group):
+    vectors = np.random.default_rng(45).uniform(-side, side, (1000, 3))
     angles = np.linalg.norm(vectors, axis=1, keepdims=True)
-    fit = detect(np.hstack([np.cos(angles), np.sin(angles) * vectors / angles]), "SU(2)")
-    assert (fit.verdict, fit.representation) == ("approximate", (4,))
-    assert 0.5 < fit.coverage < 0.9
+    fit = detect(np.hstack([np.cos(angles), np.sin(angles) * vectors / angles]), group)
+    assert (fit.verdict, fit.group, fit.representation) == ("approximate", "SU(2)", (4,))
+    # The exponential shrinks volumes by sinc², and the sphere measures 2π².
+    share = (2 * side) ** 3 * np.mean((np.sin(angles) / angles) ** 2) / (2 * np.pi**2)
+    assert share - 0.02 < fit.coverage < share + 0.2
+
+
+@pytest.mark.parametrize("weights", [[1], [1, 2], [2, 3]], ids=str)
+def test_a_noisy_part_of_a_circle(weights):
+    rng = np.random.default_rng(52)
+    part = orbits.torus_points(weights, rng.uniform(0, 0.65 * loops.TURN, (300, 1)))
+    fit = detect(orbits.embedded(part, rng, 12, 0.02))
+    assert (fit.verdict, fit.group, fit.representation) == ("approximate", "SO(2)", tuple(weights))
+    assert fit.coverage == pytest.approx(0.65, abs=0.07)
+
+
+def test_leading_planes_that_wind_twice_are_not_called_an_orbit():
+    # The first plane is an orbit in noise, and the rest has too many planes to show in any one.
+    rng = np.random.default_rng(53)
+    angles = np.arange(200) * loops.TURN / 200
+    waves = orbits.torus_points([2, *range(1, 24, 2)], angles[:, None])
+    points = orbits.embedded(waves * np.repeat([6] + [1] * 12, 2), rng, 100, 0.01)
+    assert loops.angle_error(detect(points, "SO(2)").coordinates(points).numpy(), angles) < 1
+    assert detect(points, "SO(2)", dim=2).representation == (1,)
+
+
+def test_a_loop_spares_the_larger_groups_and_flat_noise_the_loops(monkeypatch):
+    steps = []
+    for module in (cascade, search):
+        monkeypatch.setattr(module, "announce", steps.append)
+    assert detect(shuffled(loops.fourier_tokens, 2, 59)[0]).order == 59
+    assert {step.split()[0] for step in steps} <= {"SO(2)", "loops"}
+    steps.clear()
+    rng = np.random.default_rng(54)
+    fit = detect(orbits.embedded(orbits.torus_orbit(rng, [1, 2], 300), rng, 400, 0.03), "SO(2)")
+    assert (fit.verdict, fit.explained < 0.8) == ("orbit", True)
+    assert {step.split()[0] for step in steps} == {"SO(2)"}
+
+
+@pytest.mark.parametrize("second", [0.3, 0.05])
+def test_a_ring_does_not_hide_the_torus_that_it_is(second):
+    angles = np.random.default_rng(55).uniform(0, loops.TURN, (200, 2))
+    points = orbits.torus_points(np.eye(2), angles) * [1, 1, second, second]
+    fit = detect(points)
+    assert (fit.verdict, fit.group) == ("orbit", "T^2")
 
 
 def test_repeated_points_on_a_few_places():

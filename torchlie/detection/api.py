@@ -8,20 +8,18 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
-from tqdm.auto import tqdm
 
 from torchlie._processes import Processes
 from torchlie.detection.labelled import batches as labelled
 from torchlie.detection.options import Options, read_options, whole_number
 from torchlie.detection.prepare.clouds import as_tensor, shape_problem
 from torchlie.detection.prepare.reduction import SAMPLE
+from torchlie.detection.progress import progress_bar
 from torchlie.detection.propose import proposers
 from torchlie.detection.result.collection import Fits
 from torchlie.detection.result.fit import Fit, no_fit
 from torchlie.detection.search.finish import detect_padded
 
-# Seconds before a progress bar appears.
-_PATIENCE = 3.0
 # Larger chunks leave a CPU's cache and get slower.
 _CPU_CHUNK = 256
 
@@ -79,17 +77,18 @@ def detect(
         ('orbit', 'SO(2)', (1, 3))
     """
     options = read_options(group, dim, neighbors, max_weight, transitive, refine, objective, seed)
-    if _has_labels(labels, period):
-        labelled.check_options(options, period)
-        cloud = labelled.read_cloud(points)
-        searcher = labelled.searcher_for(labels, period, len(cloud), options)
-        (result,) = labelled.detect_chunk(searcher, cloud[None])
-    else:
-        cloud = as_tensor(points)
-        if problem := shape_problem(tuple(cloud.shape)):
-            raise ValueError(problem)
-        lengths = torch.full((1,), len(cloud), device=cloud.device)
-        (result,) = detect_padded(cloud[None], lengths, options, memory=1)
+    with progress_bar(None):
+        if _has_labels(labels, period):
+            labelled.check_options(options, period)
+            cloud = labelled.read_cloud(points)
+            searcher = labelled.searcher_for(labels, period, len(cloud), options)
+            (result,) = labelled.detect_chunk(searcher, cloud[None])
+        else:
+            cloud = as_tensor(points)
+            if problem := shape_problem(tuple(cloud.shape)):
+                raise ValueError(problem)
+            lengths = torch.full((1,), len(cloud), device=cloud.device)
+            (result,) = detect_padded(cloud[None], lengths, options, memory=1)
     if isinstance(result, Exception):
         raise ValueError(*result.args)
     return result
@@ -212,7 +211,7 @@ def _collect(
     outcomes: Iterable[Mapping[int, Fit | Exception]], rows: range, progress: bool
 ) -> list[Fit]:
     fits: dict[int, Fit] = {}
-    with tqdm(total=len(rows), unit="cloud", delay=_PATIENCE, disable=not progress) as bar:
+    with progress_bar(len(rows), progress) as bar:
         for some in outcomes:
             for row, result in some.items():
                 fits[row] = result if isinstance(result, Fit) else no_fit(str(result))

@@ -130,7 +130,7 @@ def weigh(model: Model, view: View, options: Options) -> Evidence:
         "outlier_share": outlier_share,
         "gain": gain - _SEARCH_NATS / count,
         "crossing": _crossing(orbit, feet, residuals, inliers, noisy & (rms < DIRECTED_LIMIT)),
-        "noise_over_chance": noise / (_CHANCE_SLOPE * count / parameters).clamp_min(_CHANCE_NOISE),
+        "noise_over_chance": noise / _chance_noise(count, dim),
         "spare_equations": count * across - parameters + orbit.action.group.dimension,
         "excess_empty": excess,
         **part_statistics(orbit, feet, inliers, partial, doubted, uncovered),
@@ -146,6 +146,15 @@ def weigh(model: Model, view: View, options: Options) -> Evidence:
     saved = valid.sum(1) * (gaussian - length - _SOLID_NATS * dim) - parameters / 2 * count.log()
     measured = hausdorff, emptiest, median, rms, uncovered, -saved.clamp_min(0), score
     return Evidence(elements, distances, cutoff, *measured, *decide(statistics))
+
+
+def largest_noise(count: Tensor, dim: int) -> Tensor:
+    """The RMS residual past which the rules believe no orbit through so many points."""
+    return _chance_noise(count, dim).clamp_max(LARGEST_NOISE)
+
+
+def _chance_noise(count: Tensor, dim: int) -> Tensor:
+    return (_CHANCE_SLOPE * count / (dim * (dim + 1))).clamp_min(_CHANCE_NOISE)
 
 
 def _noise_cutoff(distances: Tensor, median: Tensor, valid: Tensor) -> Tensor:

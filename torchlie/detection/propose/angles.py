@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchlie import _linalg
-from torchlie._batch import identity, seeded_normal, solve_positive, unit
+from torchlie._batch import identity, seeded_normal, slices, solve_positive, unit
 from torchlie.liepca.neighbors import nearest
 
 # Graphs and tours, whose cost is not linear, take this many points.
@@ -72,19 +72,27 @@ class Sample:
         Each step sets the points to radius 1 and moves to the view closest to that (Godard).
         """
         white, starts = self.white(max(spans)), _RING_STARTS
-        (clouds, size, width), ends = white.shape, torch.tensor(spans, device="cpu")
-        inside = torch.arange(width, device="cpu")[:, None] < ends.repeat_interleave(2 * starts)
+        (size, width), ends = white.shape[1:], torch.tensor(spans, device="cpu")
+        inside = torch.arange(width, device="cpu") < ends.repeat_interleave(starts)[:, None]
         inside = inside.to(white.dtype).to(white.device)
-        axes = seeded_normal((1, *inside.shape), self.seed, white) * inside
+        # (B, 2, views, width): sums over a last dimension of size 2 would be most of the work.
+        axes = seeded_normal((1, width, len(inside), 2), self.seed, white).transpose(1, 3) * inside
+        columns = white.mT.contiguous()
+
+        def seen(axes: Tensor) -> Tensor:
+            return (axes.flatten(1, 2) @ columns).unflatten(1, (2, -1))
+
         for step in range(_RING_STEPS):
             if 2 * step <= _RING_STEPS:  # Or a view could fold onto an axis with two values.
-                first, second = unit(axes.mT[:, ::2]), unit(axes.mT[:, 1::2])
+                first, second = slices(unit(axes), 1)
                 mean, half = unit(first + second), unit(first - second)
-                axes = torch.stack([mean + half, mean - half], 2).flatten(1, 2).mT * 0.5**0.5
-            rings = unit((white @ axes).unflatten(-1, (-1, 2))).flatten(-2)
+                axes = torch.stack([mean + half, mean - half], 1) * 0.5**0.5
+            x, y = slices(rings := seen(axes), 1)
+            rings = rings * (x * x).addcmul_(y, y).clamp_min_(1e-30).rsqrt_()[:, None]
+            closest = (rings.flatten(1, 2) @ white).unflatten(1, (2, -1)) * inside
             # Twice the step to the closest view, since only the radii resist it.
-            axes = 2 * white.mT @ rings * inside * (2**0.5 / size) - axes
-        views = (white @ axes).reshape(clouds, size, len(spans), starts, 2).movedim(1, 3)
+            axes = closest * (2 * 2**0.5 / size) - axes
+        views = seen(axes).unflatten(2, (len(spans), starts)).movedim(1, -1)
         radii = torch.linalg.vector_norm(views, dim=-1)
         evenness = radii.mean(-1) / radii.square().mean(-1).sqrt()
         repeated = (likeness(views) > _SAME_VIEW) & (evenness[..., None, :] > evenness[..., None])

@@ -12,6 +12,7 @@ from torchlie.detection.judge.loops import (
     length_scatter,
     ring_statistics,
 )
+from torchlie.detection.judge.rules import decide
 from torchlie.detection.model.series import Regression, angle_of, frequencies, locate, waves
 from torchlie.detection.propose.angles import (
     GRAPH_POINTS,
@@ -75,9 +76,13 @@ def _refine(
     angles, statistics = ring_statistics(points, angles)
     fitted = fit_series(points, angles, table).fitted
     statistics |= leftover_statistics(fitted, angles) | {"length_scatter": length_scatter(fitted)}
-    angles = locate(fitted, table, points)
-    fitted = fit_series(points, angles, table).fitted
-    return locate(fitted, table, points), fitted, statistics
+    rows = decide(statistics)[1].nonzero()[:, 0]  # No later step could save the others.
+    if len(rows) == 0:
+        return angles, fitted, statistics
+    points = points[rows]
+    better = fit_series(points, locate(fitted[rows], table, points), table).fitted
+    angles = angles.index_copy(0, rows, locate(better, table, points))
+    return angles, fitted.put(rows, better), statistics
 
 
 def _by_length(angles: Tensor, series: Regression, table: Tensor) -> Tensor:

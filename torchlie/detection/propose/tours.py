@@ -13,7 +13,7 @@ from torchlie.detection.model.series import angle_of
 from torchlie.detection.propose.angles import GRAPH_POINTS, Guess, Sample, whitened_lengths
 from torchlie.liepca.neighbors import nearest
 
-_STARTS, _MOVES_BY_CHECK, _UNBENDINGS = 4, 8, 6
+_STARTS, _MOVES_AT_ONCE, _UNBENDINGS = 4, 24, 6
 # A good move joins a point to one of this many nearest.
 _REACH = 8
 # Smaller gains are rounding, and would go round in circles.
@@ -116,10 +116,8 @@ def _shortest(distances: Tensor, near: Tensor, guess: Tensor) -> Tensor:
         return table.index_select(0, index.flatten()).reshape(index.shape)
 
     # A thin loop needs few moves. Any other cloud would need more, and is not worth them.
-    for _ in range(0, 32 + size // 8, _MOVES_BY_CHECK):
-        before = tours
-        for _ in range(_MOVES_BY_CHECK):
-            tours = _best_move(tours, near, length)
+    for _ in range(16 + size // 16):
+        before, tours = tours, _best_moves(tours, near, length)
         if (before == tours).all():
             break
     total = length(tours[..., None], tours.roll(1, 1)[..., None]).sum((1, 2))
@@ -137,8 +135,8 @@ def _greedy(distances: Tensor) -> Tensor:
     return torch.stack(path, -1)
 
 
-def _best_move(tours: Tensor, near: Tensor, length: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
-    """Reverse a stretch (2-opt), or put one point elsewhere, whichever saves the most."""
+def _best_moves(tours: Tensor, near: Tensor, length: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
+    """Reverse stretches (2-opt), or put points elsewhere: the best moves that keep apart."""
     size = tours.shape[1]
     steps = torch.arange(size, device=tours.device).expand_as(tours)
     position = torch.empty_like(tours).scatter(1, tours, steps)
@@ -153,16 +151,27 @@ def _best_move(tours: Tensor, near: Tensor, length: Callable[[Tensor, Tensor], T
         broken = take(edge[..., 0], there) - join
         gains.append(edge + broken - length(beside, partner))
         gains.append((lifted + broken - length(own, partner)).masked_fill(partner == own, 0.0))
-    gain, best = torch.stack(gains, 1).flatten(1).max(1, keepdim=True)
-    kind, pair = best // near[0].numel(), best % near[0].numel()
-    i, j = pair // near.shape[-1], there.flatten(1).gather(1, pair)
+    gain, best = torch.cat(gains, -1).max(-1)
+    gain, i = gain.topk(min(_MOVES_AT_ONCE, size))
+    best, reach = best.gather(1, i), near.shape[-1]
+    kind, j = best // reach, there.flatten(1).gather(1, i * reach + best % reach)
     # Both moves are written for the edge after a position.
-    j = (j - kind // 2) % size
-    first = (i - kind // 2) % size
+    j, reverses = (j - kind // 2) % size, kind % 2 == 0
+    i = torch.where(reverses, (i - kind // 2) % size, i)
+    made = (gain > _LEAST_GAIN) & _keep_apart(torch.minimum(i, j), torch.maximum(i, j), size)
+    i, j, steps = i[..., None], j[..., None], steps[:, None]
     shift = ((steps >= i) & (steps < j)).long() - ((steps > j + 1) & (steps <= i)).long()
     moved = torch.where(steps == j + (j < i), i, steps + shift)
-    chosen = torch.where(kind % 2 == 0, _reversal(steps, first, j), moved)
-    return tours.gather(1, torch.where(gain > _LEAST_GAIN, chosen, steps))
+    orders = torch.where(reverses[..., None], _reversal(steps, i, j), moved)
+    return tours.gather(1, steps[:, 0] + ((orders - steps) * made[..., None]).sum(1))
+
+
+def _keep_apart(low: Tensor, high: Tensor, size: int) -> Tensor:
+    """Which moves (B, K), each between two positions, touch none that comes before them."""
+    low, high = low - 1, high + 1
+    meet = (low[..., None] <= high[:, None]) & (high[..., None] >= low[:, None])
+    at_ends = (low <= 0) | (high >= size - 1)
+    return ~(meet | (at_ends[..., None] & at_ends[:, None])).tril(-1).any(-1)
 
 
 def _unbend(tours: Tensor, squares: Tensor) -> Tensor:
@@ -185,6 +194,8 @@ def _unbend(tours: Tensor, squares: Tensor) -> Tensor:
         gain, best = (
             ((cut[:, None] + cut[..., None] - joined) * long).flatten(1).max(1, keepdim=True)
         )
+        if not (gain > _LEAST_GAIN).any():
+            break
         order = _reversal(steps, best // size, best % size)
         tours = tours.gather(1, torch.where(gain > _LEAST_GAIN, order, steps))
     return tours

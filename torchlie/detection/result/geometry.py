@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, wraps
 from typing import Any, TypeVar, cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -162,7 +163,7 @@ class Geometry:
     @full_precision
     def move(self, elements: Tensor, points: Tensor) -> Tensor:
         """ρ(g)·x in canonical space, broadcasting elements (..., ·) against points (..., n)."""
-        shape = torch.broadcast_shapes(elements.shape[:-1], points.shape[:-1])
+        shape = np.broadcast_shapes(elements.shape[:-1], points.shape[:-1])  # torch's loads SymPy
         elements = elements.to(points).expand(*shape, -1).reshape(1, -1, elements.shape[-1])
         points = points.expand(*shape, -1).reshape(1, -1, 1, self.dim)
         return self.orbit.action.apply(elements, points).reshape(*shape, self.dim)

@@ -22,20 +22,16 @@ from torchlie.detection.judge.rules import RULE, RULES
 from torchlie.detection.options import Options
 from torchlie.detection.prepare.clouds import Clouds, shuffle
 from torchlie.detection.prepare.reduction import points_needed
-from torchlie.detection.propose.cycles import CYCLE_POINTS
+from torchlie.detection.progress import announce
 from torchlie.detection.result.fit import Fit, no_fit
 from torchlie.detection.result.geometry import Geometry
 from torchlie.detection.search.cascade import Cascade, Searched
-from torchlie.detection.search.loops import Loops, search_loops
+from torchlie.detection.search.loops import Loops, explained_to_win, search_loops
 from torchlie.detection.search.scoring import score_orbit, score_union
 from torchlie.detection.search.series import series_fit
 
 # The score of a union of orbits is a sampled mean, as sure as that of this many points on an orbit.
 _UNION_POINTS = 250
-# Shares of the variance that differ by less than this are alike.
-_AS_MUCH = 0.02
-# An orbit in components with less of the variance than this may be a loop that it winds twice.
-_MOST = 0.85
 _NOT_ROUND = "the points lie near no ellipsoid, and every orbit lies on one"
 
 Contenders = dict[int, list[Contender]]
@@ -66,11 +62,13 @@ def _fits(
     clouds: Clouds, lengths: list[int], options: Options, memory: int
 ) -> list[Fit | Unsearchable]:
     cascade = Cascade(clouds, options, memory)
-    # A loop spares the larger groups their costly stages. With one group there is nothing to spare.
-    early = 1 if len(cascade.ways) > 1 else options.stages
-    cascade.run(range(early))
-    loops = _loops(cascade, clouds)
-    cascade.run(range(early, options.stages))
+    # A loop spares the larger groups their attempts. With one group there is nothing to spare, and
+    # with `dim` a loop is only the last resort.
+    loops_first = len(cascade.ways) > 1 and options.dim is None
+    cascade.run(range(1 if loops_first else options.stages), promising_only=loops_first)
+    loops = _loops(cascade)
+    cascade.run(range(options.stages if loops_first else 0))
+    announce("measuring every point")
     contenders, counts = _contenders(cascade), clouds.count.tolist()
     fits: dict[int, Fit | Unsearchable] = {}
     for index in cascade.winner[cascade.winner >= 0].unique().tolist():
@@ -84,7 +82,7 @@ def _fits(
         fits.update(dict.fromkeys(shapeless.nonzero()[:, 0].tolist(), no_fit(_NOT_ROUND)))
     for cloud, strict in fits.items():
         loop = loops.get(cloud)
-        if loop is not None and loop.grade and _yields(strict, loop, options):
+        if loop is not None and loop.grade and _yields(strict, loop):
             fits[cloud] = series_fit(loop, clouds[cloud : cloud + 1], lengths[cloud])
         elif isinstance(strict, Fit) and strict.verdict == "none":
             fits[cloud] = _rejected(strict, loop, options)
@@ -94,33 +92,23 @@ def _fits(
     return [fits[cloud] for cloud in range(len(clouds))]
 
 
-def _loops(cascade: Cascade, clouds: Clouds) -> dict[int, Loops]:
+def _loops(cascade: Cascade) -> dict[int, Loops]:
     """The last guess at a loop for each cloud that no orbit has explained beyond doubt."""
-    # A finite cycle lies on tori of every dimension, and fits them exactly.
-    dimensions = [record.attempt.model.orbit.action.group.dimension for record in cascade.records]
-    larger = torch.tensor([*dimensions, 0], device="cpu")[cascade.winner] > 1
-    doubted = (cascade.grade < 2) | (larger & (clouds.count.cpu() <= CYCLE_POINTS))
-    for index, record in enumerate(cascade.records):
-        leading = (cascade.winner[record.clouds] == index) & (record.kept_share.cpu() < _MOST)
-        doubted[record.clouds[leading]] = True
     found = {}
     for loops in search_loops(
-        cascade.reduction, doubted.nonzero()[:, 0], cascade.options, cascade.memory
+        cascade.reduction, cascade.doubted(), cascade.options, cascade.memory
     ):
-        cascade.close(loops.clouds[loops.grade.cpu() > 0], loops.group.dimension)
+        cascade.compete_with(loops)
         found.update({cloud: (loops, row) for row, cloud in enumerate(loops.clouds.tolist())})
     return {cloud: loops[row : row + 1] for cloud, (loops, row) in found.items()}
 
 
-def _yields(strict: Fit | Unsearchable, loop: Loops, options: Options) -> bool:
+def _yields(strict: Fit | Unsearchable, loop: Loops) -> bool:
     """Whether a loop is the better answer: with a smaller group, or by explaining more."""
     if not isinstance(strict, Fit) or strict.verdict == "none":
         return True
-    more = float(loop.series.fitted.explained * loop.held) - strict.explained
-    if strict._fitted.group.dimension > loop.group.dimension:
-        return more > -_AS_MUCH
-    # `dim` asks for the orbit in those components, however much they leave out.
-    return options.dim is None and more > _AS_MUCH
+    larger = strict._fitted.group.dimension > loop.group.dimension
+    return strict.explained <= float(explained_to_win(loop.explained, larger))
 
 
 def _rejected(strict: Fit, loop: Loops | None, options: Options) -> Fit:

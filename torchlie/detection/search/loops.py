@@ -9,10 +9,11 @@ from torch import Tensor
 
 from torchlie._batch import Batch, best_rows, chunks, masked_quantile, repeat_rows
 from torchlie.detection.judge.loops import Series, fit_series, leftover_statistics
-from torchlie.detection.judge.rules import decide
+from torchlie.detection.judge.rules import RULE, RULES, decide
 from torchlie.detection.model.series import frequencies
 from torchlie.detection.options import Options
 from torchlie.detection.prepare.reduction import Reduction
+from torchlie.detection.progress import announce
 from torchlie.detection.propose.angles import GRAPH_POINTS, Guess, Sample
 from torchlie.detection.propose.cycles import around_cycle
 from torchlie.detection.propose.rings import around_ring, around_torus
@@ -32,6 +33,8 @@ FEWEST_POINTS = 12
 _POINTS, _COMPONENTS = 4096, 64
 # Points beyond this many median distances from the centre are drawn in to there.
 _FARTHEST = 3.0
+# Shares of the variance that differ by less than this are alike.
+AS_MUCH = 0.02
 
 
 @dataclass(frozen=True)
@@ -50,6 +53,20 @@ class Loops(Batch):
     log_p: Tensor
     rule: Tensor
     grade: Tensor
+
+    @property
+    def explained(self) -> Tensor:
+        """Of the whole cloud's variance."""
+        return self.series.fitted.explained * self.held.float()
+
+    @property
+    def is_cycle(self) -> Tensor:
+        return self.rule == RULES.index(RULE["cycle"])
+
+
+def explained_to_win(loop_explained: Tensor, larger: Tensor | bool) -> Tensor:
+    """An orbit must explain as much as a loop does, and more if its group is `larger`."""
+    return loop_explained + AS_MUCH * (2 * larger - 1)
 
 
 def search_loops(
@@ -73,6 +90,7 @@ def search_loops(
             continue
         each = 4 * (64 * size * _COMPONENTS + 160 * min(size, GRAPH_POINTS) ** 2)
         for rows in chunks(clouds[(sizes == size) & (widths == width)], max(1, memory // each)):
+            announce("loops and cycles")
             points, *frame = _own_metric(reduction.subset(rows.to(device)), size, width, options)
             sample = Sample(points, options.seed)
             for group, way in ways:
