@@ -1,9 +1,11 @@
 """What an audit costs beside the forward passes that it makes.
 
     python scripts/benchmark_audit.py [CASE ...]
+    python scripts/benchmark_audit.py --passes [CASE ...]
 
 Each case runs in a process of its own, so that its peak memory is its own. The forward time is that
-of the same number of images, in batches of the same size, without hooks.
+of the same number of images, in batches of the same size, without hooks. With `--passes`, it is
+that of one pass over the inputs.
 """
 
 import argparse
@@ -12,7 +14,9 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from statistics import median
 from typing import Any
 
 import torch
@@ -41,6 +45,7 @@ CASES: dict[str, Callable[[], tuple[nn.Module, Tensor]]] = {
     "c8": lambda: (networks.SteerableCNN("C8", (8, 16, 16)), digits()),
     "c8-small": lambda: (networks.SteerableCNN("C8"), digits()),
     "c8-small-512": lambda: (networks.SteerableCNN("C8"), digits(512)),
+    "c4-plain": lambda: (networks.plain_c4_cnn((8, 16, 16), kernel=5), digits()),
     "cnn": lambda: (networks.ordinary_cnn((32, 64, 128)), digits()),
     "cnn-small": lambda: (networks.ordinary_cnn(), digits()),
     "resnet-50": lambda: pretrained("microsoft/resnet-50"),
@@ -61,6 +66,35 @@ def seconds_per_image(model: nn.Module, batch: Tensor) -> float:
         model(batch)
         passes += 1
     return (clock() - start) / (passes * len(batch))
+
+
+def in_passes(call: Callable[[], Any], forward: Callable[[], Any], repeats: int) -> float:
+    """The median time of `call` over that of `forward`. They take turns, and so share any load."""
+
+    def seconds(function: Callable[[], Any], times: int) -> float:
+        start = clock()
+        for _ in range(times):
+            function()
+        return (clock() - start) / times
+
+    times = max(1, round(FORWARD_SECONDS / 4 / seconds(forward, 1)))
+    forwards, calls = [seconds(forward, times)], []
+    for _ in range(repeats):
+        calls.append(seconds(call, 1))
+        forwards.append(seconds(forward, times))
+    return median(2 * one / sum(forwards[at : at + 2]) for at, one in enumerate(calls))
+
+
+def passes(names: list[str], repeats: int) -> None:
+    print('| Case | `assert_equivariant(…, "C4")` | `audit` |\n|---|---|---|')
+    for name in names:
+        torch.manual_seed(0)
+        model, images = CASES[name]()
+        forward = torch.no_grad()(partial(model.eval(), images))
+        audit = partial(torchlie.audit, model, images, progress=False)
+        test = partial(torchlie.assert_equivariant, model, images, "C4", progress=False)
+        tested = "fails" if audit().why_not("C4") else f"{in_passes(test, forward, repeats):.1f}"
+        print(f"| {name} | {tested} | {in_passes(audit, forward, repeats):.1f} |", flush=True)
 
 
 def measure(name: str) -> None:
@@ -93,9 +127,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("cases", nargs="*", help=f"of {', '.join(CASES)}; by default all")
     parser.add_argument("--here", action="store_true", help=argparse.SUPPRESS)
+    parser.add_argument("--passes", action="store_true", help="in passes over the inputs")
+    parser.add_argument("--repeats", type=int, default=5, help="with --passes")
     options = parser.parse_args()
     if unknown := set(options.cases) - set(CASES):
         parser.error(f"no such case: {', '.join(sorted(unknown))}")
+    if options.passes:
+        passes(options.cases or ["c8-small", "c8", "c4-plain", "cnn-small"], options.repeats)
+        return
     if options.here:
         measure(options.cases[0])
         return

@@ -143,6 +143,23 @@ def triplets(edge_index, num_nodes):
     return i, j, i[ji], j[ji], j[kj], kj, ji
 
 
+def plant_in_dimenet(model):
+    """Its first block's messages also get each edge's extent along the axes. Returns the layer.
+
+    All that DimeNet's own layers are given is invariant, so the fault needs the positions.
+    """
+    block, seen = model.interaction_blocks[0], {}
+    model.register_forward_pre_hook(lambda _, inputs: seen.update(inputs=inputs))
+
+    def with_extent(messages):
+        _, positions, batch = seen["inputs"]
+        source, target = radius_graph(positions, model.cutoff, batch)
+        return messages + (positions[source] - positions[target]).abs().sum(-1, keepdim=True)
+
+    block.lin_ji = chain(layer=block.lin_ji, fault=Function(with_extent))
+    return "interaction_blocks.0.lin_ji.fault"
+
+
 def singles(sizes=(5, 7, 4, 6, 5)):
     """PyTorch Geometric's graphs. It is slow to import."""
     from torch_geometric.data import Data

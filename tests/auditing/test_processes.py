@@ -9,10 +9,12 @@ from pathlib import Path
 import pytest
 import torch
 import torch.distributed as dist
+from torch import nn
 from torch.utils.data import DataLoader
 
 import torchlie
-from tests.auditing.models import blamed, pictures, quick_audit, strided
+from tests.auditing.models import Function, blamed, pictures, quick_audit, strided
+from tests.auditing.solids import Potential, clouds, graphs, vector_network
 
 SPLITS = (13, 1, 0, 20)
 
@@ -20,6 +22,36 @@ SPLITS = (13, 1, 0, 20)
 def _case():
     torch.manual_seed(0)
     return strided("e2cnn", 1, 2, 2), pictures(16, count=20)
+
+
+def _solid_cases():
+    """Each is a model, its batches, a group and the layers at fault."""
+    torch.manual_seed(0)
+    molecules = [graphs((5, 7), seed) for seed in range(3)]
+    summed = Function(lambda features: features.cumsum(0))
+    return [
+        (vector_network(), clouds(9).split(3), "E(3)", []),
+        (
+            vector_network(nn.Tanh(), nn.Linear(3, 3)),
+            clouds(9).split(3),
+            "E(3)",
+            ["middle", "later"],
+        ),
+        (Potential(), molecules, "E(3)", []),
+        (Potential(node=summed), molecules, "permutations", ["node"]),
+    ]
+
+
+def _check_solids(rank):
+    for (model, batches, group, faults), split in zip(_solid_cases(), (1, 2, 0, 1), strict=True):
+        share = batches[split:] if rank else batches[:split]
+        report = torchlie.audit(model, iter(share), group, distributed=True)
+        alone = torchlie.audit(model, iter(batches), group)
+        assert (blamed(report, group), report.inputs) == (faults, alone.inputs)
+        assert bool(report.why_not()) == bool(faults)
+        assert [(one.symmetry, one.irreps) for one in report] == [
+            (one.symmetry, one.irreps) for one in alone
+        ]
 
 
 def _rank(folder):
@@ -36,6 +68,7 @@ def _rank(folder):
         quick_audit(model, images / (1 - dist.get_rank()), distributed=True)
     except (ValueError, RuntimeError) as error:
         results.append(str(error))
+    _check_solids(rank)
     if dist.get_rank() == 0:  # alone, which must not wait for the other
         assert blamed(quick_audit(model, images)) == ["conv2", "conv3"]
     Path(folder, f"{rank}.json").write_text(json.dumps(results))

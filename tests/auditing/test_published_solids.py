@@ -20,6 +20,7 @@ from tests.auditing.solids import (
     gap,
     graphs,
     passes,
+    plant_in_dimenet,
     radius_graph,
     rotation,
     triplets,
@@ -201,6 +202,18 @@ def test_dimenet(molecules):
     squashed = Wired(wiring, squash=Function(lambda p: p * torch.tensor([1, 1, 0.9])), net=model)
     report = torchlie.audit(squashed, molecules, "SO(3)", **TYPES)
     assert (at_fault(report), report[""].symmetry) == ([("squash", "axis")], "SO(2) about z")
+
+
+@pytest.mark.parametrize("group", ["E(3)", "permutations"])
+def test_a_fault_inside_dimenet(molecules, group):
+    model = DimeNet(8, 2, 1, 2, 2, 2, cutoff=3.0, output_initializer="glorot_orthogonal")
+    if group == "E(3)":
+        faulty = plant_in_dimenet(model)
+    else:
+        block, faulty = model.output_blocks[1], "output_blocks.1.lins.0.fault"
+        block.lins[0] = after(block.lins[0], Function(lambda x: x.cumsum(0)))
+    report = torchlie.audit(model, molecules, group, **TYPES)
+    assert [fault.layer for fault in report.faults()] == [faulty]
 
 
 def test_the_example_on_real_molecules(tmp_path, capsys):

@@ -6,6 +6,7 @@ import re
 import pytest
 import torch
 import torch.nn.functional as F
+from e3nn.nn.models.v2104.voxel_convolution import Convolution
 from torch import nn
 
 import torchlie
@@ -128,3 +129,38 @@ def test_a_dense_layer_on_a_volume():
 def test_continuous_rotations_are_refused_with_a_hint():
     with pytest.raises(ValueError, match="octahedral"):
         torchlie.audit(network(), volumes(7), "SO(3)")
+
+
+def test_volumes_of_irreps_through_e3nns_voxel_convolution():
+    def convolution(before, after):
+        return Convolution(before, after, "0e+1o+2e", 3.0, 2, (1.0, 1.0, 1.0))
+
+    layer, fields = convolution("0e+1o", "1o+2e"), torch.randn(4, 4, 5, 5, 5)
+    passes(layer, fields, "full octahedral", input_types="0e+1o", output_types="1o+2e")
+    # Without types it is given what it declares.
+    model = chain(layer=layer, act=nn.Tanh())
+    assert [fault.layer for fault in torchlie.audit(model, fields, "octahedral").faults()] == [
+        "act"
+    ]
+    for wrong in ("1e+2e", "3x0e+2e"):
+        with pytest.raises(AssertionError, match="declared"):
+            passes(layer, fields, "full octahedral", input_types="0e+1o", output_types=wrong)
+    with pytest.raises(ValueError, match=r"\(B, C, D, H, W\)"):
+        passes(nn.Identity(), fields.movedim(1, -1), "octahedral", input_types="0e+1o")
+
+
+def test_the_components_of_irreps_run_along_depth_height_and_width():
+    model = Function(lambda volume: torch.stack(torch.gradient(volume[:, 0], dim=(1, 2, 3)), 1))
+    passes(model, volumes(6), "full octahedral", output_types="1o")
+
+
+@pytest.mark.parametrize(("shape", "group"), [((5, 5, 5), "octahedral"), ((7, 9), "D4")])
+def test_channels_put_last_by_a_transpose_must_be_put_back(shape, group):
+    inputs, dense = torch.randn(4, 2, *shape), nn.Linear(2, 3)
+    swap = Function(lambda maps: maps.transpose(1, -1))
+    passes(chain(there=swap, dense=dense, back=Function(swap.function)), inputs, group)
+    for end in (nn.Identity(), Function(lambda maps: maps.movedim(-1, 1))):
+        report = torchlie.audit(
+            chain(there=swap, dense=dense, end=end), inputs, group, orbits=False
+        )
+        assert report.first_break().name == "there"

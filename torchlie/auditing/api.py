@@ -69,6 +69,27 @@ def audit(
         distributed: Every rank of torch.distributed calls this with its own share of the inputs,
             which may be empty, and gets the report for all shares in rank order.
         progress: Whether to show a progress bar. By default, in a terminal when it takes a while.
+
+    Returns:
+        The report: each layer's symmetry and errors, the faults with their causes, and a finding in
+        words. Print it, or save it as a page.
+
+    Raises:
+        ValueError: If the inputs, the types or the options do not suit the model or one another.
+
+    Example:
+        A stride of 2 does not fit 16 pixels, and so breaks the quarter turns.
+
+        >>> import torch
+        >>> import torchlie
+        >>> from torch import nn
+        >>> _ = torch.manual_seed(0)
+        >>> model = nn.Sequential(nn.AvgPool2d(3, 1), nn.MaxPool2d(3, 2, 1), nn.ReLU())
+        >>> report = torchlie.audit(model, torch.randn(8, 1, 18, 18), "C4", angles=4, orbits=False)
+        >>> [layer.symmetry for layer in report]
+        ['D4', 'none', 'none']
+        >>> [(fault.layer, fault.kind) for fault in report.faults()]
+        [('1', 'stride')]
     """
     group = with_step(group, step, angles)
     wiring = Wiring(layers, forward, action, input_types, output_types)
@@ -100,10 +121,53 @@ def assert_equivariant(
     distributed: bool = False,
     progress: bool | None = None,
 ) -> AuditReport:
-    """Raise AssertionError unless every layer is shown to be equivariant to `group`.
+    """Raise `AssertionError` unless every layer is shown to be equivariant to `group`.
 
     The message has the layer, the angle, the error and the cause. Being unable to tell is a
-    failure too. Takes the options of `audit`, and returns the report.
+    failure too. The options are those of `audit`, which has more on each.
+
+    Args:
+        model: A module, or any callable.
+        images: A batch of images, signals, volumes, point sets or graphs, or a loader of them.
+        group: The symmetry that it must have, such as "C8", "E(3)", "permutations" or "shifts".
+        layers: Names, globs or types. "" is the model's own output. By default every layer.
+        angles: Degrees, or a number of equal steps. By default only the half or quarter turns, if
+            those cover `group`.
+        step: With "shifts", only multiples of so many pixels must hold.
+        forward: How to call the model, if not as `model(images)`.
+        action: "images", "points" for point sets (B, N, 2), or `function(inputs, degrees)`.
+        input_types: What each input is, such as `("image", "vectors")`.
+        output_types: How the output must move, such as "invariant". Without it, any orthogonal
+            mixing of its channels passes.
+        perturb_weights: Test with disturbed weights, so that a pass will outlast training.
+        batch_size: The most inputs in one forward pass.
+        orbits: True adds `orbit_score` to the report.
+        distributed: Every rank of torch.distributed calls this with its own share of the inputs.
+        progress: Whether to show a progress bar. By default, in a terminal when it takes a while.
+
+    Returns:
+        The report of the audit that passed.
+
+    Raises:
+        AssertionError: If a layer breaks `group`, or the audit cannot tell.
+
+    Example:
+        Subtracting the centroid follows every rigid motion. A ReLU on the coordinates does not.
+
+        >>> import torch
+        >>> import torchlie
+        >>> _ = torch.manual_seed(0)
+        >>> points = torch.randn(8, 20, 3)
+        >>> def offsets(points):
+        ...     return points - points.mean(1, keepdim=True)
+        >>> report = torchlie.assert_equivariant(offsets, points, "E(3)", output_types="vectors")
+        >>> report[""].irreps
+        '1x1o'
+        >>> try:
+        ...     torchlie.assert_equivariant(torch.nn.ReLU(), points, "SO(3)")
+        ... except AssertionError:
+        ...     print("not equivariant")
+        not equivariant
     """
     __tracebackhide__ = True  # pytest then shows the caller's line
     parsed = parse_transforms(group)

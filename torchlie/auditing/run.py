@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -11,10 +12,11 @@ from tqdm import tqdm
 
 from torchlie._processes import Processes
 from torchlie.auditing.circle.orbit_score import ORBIT_INPUTS, OrbitScore, fit_orbits
-from torchlie.auditing.judge.assessment import MIN_INPUTS, Assessment, assess
+from torchlie.auditing.judge.assessment import MIN_INPUTS, Assessment
+from torchlie.auditing.judge.examination import examine
 from torchlie.auditing.judge.fragile import fragile_sites
 from torchlie.auditing.measure.measurement import Measurement
-from torchlie.auditing.rows.kept_axis import first_to_break_a_turn, kept_axes
+from torchlie.auditing.rows.arguments import RowArguments
 from torchlie.auditing.rows.measurement import RowMeasurement, measurement_of
 from torchlie.auditing.shifts.measurement import ShiftMeasurement
 from torchlie.auditing.shifts.summary import summarise_shifts
@@ -84,19 +86,15 @@ def run_audit(model: Any, inputs: Any, options: AuditOptions) -> AuditReport:
                 shifts.add_across(processes.total)
             return summarise_shifts(shifts, options.perturb_weights)
         with processes.failing_together():
-            subject = Subject(model, first, wiring)
+            subject = Subject.from_few(model, first, wiring)
             groups = [one for one in {wanted, *(site.claimed for site in subject.sites)} if one]
             elements = ambient.elements(options.angles, groups)
-            finer = [element for element in ambient.finer() if element not in elements]
-            share = replace(share, batches=list(share.batches)) if finer else share
+            # Points and volumes are measured again if something breaks.
+            again = isinstance(subject.arguments, RowArguments) or ambient.finer()
+            share = replace(share, batches=list(share.batches)) if again else share
 
-        measurement = _measure(subject, elements, share, progress, processes)
-        assessment = assess(measurement, first, ambient, wanted)
-        if finer and (broken := first_to_break_a_turn(assessment.verdicts)) is not None:
-            axes = kept_axes(subject, first, subject.sites[broken], assessment.verdicts[broken])
-            elements = sorted([*elements, *finer, *axes], key=lambda element: element.optional)
-            measurement = _measure(subject, elements, share, progress, processes)
-            assessment = assess(measurement, first, ambient, wanted)
+        measure = partial(_measure, subject, share, progress, processes)
+        measurement, assessment = examine(subject, measure, elements, first, ambient, wanted)
         wants_orbits = options.orbits and not assessment.problem
         wants_orbits &= isinstance(ambient, PlanarGroup) and not isinstance(
             measurement, RowMeasurement
@@ -164,13 +162,17 @@ def _portable(batch: InputBatch, keep_item: bool) -> InputBatch:
 
 def _measure(
     subject: Subject,
-    elements: list[Element],
     share: _Share,
     progress: bool | None,
     processes: Processes,
+    elements: list[Element],
+    controls: bool = True,
+    untie: bool = False,
 ) -> Measurement:
+    if untie and isinstance(subject.arguments, RowArguments):
+        share = replace(share, batches=map(subject.arguments.untied, share.batches))
     with processes.failing_together():
-        measurement = measurement_of(subject, elements, share.leading[0])
+        measurement = measurement_of(subject, elements, share.leading[0], controls)
         _add_share(measurement, share, progress)
     if processes.several:
         measurement.add_across(processes.total)

@@ -88,11 +88,13 @@ class _Summary:
         self.refusals, self.elements = measurement.refusals, measurement.elements
         self.scores = [verdict.scores for verdict in assessment.verdicts]
         self.causes: Causes | RowCauses = (
-            RowCauses(measurement.subject, assessment.verdicts, assessment.blames)
+            RowCauses(measurement.subject, assessment.batch, assessment.verdicts, assessment.blames)
             if isinstance(measurement, RowMeasurement)
             else Causes(measurement.subject, assessment.batch, assessment.verdicts)
         )
         self.places = Places(self.network)
+        # Sites at which the fault of an earlier layer first shows, with that layer.
+        self._traced_back: set[tuple[int, str]] = set()
         self.faults = [self._faults(site) for site in self.network.sites]
         # For each site, the first fault upstream against an element that it ought to keep.
         self.origins: list[Fault | None] = []
@@ -117,8 +119,12 @@ class _Summary:
         for (unexpected, *_), group in groupby(sorted(blame.own, key=kind), key=kind):
             own = set(group)
             errors = {element: scores.error(element) for element in self.elements if element in own}
-            why = self.causes.explain(site, max(errors, key=scores.error))
-            faults.append(Fault(*self.places.place(site), *why, errors, expected=not unexpected))
+            worst, place = max(errors, key=scores.error), self.places.place(site)
+            why = self.causes.explain(site, worst)
+            if isinstance(self.causes, RowCauses) and (found := self.causes.chooser(site, worst)):
+                place, why = (found[0], f"`{found[0]}`", ()), found[1]
+                self._traced_back.add((site.index, found[0]))
+            faults.append(Fault(*place, *why, errors, expected=not unexpected))
         return faults
 
     def _explanation(self, output: Output) -> tuple[bool, Explanation]:
@@ -131,6 +137,7 @@ class _Summary:
         if site.typed and not self.network.sites[site.sources[0]].call:
             own = own or self.faults[site.sources[0]]
         own = own if self.places.names.get(output.site) == output.name else []
+        own = [fault for fault in own if (output.site, fault.layer) not in self._traced_back]
         if (origin := self.origins[output.site]) is not None and origin not in own[:1]:
             return False, Explanation(INHERITED, f"It inherits the damage from {origin.location}.")
         rotations = (fault for fault in own if not all(e.optional for e in fault.breaks))

@@ -2,7 +2,6 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from itertools import chain
 from typing import Any, NamedTuple, TypeVar
 
 import torch
@@ -11,6 +10,7 @@ from torch import Tensor, nn
 from torchlie._settings import callers_default
 from torchlie.models import geometric
 from torchlie.models.batches import InputBatch
+from torchlie.models.modules import all_tensors
 from torchlie.models.pytrees import find_tensors, map_tensors
 
 Result = TypeVar("Result")
@@ -23,6 +23,10 @@ class _Way(NamedTuple):
     wrappers: dict[str, Any]
     graph: bool = False
     input_gradients: bool = False
+
+
+class _WantsGraph(Exception):
+    """Ends a pass that is likely to fail later for want of a graph."""
 
 
 class Runner:
@@ -42,7 +46,7 @@ class Runner:
         self.forward = forward
         self._arity = arity(forward) if forward is not None else 0
         self._keeps_integers = bool(types) or batch.path is not None
-        floats = [t for t in chain(model.parameters(), model.buffers()) if t.is_floating_point()]
+        floats = [tensor for tensor in all_tensors(model) if tensor.is_floating_point()]
         given = batch.inputs
         self.device = floats[0].device if floats else given.device
         dtypes = [tensor.dtype for tensor in floats]
@@ -90,6 +94,8 @@ class Runner:
         while self._ways:
             try:
                 return run()
+            except _WantsGraph:
+                self._ways.sort(key=lambda way: not way.graph)
             except torch.OutOfMemoryError:
                 raise
             except (AssertionError, AttributeError, TypeError, RuntimeError) as error:
@@ -98,6 +104,12 @@ class Runner:
                 failures.append(error)
                 self._ways.pop(0)
         raise next((one for one in failures if isinstance(one, RuntimeError)), failures[0])
+
+    def check_gradients(self, placed: InputBatch) -> None:
+        """Within `first_accepted`: start again at once if the model has asked for a graph."""
+        asked = placed.inputs.requires_grad and not torch.is_grad_enabled()
+        if asked and not self._ways[0].graph and self._ways[-1].graph:
+            raise _WantsGraph
 
     def __call__(self, placed: InputBatch) -> Any:
         way = self._ways[0]

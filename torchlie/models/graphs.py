@@ -14,7 +14,7 @@ from torchlie.models.pytrees import find_tensors, is_graph_object, map_tensors
 
 # What a tensor's first axis runs over; then the tensors that hold the structure itself.
 NODES, EDGES, GRAPHS, SHARED = "nodes", "edges", "graphs", "shared"
-ENDS, MEMBERSHIP, POINTERS = "ends", "membership", "pointers"
+ENDS, NEIGHBOURS, MEMBERSHIP, POINTERS = "ends", "neighbours", "membership", "pointers"
 
 
 @dataclass(frozen=True)
@@ -41,14 +41,46 @@ def key_of(path: str) -> str:
     return path.rpartition("[")[2].removesuffix("]").lower()
 
 
-def _is_index(tensor: Tensor) -> bool:
+def is_index(tensor: Tensor) -> bool:
+    """Whether it holds integers that could index another tensor."""
     return tensor.dtype in (torch.int32, torch.int64) and tensor.numel() > 0
+
+
+def lists_points(lists: Tensor, points: int) -> bool:
+    """Whether each row names several of so many points, none twice, as labels would by chance only.
+
+    Negative numbers and `points` itself are padding.
+    """
+    if not is_index(lists) or lists.shape[-1] < 2 or not points - 1 <= lists.max() <= points:
+        return False
+    ordered = lists.sort().values
+    named = (ordered >= 0) & (ordered < points)
+    return not (named[..., 1:] & (ordered.diff() == 0)).any()
+
+
+def _lists_neighbours(lists: Tensor, membership: Tensor) -> bool:
+    """Whether it is (nodes, k), and names nodes of each row's own graph."""
+    nodes = len(membership)
+    if not is_index(lists) or lists.ndim != 2 or len(lists) != nodes or lists.max() > nodes:
+        return False
+    if not membership.any():
+        return lists_points(lists, nodes)
+    lists = lists.cpu()
+    named = (lists >= 0) & (lists < nodes)
+    graphs = membership[lists.clamp(0, nodes - 1)]
+    return bool((graphs == membership[:, None])[named].all() and graphs[named].any())
+
+
+def _renamed(lists: Tensor, numbers: Tensor, nodes: int) -> Tensor:
+    """Lists of neighbours with new `numbers`, in a batch that now has so many `nodes`."""
+    table = torch.cat([numbers, numbers.new_tensor([nodes])]).to(lists)
+    return torch.where(lists < 0, lists, table[lists.clamp_min(0)])
 
 
 def _structural_role(path: str, tensor: Tensor, nodes: int) -> str:
     """By its key; or, in a tuple, by its values."""
     key = key_of(path)
-    if not _is_index(tensor) or not 0 <= tensor.min() <= tensor.max() <= nodes:
+    if not is_index(tensor) or not 0 <= tensor.min() <= tensor.max() <= nodes:
         return ENDS if key == "edge_index" and not tensor.numel() else ""
     if key == "ptr":
         return POINTERS
@@ -58,7 +90,8 @@ def _structural_role(path: str, tensor: Tensor, nodes: int) -> str:
     if tensor.ndim == 1:
         return ENDS if key in ("edge_src", "edge_dst", "senders", "receivers") else ""
     pairs = len(tensor) == 2 and tensor.ndim == 2 and key.isdigit() and tensor.max() < nodes
-    return ENDS if pairs or key.endswith("index") or key == "face" else ""
+    by_columns = key == "edge_index" or len(tensor) != nodes
+    return ENDS if pairs or (key.endswith("index") and by_columns) or key == "face" else ""
 
 
 def read_graphs(item: Any, lead: Tensor, *, surely: bool) -> Graphs | None:
@@ -78,6 +111,8 @@ def read_graphs(item: Any, lead: Tensor, *, surely: bool) -> Graphs | None:
 
     def by_length(path: str, tensor: Tensor) -> str:
         key, length = key_of(path), len(tensor) if tensor.ndim else -1
+        if _lists_neighbours(tensor, membership):
+            return NEIGHBOURS
         if length == edges and (length != nodes or "edge" in key or "shift" in key):
             return EDGES
         if key in ("cell", "pbc", "lattice") and length % count == 0:  # may be (3 · graphs, 3)
@@ -123,6 +158,8 @@ def take_graphs(item: Any, graphs: Graphs, rows: slice | Tensor) -> Any:
         role = graphs.roles[path]
         if role == ENDS:
             return (nodes.cumsum(0) - 1)[tensor.cpu()[..., kept_edges(tensor)]].to(tensor)
+        if role == NEIGHBOURS:
+            return _renamed(tensor[nodes], nodes.cumsum(0) - 1, len(membership))
         if role in (MEMBERSHIP, POINTERS):
             return (membership if role == MEMBERSHIP else _pointers(membership)).to(tensor)
         if role == GRAPHS:
@@ -151,6 +188,10 @@ def join_graphs(items: Sequence[Any], structures: Sequence[Graphs]) -> Any:
         role, tensors = structures[0].roles[path], [part[path] for part in parts]
         if role == ENDS:
             return torch.cat([t + int(n) for t, n in zip(tensors, nodes_before, strict=False)], -1)
+        if role == NEIGHBOURS:
+            numbers = torch.arange(len(membership)).split([len(one) for one in tensors])
+            pairs = zip(tensors, numbers, strict=True)
+            return torch.cat([_renamed(*pair, len(membership)) for pair in pairs])
         if role in (MEMBERSHIP, POINTERS):
             return (membership if role == MEMBERSHIP else _pointers(membership)).to(tensor)
         return tensor if role == SHARED else torch.cat(tensors)

@@ -41,6 +41,24 @@ def spellings(name: str) -> list[str]:
     return [name, bare, bare.removeprefix("module.")]
 
 
+def all_modules(model: nn.Module) -> list[nn.Module]:
+    """As `modules()`, which hashes each of them. For e2cnn's that takes milliseconds."""
+    found: dict[int, nn.Module] = {}
+    waiting = [model]
+    while waiting:
+        if id(module := waiting.pop()) not in found:
+            found[id(module)] = module
+            waiting += [child for child in module._modules.values() if child is not None][::-1]
+    return list(found.values())
+
+
+def all_tensors(model: nn.Module) -> list[torch.Tensor]:
+    """Its parameters, and then its buffers."""
+    modules = all_modules(model)
+    owned = (getattr(one, kind).values() for kind in ("_parameters", "_buffers") for one in modules)
+    return list({id(t): t for tensors in owned for t in tensors if t is not None}.values())
+
+
 def named_layers(model: nn.Module) -> dict[str, nn.Module]:
     """`named_modules()` without wrappers, and without helpers that compute weights."""
     found: dict[str, nn.Module] = {}

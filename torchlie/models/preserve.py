@@ -11,10 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from torchlie._batch import without_autocast
-
-
-def _tensors(model: nn.Module) -> list[Tensor]:
-    return list(chain(model.parameters(), model.buffers()))
+from torchlie.models.modules import all_modules, all_tensors
 
 
 @contextmanager
@@ -32,7 +29,7 @@ def without_gradients() -> Iterator[None]:
 @contextmanager
 def preserved_randomness(model: nn.Module) -> Iterator[None]:
     """Put back the generators of Python, NumPy, and torch on the CPU and the model's devices."""
-    devices = {tensor.device for tensor in _tensors(model)}
+    devices = {tensor.device for tensor in all_tensors(model)}
     if torch.cuda.is_initialized():
         devices.add(torch.device("cuda", torch.cuda.current_device()))
     backends = {device: getattr(torch, device.type, None) for device in devices}
@@ -60,11 +57,11 @@ def preserved_modes(model: nn.Module) -> Iterator[None]:
     """
     saved = [
         (module, dict(vars(module)), dict(module._buffers), dict(module._parameters))
-        for module in model.modules()
+        for module in all_modules(model)
         if not isinstance(module, torch.jit.ScriptModule)
     ]
     transient = [set(module._non_persistent_buffers_set) for module, *_ in saved]
-    modes = [(module, module.training) for module in model.modules()]
+    modes = [(module, module.training) for module in all_modules(model)]
     try:
         yield
     finally:
@@ -88,10 +85,14 @@ def preserved_modes(model: nn.Module) -> Iterator[None]:
 @contextmanager
 def preserved_values(model: nn.Module) -> Iterator[None]:
     """Undo what forward passes write into parameters, their gradients, and buffers."""
-    dense = [t for t in _tensors(model) if t.layout == torch.strided and not t.is_inference()]
+    dense = [t for t in all_tensors(model) if t.layout == torch.strided and not t.is_inference()]
     saved = [(tensor, tensor.data, tensor.detach().to("cpu", copy=True)) for tensor in dense]
     # A model that calls `backward` in its forward pass would add to the gradients.
-    gradients = [(one, one.grad) for one in model.parameters() if one.is_leaf]
+    gradients = [
+        (one, one.grad)
+        for one in all_tensors(model)
+        if isinstance(one, nn.Parameter) and one.is_leaf
+    ]
     for parameter, _ in gradients:
         parameter.grad = None
     try:
@@ -123,8 +124,10 @@ def leave_no_trace(model: nn.Module) -> Iterator[None]:
 
     The caller's autocast stays in force for forward passes.
     """
-    for name, tensor in chain(model.named_parameters(), model.named_buffers()):
+    for tensor in all_tensors(model):
         if nn.parameter.is_lazy(tensor) or tensor.is_meta:
+            named = chain(model.named_parameters(), model.named_buffers())
+            name = next(name for name, one in named if one is tensor)
             raise ValueError(
                 f"Expected a model with weights, but {name!r} has no values yet. "
                 "Run one forward pass, or load its weights, first."
@@ -136,6 +139,6 @@ def leave_no_trace(model: nn.Module) -> Iterator[None]:
         preserved_values(model),
         preserved_modes(model),
     ):
-        with without_autocast(next(iter(_tensors(model)), torch.empty(0)).device):
+        with without_autocast(next(iter(all_tensors(model)), torch.empty(0)).device):
             model.eval()
         yield

@@ -11,6 +11,9 @@ from torch import Tensor
 
 from torchlie.models.geometric import is_geometric
 
+# Most arguments of torch's functions, which a trace searches by the thousand.
+_PLAIN = frozenset([int, float, bool, str, slice, type(None), torch.Size, torch.dtype])
+
 
 class Found(NamedTuple):
     """A tensor, the way to it (such as "[0][logits]"), and its declared field type or None."""
@@ -26,6 +29,8 @@ def is_graph_object(value: Any) -> bool:
 
 
 def _parts(value: Any) -> list[tuple[Any, Any]]:
+    if type(value) in (tuple, list):
+        return list(enumerate(value))
     if isinstance(value, Mapping):
         return list(value.items())
     if isinstance(value, tuple | list):
@@ -43,7 +48,8 @@ def find_tensors(value: Any, path: str = "") -> Iterator[Found]:
         yield Found(path, value.tensor, value.type)
     else:
         for key, part in _parts(value):
-            yield from find_tensors(part, f"{path}[{key}]")
+            if type(part) not in _PLAIN:
+                yield from find_tensors(part, f"{path}[{key}]")
 
 
 def map_tensors(

@@ -17,10 +17,6 @@ def record_activations(
 ) -> Iterator[dict[str, Tensor]]:
     """Collect copies of the layers' outputs while the block runs.
 
-        with record_activations(model, "block*") as activations:
-            model(images)
-        activations["block1"]
-
     Args:
         model: Any module. Its mode and the grad mode are left to the caller.
         layers: Names, globs or types. By default every module but the model itself.
@@ -30,6 +26,16 @@ def record_activations(
         A dict that fills in execution order, with plain tensors. A module's second call inside the
         block is "pool#2". Of several outputs the first has the module's name, and the others have
         their key after it: "head[logits]".
+
+    Example:
+        >>> import torch
+        >>> import torchlie
+        >>> from torch import nn
+        >>> model = nn.Sequential(nn.Conv2d(1, 4, 3), nn.ReLU(), nn.Conv2d(4, 2, 3))
+        >>> with torchlie.record_activations(model, nn.Conv2d) as activations:
+        ...     output = model(torch.zeros(5, 1, 9, 9))
+        >>> {name: tuple(tensor.shape) for name, tensor in activations.items()}
+        {'0': (5, 4, 7, 7), '2': (5, 2, 5, 5)}
     """
     modules = named_layers(unwrap(model))
     names = select(modules, layers)

@@ -28,11 +28,9 @@ _SCOUTS = 2
 class EquivarianceLoss(nn.Module):
     """The audit's relative error, squared and averaged over layers, as a loss from 0 to 4.
 
-        equivariance = EquivarianceLoss(["block3", "head"], "SO(2)")
-        loss = cross_entropy(model(images), labels) + equivariance(model, images)
-
-    Shrinking features, or drowning them in a constant, does not lower it, and constant features
-    score 4. The model runs without dropout, and its running statistics stay as they are.
+    Add it to the task's loss. Shrinking features, or drowning them in a constant, does not lower
+    it, and constant features score 4. The model runs without dropout, and its running statistics
+    stay as they are.
 
     Args:
         layers: Names, globs or types. "" is the model's own output. By default every layer.
@@ -41,7 +39,26 @@ class EquivarianceLoss(nn.Module):
         step: With "shifts", draw 1 to 4 times so many pixels, and not 1 to 4.
         invariant: Those of `layers` whose channels must stay as they are, such as class scores.
             In the others they may mix, as declared or by the orthogonal matrix that fits best.
-        forward, action, input_types, output_types: As for `torchlie.audit`.
+        forward: How to call the model, as for `torchlie.audit`.
+        action: How a rotation acts on the inputs, as for `torchlie.audit`.
+        input_types: What each input is, as for `torchlie.audit`.
+        output_types: How the output must move, as for `torchlie.audit`.
+
+    Example:
+        Pooling follows the quarter turns, and an ordinary convolution has to learn them.
+
+        >>> import torch
+        >>> from torch import nn
+        >>> from torchlie.nn import EquivarianceLoss
+        >>> _ = torch.manual_seed(0)
+        >>> model = nn.Sequential(nn.AvgPool2d(3, 1), nn.Conv2d(1, 2, 3))
+        >>> images = torch.randn(8, 1, 12, 12)
+        >>> equivariance = EquivarianceLoss(["0", "1"], "C4", angles=4)
+        >>> {name: bool(term < 1e-6) for name, term in equivariance.by_layer(model, images).items()}
+        {'0': True, '1': False}
+        >>> equivariance(model, images).backward()
+        >>> model[1].weight.grad.shape
+        torch.Size([2, 1, 3, 3])
     """
 
     def __init__(
@@ -67,12 +84,28 @@ class EquivarianceLoss(nn.Module):
         self._surveys: Surveys = {}
 
     def forward(self, model: nn.Module | Callable[..., Any], images: Any) -> Tensor:
-        """The loss on one batch: a tensor, a batch of graphs, or a loader's tuple or dict."""
+        """The loss on one batch.
+
+        Args:
+            model: A module, or any callable.
+            images: At least 2 inputs: a tensor, a batch of graphs, or a loader's tuple or dict.
+
+        Returns:
+            The mean of the layers' terms, as a scalar with gradients.
+        """
         return torch.stack(list(self.by_layer(model, images).values())).mean()
 
     @torch.compiler.disable  # hooks come and go, which a compiled training step cannot follow
     def by_layer(self, model: nn.Module | Callable[..., Any], images: Any) -> dict[str, Tensor]:
-        """Each layer's term, to log or to weigh."""
+        """Each layer's term, to log or to weigh.
+
+        Args:
+            model: A module, or any callable.
+            images: At least 2 inputs: a tensor, a batch of graphs, or a loader's tuple or dict.
+
+        Returns:
+            A scalar with gradients for each layer, by its name.
+        """
         with cpu_by_default():
             return self._by_layer(model, _read_batch(images, self._wiring.input_types))
 

@@ -29,14 +29,13 @@ def frequencies(comparison: Comparison, order: int) -> dict[int, int]:
     curves = _curves(comparison, order)
     if curves is None:
         return {}
-    sizes = curves.square().mean((0, 1)).sqrt()
-    spectrum = torch.fft.rfft(curves[..., sizes > 0] / sizes[sizes > 0], dim=0)
-    # Real and imaginary parts as rows. Harmonics k and -k are one irrep, and count together.
-    parts = torch.cat([spectrum.real, spectrum.imag], 1)
-    parts[1 : (len(curves) + 1) // 2] *= 2**0.5
+    covariances = _covariances(curves)
+    sizes = covariances.sum(0).diagonal().sqrt()
+    scales = 1 / sizes[alive := sizes > 0]
+    covariances = covariances[:, alive][:, :, alive] * scales * scales[:, None]
 
-    found, strengths = _by_direction(parts)
-    energies = parts.square().sum(1)
+    found, strengths = _by_direction(covariances)
+    energies = covariances.diagonal(dim1=1, dim2=2)
     purity, own = (energies / energies.sum(0)).max(0)
     # Fields that depend linearly on one another, as a first layer's do, span too few directions.
     # When each channel has one frequency, counting channels finds them all.
@@ -47,19 +46,31 @@ def frequencies(comparison: Comparison, order: int) -> dict[int, int]:
     return {k: n if 2 * k % len(curves) == 0 else (n + 1) // 2 for k, n in counts}
 
 
-def _by_direction(parts: Tensor) -> tuple[Tensor, Tensor]:
+def _covariances(curves: Tensor) -> Tensor:
+    """(harmonics, channels, channels). Harmonics k and -k are one irrep, and count together."""
+    steps = len(curves)
+    basis = torch.fft.rfft(torch.eye(steps, dtype=curves.dtype), dim=0)
+    basis[1 : (steps + 1) // 2] *= 2**0.5
+    # Real and imaginary parts as rows.
+    parts = torch.stack([basis.real, basis.imag], 1).flatten(0, 1) @ curves.flatten(1)
+    parts = parts.view(len(basis), -1, curves.shape[-1])
+    return parts.mT @ parts
+
+
+def _by_direction(covariances: Tensor) -> tuple[Tensor, Tensor]:
     """The frequency of each direction in channel space, and its share of the variance.
 
     With S_k the covariance of harmonic k and S their sum, an irrep of frequency k is a subspace on
     which S_k = S. So the eigenvectors of Σ k S_k, relative to S, separate the irreps.
     """
-    values, vectors = torch.linalg.eigh(parts.flatten(0, 1).T @ parts.flatten(0, 1))
+    values, vectors = torch.linalg.eigh(covariances.sum(0))
     kept = values > _WEAKEST_DIRECTION * values[-1]
-    white = parts @ (vectors[:, kept] / values[kept].sqrt())
-    weighted = (white * torch.arange(len(parts)).sqrt()[:, None, None]).flatten(0, 1)
-    _, directions = torch.linalg.eigh(weighted.T @ weighted)
+    white = vectors[:, kept] / values[kept].sqrt()
+    weighted = (covariances * torch.arange(len(covariances))[:, None, None]).sum(0)
+    _, directions = torch.linalg.eigh(white.T @ weighted @ white)
     strengths = 1 / (values.sum() / values[kept] @ directions.square())
-    return (white @ directions).square().sum(1).argmax(0), strengths
+    found = white @ directions
+    return (covariances @ found * found).sum(1).argmax(0), strengths
 
 
 def _curves(comparison: Comparison, order: int) -> Tensor | None:

@@ -71,8 +71,28 @@ class Fields(Declaration):
         # One matrix for each kind of field: the library's own direct sum is dense and slow.
         fields = self.field_type.representations
         kinds = {id(field): field for field in fields}
-        blocks = {key: torch.from_numpy(np.array(one(member), float)) for key, one in kinds.items()}
+        blocks = {key: torch.tensor(_block(_Same(one), member)) for key, one in kinds.items()}
+        if len(blocks) == 1:
+            return blocks.popitem()[1]
         return torch.block_diag(*(blocks[id(field)] for field in fields))
+
+
+class _Same:
+    """A key for an object whose own hash is slow. It keeps the object, and so its id, alive."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Same) and other.value is self.value
+
+
+@lru_cache(maxsize=1024)
+def _block(field: _Same, member: Any) -> np.ndarray:
+    return np.array(field.value(member), float)
 
 
 def read_solid_fields(field_type: Any) -> "SolidFields | None":

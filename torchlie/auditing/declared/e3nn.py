@@ -2,7 +2,7 @@
 
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from torchlie.auditing.declared.base import Declaration
 from torchlie.auditing.spaces.layouts import Layout
 from torchlie.transforms.base import Element
+from torchlie.transforms.solid import VOLUME_AXES, Rotation
 
 _TERM = re.compile(r"(?:(\d{1,6})x)?(\d{1,2})([eoy])")
 # A wider ρ is kept sparse.
@@ -37,6 +38,24 @@ class Irreps(Declaration):
 
     def __str__(self) -> str:
         return "+".join(f"{n}x{degree}{'e' if p > 0 else 'o'}" for n, degree, p in self.terms)
+
+
+@dataclass(frozen=True)
+class VoxelIrreps(Irreps):
+    """In or beside a volume (C, D, H, W), as e3nn's voxel convolution has them: x runs along D, y
+    along H and z along W."""
+
+    def layouts(self, shape: tuple[int, ...], proposed: list[Layout]) -> list[Layout]:
+        if len(shape) == 4:
+            return [Layout(shape, (1, 2, 3), shape[1:])] * (shape[0] == self.dim)
+        return super().layouts(shape, proposed)
+
+    def representation(self, element: Element) -> Tensor:
+        if isinstance(element, Rotation):
+            # The change of axes is a mirror, so the turn goes the other way round.
+            axis = -VOLUME_AXES @ VOLUME_AXES.new_tensor(element.axis)
+            element = replace(element, axis=tuple(axis.tolist()))
+        return super().representation(element)
 
 
 def read_irreps(given: Any) -> Irreps | None:

@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -12,14 +13,15 @@ from torchlie.auditing.judge.blame import Blame, assign_blame, excuse_shared_bra
 from torchlie.auditing.judge.interpolated import defer_to_declarations, judge_off_grid
 from torchlie.auditing.judge.verdicts import Verdict, judge_exact, name_symmetry
 from torchlie.auditing.measure.measurement import Measurement
-from torchlie.auditing.measure.scores import Scorer, Scores, score_site, spacings
+from torchlie.auditing.measure.precision import spacings
+from torchlie.auditing.measure.scores import Scorer, Scores, score_site
 from torchlie.auditing.rows.irreps import measure_irreps
 from torchlie.auditing.rows.measurement import RowMeasurement
 from torchlie.auditing.rows.scores import RowScorer
 from torchlie.auditing.rows.undone import excuse_undone
 from torchlie.auditing.trace.sites import INPUT
 from torchlie.models.batches import InputBatch
-from torchlie.report.findings import CONSTANT, HOLDS, INPUTS, UNKNOWN
+from torchlie.report.findings import CONSTANT, HOLDS, INPUTS, TIES, UNKNOWN
 from torchlie.transforms.base import Element, TransformGroup, expected_elements
 from torchlie.transforms.planar import LEFT_RIGHT, UP_DOWN, PlanarGroup, by_angle
 from torchlie.transforms.solid import SolidGroup
@@ -54,6 +56,19 @@ def assess(
     wanted: TransformGroup | None,
 ) -> Assessment:
     """Judge every site. `batch` is run again where a second fault may hide behind a first."""
+    return conclude(measurement, batch, wanted, *judge_sites(measurement, ambient, wanted))
+
+
+def judge_sites(
+    measurement: Measurement,
+    ambient: TransformGroup,
+    wanted: TransformGroup | None,
+    tied: Sequence[Scores] = (),
+) -> tuple[list[Verdict], str]:
+    """What holds at each site, and why the inputs allow no verdict, if they do not.
+
+    `tied` has each site's scores from before the inputs were rid of ties, if they were.
+    """
     sites, elements, exact = measurement.subject.sites, measurement.elements, measurement.exact
     uninformative = [element for element in elements if measurement.moved(element) < MIN_INPUTS]
     verdicts: list[Verdict] = []
@@ -67,6 +82,10 @@ def assess(
             if site.index == INPUT:
                 problem = _input_problem(measurement, scorer.scores, uninformative)
             scores = Scores(scorer.scores.layout, INPUTS) if problem else scorer.scores
+            if tied:
+                before = tied[site.index]
+                cured = before.rechosen.intersection(scores.held)
+                scores.doubts |= {e: TIES for e in cured if not scores.is_rounding(before.error(e))}
             sources = [verdicts[source] for source in site.sources]
             verdicts.append(verdict := judge_exact(site, scores, sources, elements))
             if scores.problem:
@@ -84,7 +103,19 @@ def assess(
             if isinstance(group, PlanarGroup) and group.order != 1 and site.index != INPUT:
                 scores.frequencies = frequencies(scorer.smooth or scorer.exact, group.order)
     defer_to_declarations(sites, verdicts, exact)
-    if not has_rows:
+    return verdicts, problem
+
+
+def conclude(
+    measurement: Measurement,
+    batch: InputBatch,
+    wanted: TransformGroup | None,
+    verdicts: list[Verdict],
+    problem: str,
+) -> Assessment:
+    """Excuse the breaks that are undone, and find who is to blame for the others."""
+    elements, exact = measurement.elements, measurement.exact
+    if not isinstance(measurement, RowMeasurement):
         excuse_shared_branches(measurement.subject.network, verdicts)
     elif not problem:
         excuse_undone(measurement.subject, batch, verdicts)

@@ -3,12 +3,20 @@
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from functools import cache
+from itertools import chain
 
 import torch
 from torch import Tensor
 
 from torchlie._batch import without_autocast
-from torchlie.auditing.measure.precision import epsilon, jitter
+from torchlie.auditing.measure.implied import (
+    DECIDING,
+    Implied,
+    fill_in,
+    implied_trials,
+    quarter_turn,
+)
+from torchlie.auditing.measure.precision import epsilon, jitter, spacings
 from torchlie.auditing.measure.probes import (
     BumpProbes,
     CellProbes,
@@ -39,23 +47,33 @@ class Measurement:
         elements: Those that are tested; `exact` ones need no interpolation.
         sketches: For each site and each of its layouts, the sketch of the exact trials, and then
             that of the smooth ones if there are any.
+        controls: Whether randomness and rounding are measured. Without that, either of them looks
+            like a break, so only what holds can be believed.
+        implied: The trials that were filled in from others, and not run.
         refusals: Why the model could not run a trial.
     """
 
-    def __init__(self, subject: Subject, elements: list[Element], first: InputBatch) -> None:
-        self.subject = subject
+    def __init__(
+        self, subject: Subject, elements: list[Element], first: InputBatch, controls: bool = True
+    ) -> None:
+        self.subject, self.controls = subject, controls
         with without_autocast(first.inputs.device):
             self.elements = subject.arguments.testable(elements)
             self.trials = subject.arguments.trials(self.elements)
+        self.trials = [one for one in self.trials if controls or one not in (REPEAT, JITTER)]
         self.exact = [trial.element for trial in self.trials if trial.tests and not trial.smooth]
         self.epsilon = max(epsilon(site.dtype) for site in subject.sites)
         self.refusals: dict[Trial, str] = {}
         # Inputs in all, inputs that are not blank, and inputs that each trial changes.
         self._counts = torch.zeros(2 + len(self.trials), dtype=torch.float64)
+        self.implied: Implied = {}
         self._make_sketches(first)
 
     def _make_sketches(self, first: InputBatch) -> None:
         subject = self.subject
+        groups = {subject.wiring.group, *(site.claimed for site in subject.sites)}
+        mirrors = any(e.reflects for one in groups if one for e in one.members(self.elements))
+        self.implied = implied_trials(subject.arguments, self.trials, mirrors)
         self._reach = border_reach(subject, first)
         self._shared: dict[tuple[Probes, ...], tuple[Probes, ...]] = {}
         self.sketches = [
@@ -102,19 +120,21 @@ class Measurement:
         contrast = {False: _contrast(raw.inputs), True: _contrast(smooth.inputs)}
         self._counts[0] += len(batch)
         self._counts[1] += int((contrast[False] > 0).sum())
-        for index, trial in enumerate(self.trials):
+
+        def attempt(trial: Trial, run: bool) -> None:
             base = smooth if trial.smooth else raw
             with without_autocast(raw.inputs.device):
                 given = arguments.transform(base, trial)
                 if trial == JITTER:
                     given = given.map(lambda _, tensor: jitter(tensor, self.epsilon))
             moved = _count_moved(base.inputs, given.inputs, contrast[trial.smooth])
-            self._counts[2 + index] += moved
+            self._counts[2 + self.trials.index(trial)] += moved
             try:
                 # All trials but one draw the same random numbers, so that a rare random event
                 # cannot strike under one element alone and pass for a break.
                 with nullcontext() if trial == REPEAT else preserved_randomness(runner.model):
-                    self._run(trial, given, mixing)
+                    if run:
+                        self._run(trial, given, mixing)
             except (RuntimeError, ValueError, AssertionError) as error:
                 if given.inputs.shape == base.inputs.shape or isinstance(
                     error, torch.OutOfMemoryError
@@ -122,6 +142,30 @@ class Measurement:
                     raise
                 self.refusals[trial] = str(error).partition("\n")[0]
             tick()
+
+        deciding = DECIDING if self.implied else ()
+        for trial in deciding:
+            attempt(trial, run=True)
+        actions = self._quarter_turns()
+        for trial in (trial for trial in self.trials if trial not in deciding):
+            attempt(trial, run=trial not in self.implied)
+        with without_autocast(raw.inputs.device):
+            for layouts, action in zip(self.sketches, actions, strict=False):
+                for sketch in chain(*layouts):
+                    fill_in(sketch, self.implied, action)
+
+    def _quarter_turns(self) -> list[Tensor]:
+        """Each site's ρ, as long as all follow. From then on, every trial is run."""
+        sites, found = self.subject.sites, []
+        for site, spacing in zip(sites, spacings(sites), strict=True) if self.implied else ():
+            exact = [sketches[0] for sketches in self.sketches[site.index]]
+            with without_autocast(torch.device("cpu")):
+                action = quarter_turn(site, exact, spacing)
+            if action is None:
+                self.implied = {}
+                return []
+            found.append(action)
+        return found
 
     def _run(self, trial: Trial, batch: InputBatch, mixing: Callable[..., Tensor]) -> None:
         element = self.subject.space.induced(trial.element)
@@ -146,6 +190,7 @@ class Measurement:
     def add_across(self, total: Callable[[Tensor], Tensor]) -> None:
         """Replace every sum by `total(sum)`, its total over all processes."""
         self._counts = total(self._counts)
+        self.implied = {} if total(torch.tensor([int(not self.implied)])) else self.implied
         self._signs = {slots: total(signs) for slots, signs in self._signs.items()}
         for sketch in self._all_sketches():
             sketch.sums = total(sketch.sums)

@@ -1,7 +1,11 @@
 """How much error rounding alone can leave."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
+
+from torchlie.auditing.trace.sites import Site
 
 _HALF_EPSILON = torch.finfo(torch.float16).eps
 
@@ -43,3 +47,12 @@ def rounding_error(spacing: float) -> float:
 def least_variation(spacing: float) -> float:
     """The share of a layer's norm below which differences between inputs are not information."""
     return max(spacing / 4, _SUMMING_ULPS * torch.finfo(torch.float32).eps)
+
+
+def spacings(sites: Sequence[Site]) -> list[float]:
+    """For each site, the epsilon of the coarsest precision on the way to it."""
+    found: list[float] = []
+    for site in sites:
+        own = epsilon(site.dtype)
+        found.append(max([own, *(found[source] for source in site.sources)]))
+    return found

@@ -1,7 +1,7 @@
 """The numbers for one site: its errors, and the noise that they must be judged against."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Self, TypeVar
 
@@ -9,7 +9,7 @@ import torch
 
 from torchlie.auditing.measure.comparison import Comparison, Residual
 from torchlie.auditing.measure.measurement import Measurement
-from torchlie.auditing.measure.precision import epsilon, least_variation, rounding_error
+from torchlie.auditing.measure.precision import least_variation, rounding_error
 from torchlie.auditing.measure.probes import BumpProbes, Probes
 from torchlie.auditing.measure.sketch import Table
 from torchlie.auditing.rows.readings import Carrier, RowLayout
@@ -117,8 +117,7 @@ class Scores:
     def held_of(self, wanted: TransformGroup | None) -> list[Element]:
         """The exact elements that hold and matter most: the wanted ones, or else the rotations."""
         held = self.held
-        asked = [] if wanted is None else wanted.members(held)
-        return asked or [element for element in held if not element.optional] or held
+        return _asked(held, wanted) or _asked(held, None) or held
 
     @property
     def held(self) -> list[Element]:
@@ -126,15 +125,6 @@ class Scores:
         return [
             e for e, error in self.exact.items() if self.is_rounding(error) and e not in self.doubts
         ]
-
-
-def spacings(sites: Sequence[Site]) -> list[float]:
-    """For each site, the epsilon of the coarsest precision on the way to it."""
-    found: list[float] = []
-    for site in sites:
-        own = epsilon(site.dtype)
-        found.append(max([own, *(found[source] for source in site.sources)]))
-    return found
 
 
 def score_site(
@@ -149,14 +139,19 @@ def score_site(
     `spacing` is the epsilon of the coarsest precision on the way to the site.
     """
     scorers = (kind(measurement, site, tables) for tables in measurement.take_tables(site.index))
-    # What one reading shows to be constant is so: another has only magnified its rounding.
-    best = max(
-        (scorer.score_exact(spacing) for scorer in scorers),
-        key=lambda one: (one.scores.problem == CONSTANT, one.merit(wanted)),
-    )
+    best = next(scorers).score_exact(spacing)
+    for scorer in scorers:
+        held = _asked(best.scores.held, wanted)
+        scorer.score_exact(spacing, held * (held == _asked(measurement.exact, wanted)))
+        # What one reading shows to be constant is so: another has only magnified its rounding.
+        best = max(best, scorer, key=lambda s: (s.scores.problem == CONSTANT, s.merit(wanted)))
     if not best.scores.problem:
         best.score_the_rest(wanted)
     return best
+
+
+def _asked(elements: Iterable[Element], wanted: TransformGroup | None) -> list[Element]:
+    return [e for e in elements if not e.optional] if wanted is None else wanted.members(elements)
 
 
 class Scorer:
@@ -166,13 +161,14 @@ class Scorer:
         self.space, self.site, self.tables = measurement.subject.space, site, tables
         self.scores = Scores(tables[0].probes.layout)
         self.smooth: Comparison | None = None
+        self.implied = measurement.implied
+        self.controls = (REPEAT, JITTER) * measurement.controls
 
     def merit(self, wanted: TransformGroup | None) -> tuple[bool, int, int, int]:
         """Higher for a better reading. One that leaves a doubt is better than one that convicts."""
         held = self.scores.held
-        asked = [e for e in held if not e.optional] if wanted is None else wanted.members(held)
         doubted = sum(doubt == UNCLEAR_LAYOUT for doubt in self.scores.doubts.values())
-        return not self.scores.problem, len(asked), len(held), doubted
+        return not self.scores.problem, len(_asked(held, wanted)), len(held), doubted
 
     def _declared(self, element: Element) -> torch.Tensor | None:
         if self.scores.layout.fit == "none":
@@ -190,7 +186,10 @@ class Scorer:
             element = trial.element
             if not trial.tests or not comparison.has(trial):
                 continue
-            if declared and (representation := self._declared(element)) is not None:
+            source, _ = self.implied.get(trial, (BASE, False))
+            if source.element in residuals:
+                residuals[element] = residuals[source.element]
+            elif declared and (representation := self._declared(element)) is not None:
                 residuals[element] = comparison.under(trial, representation)
             elif (
                 isinstance(element, Turn)
@@ -203,10 +202,10 @@ class Scorer:
                 residuals[element] = residual
         return residuals
 
-    def score_exact(self, spacing: float) -> Self:
+    def score_exact(self, spacing: float, to_match: Sequence[Element] = ()) -> Self:
+        """It stops early if it is seen to break one of `to_match`, which a rival reading keeps."""
         scores, table = self.scores, self.tables[0]
-        controls = (BASE, REPEAT, JITTER)
-        if any(trial not in table.rows or trial in table.misshapen for trial in controls):
+        if any(one not in table.rows or one in table.misshapen for one in (BASE, *self.controls)):
             scores.problem = IRREGULAR
             return self
         self.exact = comparison = Comparison(table, BASE)
@@ -218,11 +217,15 @@ class Scorer:
             return self
 
         scores.rounding = rounding_error(spacing) * comparison.offset
-        scores.randomness = comparison.under(REPEAT).error()
-        if scores.randomness > min(scores.rounding, LARGEST_EXACT_ERROR):
-            scores.problem = RANDOM
+        if self.controls:
+            scores.randomness = comparison.under(REPEAT).error()
+            if not scores.is_rounding(scores.randomness):
+                scores.problem = RANDOM
+                return self
+            scores.rounding = self._tolerance()
+        still = scores.layout.fit == "none" and to_match and comparison.has(Trial(to_match[0]))
+        if still and not scores.is_rounding(comparison.under(Trial(to_match[0])).error()):
             return self
-        scores.rounding = self._tolerance()
         scores.misshapen = frozenset(trial.element for trial in table.misshapen)
         for element, residual in self._compare(comparison, comparison.fitted).items():
             scores.exact[element] = residual.error()

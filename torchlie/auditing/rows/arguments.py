@@ -10,6 +10,7 @@ from torchlie._batch import seeded_normal
 from torchlie.auditing.declared.base import Declaration, act_on_channels
 from torchlie.auditing.declared.e3nn import Irreps
 from torchlie.auditing.declared.values import Invariant, Vectors, read_type
+from torchlie.auditing.rows.pointers import renumbered
 from torchlie.auditing.rows.readings import CHANNEL, NODES, PLACES, SETS, RowLayout, Rows
 from torchlie.auditing.spaces.arguments import Arguments
 from torchlie.auditing.spaces.base import Space
@@ -28,6 +29,8 @@ _HANDED = 1e-7
 # A copy that is to have no symmetry has its points moved by this share of their spread.
 _SHAKE = 0.1
 _SHAKEN_GRAPHS = 2
+# To break ties, points move by up to this share of their spread: a hundred times what is a tie.
+_NUDGE = 1e-3
 
 
 class RowSpace(Space):
@@ -62,6 +65,7 @@ class RowArguments(Arguments):
     Attributes:
         dim: The dimension that the group turns.
         unturned: The paths of inputs that look like vectors, and were given no type.
+        pointers: The paths of inputs that hold the numbers of points. The trace may add some.
     """
 
     spaces: dict[str, Space]
@@ -85,6 +89,15 @@ class RowArguments(Arguments):
         ]
         self._mask = _find_mask(batch, types)
         rows = self.rows(batch)
+        self.is_dense = _has_places(batch)
+        self.pointers = {
+            path
+            for path, tensor in tensors.items()
+            if tensor.ndim == 3
+            and tensor.shape[:2] == rows.real.shape
+            and path != self.path
+            and graphs.lists_points(tensor, rows.places)
+        }
         layout = self._lead_layout(batch)
         spread = 1.0 if self.shuffled else float(_centred(batch.inputs, rows)[1].mean()) or 1.0
         self.spaces = {
@@ -113,6 +126,19 @@ class RowArguments(Arguments):
         path, real = self._mask
         return Rows(_tensors(batch)[path].cpu().reshape(shape).bool() == real)
 
+    def unexplained(self, batch: InputBatch) -> dict[str, Tensor]:
+        """The integer inputs that a permutation might have to renumber, for all that is known."""
+        roles = batch.graphs.roles if isinstance(batch, GraphBatch) else {}
+        structure = (graphs.ENDS, graphs.NEIGHBOURS, graphs.MEMBERSHIP, graphs.POINTERS)
+        return {
+            path: tensor
+            for path, tensor in _tensors(batch).items()
+            if self.shuffled
+            and graphs.is_index(tensor)
+            and path not in self.pointers
+            and roles.get(path) not in structure
+        }
+
     def is_defined(self, element: Element) -> bool:
         if isinstance(element, Translation):
             return any(getattr(space, "holds_points", False) for space in self.spaces.values())
@@ -136,16 +162,21 @@ class RowArguments(Arguments):
     ) -> Tensor:
         """Whatever has a row for each point moves with it, and edges follow their ends."""
         shape, places = tuple(tensor.shape), rows.places
+        role = batch.graphs.roles[path] if isinstance(batch, GraphBatch) else ""
+        if points := (path in self.pointers or role in (graphs.ENDS, graphs.NEIGHBOURS)):
+            tensor = renumbered(tensor, rows, element, dense=self.is_dense)
         if isinstance(batch, GraphBatch):
-            role = batch.graphs.roles[path]
-            if role == graphs.ENDS:
-                return rows.order(element, undo=True)[1].to(tensor)[tensor]
-            kinds = [NODES] * (role == graphs.NODES)
+            kinds = [NODES] * (role in (graphs.NODES, graphs.NEIGHBOURS))
         elif shape[:2] == (rows.sets, places):
             kinds = [SETS, PLACES]
         else:  # shared by all sets, as an adjacency matrix may be
             kinds = [PLACES] * (shape[:1] == (places,) != (rows.sets,) and not rows.is_padded)
-        if kinds and path != self.path and self._is_pairwise(path, tensor, len(kinds)):
+        if (
+            kinds
+            and path != self.path
+            and not points
+            and self._is_pairwise(path, tensor, len(kinds))
+        ):
             kinds.append(kinds[-1])
         return rows.shuffle(tensor, kinds, element)
 
@@ -188,6 +219,18 @@ class RowArguments(Arguments):
             )
 
         return batch.map(shake)
+
+    def untied(self, batch: InputBatch) -> InputBatch:
+        """The batch with its points moved so little that only ties between them are gone."""
+        rows, lead = self.rows(batch), batch.inputs
+        if not lead.is_floating_point():
+            return batch
+        wide = lead.to(torch.promote_types(lead.dtype, torch.float32))
+        # Away from zero, so that a label that the model casts to an integer stays what it is.
+        steps = seeded_normal(lead.shape, 0, wide).abs().clamp_max(3).copysign(wide)
+        size = _NUDGE * float(_centred(lead, rows)[1].mean())
+        moved = _keep_padding(wide, wide + size * steps, rows)
+        return batch.map(lambda path, tensor: moved if path == self.path else tensor)
 
 
 def _tensors(batch: InputBatch) -> dict[str, Tensor]:

@@ -10,8 +10,10 @@ from torchlie.auditing.judge.blame import Blame
 from torchlie.auditing.judge.causes import Explanation
 from torchlie.auditing.judge.verdicts import Verdict
 from torchlie.auditing.rows.arguments import RowArguments
+from torchlie.auditing.rows.choosers import Choosers
 from torchlie.auditing.trace.sites import INPUT, Site, module_of
 from torchlie.auditing.trace.subject import Subject
+from torchlie.models.batches import InputBatch
 from torchlie.models.geometric import samples_a_sphere
 from torchlie.report.findings import BROKEN, HOLDS
 from torchlie.transforms.base import Element
@@ -24,8 +26,8 @@ _SLIGHT = 0.15
 _NORMS = frozenset(["batch_norm", "layer_norm", "group_norm", "instance_norm", "rms_norm"])
 _NEIGHBOURS = Explanation(
     "neighbours",
-    "It picks other neighbours or points once the input has moved. Either some are equally near, "
-    "or its search depends on the axes, the origin or the order.",
+    "It picks other neighbours or points once the input has moved: its search depends on the "
+    "axes, the origin or the order of the points.",
 )
 _CHIRALITY = Explanation(
     "chirality",
@@ -83,11 +85,15 @@ class RowCauses:
     """Explains the faults of one audit."""
 
     def __init__(
-        self, subject: Subject, verdicts: Sequence[Verdict], blames: Sequence[Blame]
+        self,
+        subject: Subject,
+        batch: InputBatch,
+        verdicts: Sequence[Verdict],
+        blames: Sequence[Blame],
     ) -> None:
         assert isinstance(subject.arguments, RowArguments)
         self._arguments, self._verdicts = subject.arguments, verdicts
-        self._blames = blames
+        self._blames, self._choosers = blames, Choosers(subject, batch)
         self._modules = subject.network.modules
 
     def explain(self, site: Site, element: Element) -> Explanation:
@@ -105,6 +111,13 @@ class RowCauses:
             )
             return why._replace(text=why.text + hint)
         return why
+
+    def chooser(self, site: Site, element: Element) -> tuple[str, Explanation] | None:
+        """The earlier layer whose indices or mask `site` only suffers from, if there is one."""
+        # Behind another fault, any search is given damaged points.
+        first = self._blames[site.index].alone is None
+        call = self._choosers.at_fault(site, element) if first else ""
+        return (call, _NEIGHBOURS) if call else None
 
     def _by_type(self, site: Site, verdict: Verdict, element: Element) -> Explanation | None:
         own = verdict.scores

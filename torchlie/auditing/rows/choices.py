@@ -17,9 +17,9 @@ _TIED = 1e-5
 # Each ranking function, with the place of its argument `dim`.
 _RANKINGS = {"topk": 2, "sort": 1, "argsort": 1, "max": 1, "min": 1, "argmax": 1, "argmin": 1}
 _COMPARISONS = frozenset(["lt", "le", "gt", "ge", "__lt__", "__le__", "__gt__", "__ge__"])
-_INDEXING = frozenset(["__getitem__", "index_select", "gather", "take_along_dim", "index_add"])
-_INDEXING |= {"index_add_", "scatter", "scatter_", "scatter_add", "scatter_add_"}
-_INDEXING |= {"scatter_reduce", "scatter_reduce_"}
+INDEXING = frozenset(["__getitem__", "index_select", "gather", "take_along_dim", "index_add"])
+INDEXING |= {"index_add_", "scatter", "scatter_", "scatter_add", "scatter_add_"}
+INDEXING |= {"scatter_reduce", "scatter_reduce_"}
 
 
 class Choices(TorchFunctionMode):
@@ -54,7 +54,7 @@ class Choices(TorchFunctionMode):
     ) -> Any:
         kwargs = kwargs or {}
         result, name = func(*args, **kwargs), getattr(func, "__name__", "")
-        if name in _INDEXING:
+        if name in INDEXING:
             for index in _indices([*args[1:], *kwargs.values()], masks=name == "__getitem__"):
                 changed = self._earlier(index) is not None
                 self.differ |= changed

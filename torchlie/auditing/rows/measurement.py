@@ -25,10 +25,12 @@ from torchlie.transforms.base import Element
 Substitute = Callable[[Site, Tensor, Trial, Rows, bool], Tensor | None]
 
 
-def measurement_of(subject: Subject, elements: list[Element], first: InputBatch) -> Measurement:
+def measurement_of(
+    subject: Subject, elements: list[Element], first: InputBatch, controls: bool = True
+) -> Measurement:
     """An empty measurement of the kind that suits the model's inputs."""
     kind = RowMeasurement if isinstance(subject.arguments, RowArguments) else Measurement
-    return kind(subject, elements, first)
+    return kind(subject, elements, first, controls)
 
 
 class RowMeasurement(Measurement):
@@ -74,7 +76,8 @@ class RowMeasurement(Measurement):
             later = Choices(None if trial == REPEAT else first, settle=not self.arguments.shuffled)
             choices = first if trial == BASE else later
             try:
-                with nullcontext() if trial == REPEAT else preserved_randomness(self._model):
+                afresh = trial == REPEAT or not self.controls
+                with nullcontext() if afresh else preserved_randomness(self._model):
                     reordered |= self._run_rows(trial, given, rows, choices)
             except (RuntimeError, ValueError, AssertionError, IndexError) as error:
                 # A model may be defined near the origin only, or reject made-up activations.

@@ -14,7 +14,8 @@ from torchlie.auditing.declared.e3nn import Irreps
 from torchlie.auditing.declared.values import Invariant, Vectors
 from torchlie.auditing.judge.isolation import LEAST_ERROR, overwrite
 from torchlie.auditing.judge.verdicts import Verdict, judge_exact
-from torchlie.auditing.measure.scores import score_site, spacings
+from torchlie.auditing.measure.precision import spacings
+from torchlie.auditing.measure.scores import score_site
 from torchlie.auditing.rows.measurement import RowMeasurement
 from torchlie.auditing.rows.readings import FREE, Carrier, RowLayout, Rows
 from torchlie.auditing.rows.scores import RowScorer
@@ -46,13 +47,26 @@ def faults_behind(
         if not waiting:
             break
         mender = _Mender(measured, verdicts, carriers, frozenset(mended))
-        now, fresh = mender.verdicts_after(elements, batch), set()
-        for index in waiting:
-            if own := [e for e in suspects[index] if mender.breaks_alone(now, sites[index], e)]:
-                fresh.add(index)
-                yield index, own, now[index]
-        mended |= fresh
-        waiting = {index for index in waiting - fresh if fresh and now[index].having(BROKEN)}
+        for tested in dict.fromkeys([_generators(elements), tuple(elements)]):
+            now = mender.verdicts_after([*tested], batch)
+            found = {
+                index: own
+                for index in waiting
+                if (
+                    own := [e for e in suspects[index] if mender.breaks_alone(now, sites[index], e)]
+                )
+            }
+            if not found:
+                return
+        yield from ((index, own, now[index]) for index, own in found.items())
+        mended |= set(found)
+        waiting = {index for index in waiting - set(found) if now[index].having(BROKEN)}
+
+
+def _generators(elements: Sequence[Element]) -> tuple[Element, ...]:
+    """The first two of each kind show whether there is a fault; the others only describe it."""
+    kinds = [element.kind for element in elements]
+    return tuple(e for at, e in enumerate(elements) if kinds[:at].count(e.kind) < 2)
 
 
 def _declarations(sites: Sequence[Site], verdicts: Sequence[Verdict]) -> list[Declaration | None]:
@@ -143,7 +157,7 @@ class _Mender:
             return (sound and source not in self.mended) or self._is_excused(source, element)
 
         verdict = now[site.index]
-        broken = verdict.status[element] == BROKEN and verdict.scores.error(element) > LEAST_ERROR
+        broken = element in verdict.having(BROKEN) and verdict.scores.error(element) > LEAST_ERROR
         return broken and all(map(is_clean, site.sources))
 
     def _is_excused(self, index: int, element: Element) -> bool:

@@ -1,8 +1,10 @@
 """The traced pass through a model of point sets or graphs."""
 
 from dataclasses import replace
+from typing import Any
 
-from torch import Tensor
+import torch
+from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from torchlie.auditing.declared.base import Declaration
@@ -10,15 +12,21 @@ from torchlie.auditing.declared.e3nn import declared_by, sphere_grids
 from torchlie.auditing.declared.values import Invariant, Vectors, read_type
 from torchlie.auditing.rows.arguments import RowArguments, RowSpace
 from torchlie.auditing.rows.choices import Choices
+from torchlie.auditing.rows.pointers import PointerUse
 from torchlie.auditing.rows.readings import CHANNEL, STILL, RowLayout, row_layouts
 from torchlie.auditing.spaces.layouts import Layout
 from torchlie.auditing.spaces.readings import CHANNELS, Axes, plain_axes
 from torchlie.auditing.trace.axes import axis_size
-from torchlie.auditing.trace.dataflow import Flow
+from torchlie.auditing.trace.dataflow import Flow, merge
+from torchlie.auditing.trace.operations import Operation
 from torchlie.auditing.trace.sites import INPUT, Site, module_of, standardise
 from torchlie.auditing.trace.tracer import Tracer, Unreadable
-from torchlie.models.batches import GraphBatch, InputBatch
-from torchlie.models.pytrees import Found
+from torchlie.models.batches import InputBatch
+from torchlie.models.graphs import is_index
+from torchlie.models.pytrees import Found, find_tensors
+
+# The operation that stands for a call which returned indices or a mask.
+CHOICE = "choice"
 
 
 class RowTracer(Tracer):
@@ -28,10 +36,24 @@ class RowTracer(Tracer):
 
     def _start(self, placed: InputBatch) -> list[TorchFunctionMode]:
         self.rows, self.choices = self.arguments.rows(placed), Choices()
-        self.is_dense = not isinstance(placed, GraphBatch) and placed.inputs.ndim > 2
+        self.is_dense = self.arguments.is_dense
         self.grids = sphere_grids(self.network.modules[""])
         self.lengths = {self.rows.sets, len(self.rows.slots)}
-        return [self.choices, self.dataflow]
+        watchers: list[TorchFunctionMode] = [self.choices, self.dataflow]
+        if integers := self.arguments.unexplained(placed):
+            watchers.append(PointerUse(integers, self.rows, self.dataflow, self.arguments.pointers))
+        return watchers
+
+    def _leave(self, call: str, module: nn.Module, output: Any) -> None:
+        super()._leave(call, module, output)
+        with torch._C.DisableTorchFunction():
+            self.network.chooses |= bool(self.choices.made)
+            for _, tensor, _ in find_tensors(output) if call else ():
+                flow = self.dataflow.flow(tensor)
+                if (is_index(tensor) or tensor.dtype == torch.bool) and self.entered_with[call]:
+                    flow = flow or merge(self.entered_with[call])
+                    operations = (*flow.operations, Operation(CHOICE, detail=call))
+                    self.dataflow.mark(tensor, replace(flow, operations=operations))
 
     def _input_axes(self, path: str, tensor: Tensor) -> Axes | None:
         if not self.is_dense:

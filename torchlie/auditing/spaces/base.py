@@ -7,6 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from torchlie.auditing.declared.base import Declaration
+from torchlie.auditing.declared.values import read_type
 from torchlie.auditing.spaces.layouts import Layout
 from torchlie.auditing.spaces.readings import Clues
 from torchlie.auditing.spaces.trials import Trial
@@ -72,6 +73,10 @@ class Space(ABC):
     def declaration(self, field_type: Any) -> Declaration | None:
         """What a layer's field type says about these elements, if anything."""
         return None
+
+    def read_type(self, given: Any) -> Declaration:
+        """The type that the user gave an output of a model of such inputs."""
+        return read_type(given, self.dim)
 
     def with_channels(self, declaration: Declaration | None) -> "Space":
         """The space, once it is known what type the model takes its input for."""

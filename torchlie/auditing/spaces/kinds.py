@@ -28,9 +28,8 @@ def evident_types(model: Any, batch: InputBatch, group: TransformGroup | None) -
     irreps = input_irreps(model) if solid and isinstance(model, nn.Module) else None
     if not isinstance(batch, GraphBatch):
         points = batch.inputs.shape[2:] == (3,)
-        takes = (
-            irreps is not None and batch.inputs.shape[-1] == irreps.dim and batch.inputs.ndim < 4
-        )
+        channels = {2: -1, 3: -1, 5: 1}.get(batch.inputs.ndim)
+        takes = irreps is not None and channels and batch.inputs.shape[channels] == irreps.dim
         return str(irreps) if takes and not points else None
     types = {}
     for path, tensor, _ in find_tensors(batch.item):
@@ -48,8 +47,8 @@ def evident_types(model: Any, batch: InputBatch, group: TransformGroup | None) -
 
 def _is_volume(batch: InputBatch, kind: Any) -> bool:
     shape = batch.inputs.shape
-    if kind in _VECTORS or read_irreps(kind):
-        return len(shape) == 5 and shape[-1] != getattr(read_irreps(kind), "dim", 3)
+    if kind in _VECTORS:
+        return len(shape) == 5 and shape[-1] != 3
     return len(shape) == 5 or (kind == "image" and len(shape) == 4) or is_field_type(kind)
 
 

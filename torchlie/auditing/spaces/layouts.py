@@ -65,6 +65,11 @@ class Layout:
         return self.moves and len(self.grid or ()) == 2
 
     @property
+    def is_swapped(self) -> bool:
+        """Whether its last axis of positions has changed places with the channels."""
+        return len(self.axes) > 1 and self.axes[0] > self.axes[-1]
+
+    @property
     def name(self) -> str:
         if len(self.shape) < 2 or not self.axes:
             return "flat"

@@ -115,6 +115,18 @@ def tracked_layout(clues: Clues, rank: int) -> Layout | None:
     )
 
 
+def swapped_layouts(clues: Clues, extent: tuple[int, ...] | None) -> list[Layout]:
+    """The reading of a map as `transpose(1, -1)` leaves it, if it may be one."""
+    shape, rank = clues.shape, len(extent or ())
+    if not rank or len(shape) != rank + 1:
+        return []
+    axes = (*range(1, rank), 0)
+    layout = Layout(shape, axes, tuple(shape[axis] for axis in axes))
+    if clues.axes is None:
+        return [layout] * any((one.axes, one.grid) == (axes, layout.grid) for one in clues.sources)
+    return [layout] * ({one.role: axis for axis, one in clues.places} == dict(enumerate(axes)))
+
+
 def picture_layouts(clues: Clues, image: Pair) -> list[Layout]:
     """Readings of an activation of images, the likeliest first.
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchlie.auditing.declared.base import Declaration, act_on_channels
 from torchlie.auditing.declared.e2cnn import Fields, read_solid_fields
-from torchlie.auditing.declared.e3nn import Irreps
+from torchlie.auditing.declared.e3nn import Irreps, VoxelIrreps
 from torchlie.auditing.declared.values import Image, Invariant, read_type
 from torchlie.auditing.spaces.arguments import Arguments
 from torchlie.auditing.spaces.base import Space
@@ -91,6 +91,14 @@ class VolumeSpace(Space):
     def declaration(self, field_type: Any) -> Declaration | None:
         return read_solid_fields(field_type)
 
+    def read_type(self, given: Any) -> Declaration:
+        return _read_type(given)
+
+
+def _read_type(given: Any) -> Declaration:
+    declared = read_type(given, 3)
+    return VoxelIrreps(declared.terms) if isinstance(declared, Irreps) else declared
+
 
 def _last_three(shape: tuple[int, ...]) -> Layout:
     return Layout(shape, tuple(range(len(shape)))[-3:], shape[-3:])
@@ -101,7 +109,7 @@ class VolumeArguments(Arguments):
 
     def __init__(self, batch: InputBatch, types: Mapping[str, Any]) -> None:
         self.path = batch.path or ""
-        declared = {path: read_type(one, 3) for path, one in types.items()}
+        declared = {path: _read_type(one) for path, one in types.items()}
         self.spaces = {self.path: _space(batch.inputs, declared.pop(self.path, None), "")}
         for path, tensor, _ in find_tensors(batch.item):
             if path in declared and not isinstance(declared[path], Invariant):
@@ -112,9 +120,7 @@ def _space(sample: Tensor, declared: Declaration | None, path: str) -> Space:
     shape = tuple(sample.shape[1:])
     layouts = (declared or Image(3)).layouts(shape, [])
     if not layouts or isinstance(declared, Invariant) or len(shape) > 4:
-        hint = " Give a field of irreps as `vectors` and `image` inputs." * isinstance(
-            declared, Irreps
-        )
+        hint = " A volume of irreps is (B, C, D, H, W)." * isinstance(declared, Irreps)
         raise ValueError(
             f"Expected input{path} to be a batch that moves as {declared}, "
             f"got shape {tuple(sample.shape)}.{hint}"

@@ -38,6 +38,7 @@ def border_reach(subject: Subject, batch: InputBatch) -> dict[tuple[int, Layout]
         )
 
     if subject.space.picture:
+        batch = batch.take(slice(subject.traced))
         subject.run(subject.arguments.map(subject.runner.working_copy(batch), uniform), visit)
     return reach
 

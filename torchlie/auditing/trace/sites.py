@@ -98,6 +98,7 @@ class Network:
         partial: Whether the user left some layers out.
         skipped: What is not measured, with the reason.
         unjudged: Those of the model's own outputs that are skipped, though they could be wrong.
+        chooses: Whether it ranks, compares or indexes rows, so that ties could matter.
     """
 
     modules: Mapping[str, nn.Module]
@@ -106,6 +107,7 @@ class Network:
     outputs: list[Output] = field(default_factory=list)
     skipped: dict[str, str] = field(default_factory=dict)
     unjudged: list[str] = field(default_factory=list)
+    chooses: bool = False
 
 
 def module_of(call: str) -> str:

@@ -1,7 +1,7 @@
 """A model, traced and ready to be run on transformed inputs. The audit and the loss start here."""
 
 from collections.abc import Callable, Iterable
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -14,7 +14,7 @@ from torchlie.auditing.declared.values import check_types
 from torchlie.auditing.rows.arguments import RowArguments
 from torchlie.auditing.rows.tracer import RowTracer
 from torchlie.auditing.spaces.arguments import ActionLike, Arguments
-from torchlie.auditing.spaces.kinds import arguments_of, evident_types, usual_group
+from torchlie.auditing.spaces.kinds import arguments_of, evident_types, takes_rows, usual_group
 from torchlie.auditing.trace.sites import INPUT, Site, module_of
 from torchlie.auditing.trace.tracer import Tracer, trace
 from torchlie.models.batches import InputBatch
@@ -25,6 +25,8 @@ from torchlie.models.pytrees import map_tensors, match_types
 from torchlie.transforms.base import TransformGroup
 
 Visit = Callable[[Site, Tensor], Tensor | None]
+# The trace finds the batch axis by its size, which this is unlikely to share with another axis.
+_FEW = 5
 
 
 @dataclass(frozen=True)
@@ -72,10 +74,28 @@ class Wiring:
 
 
 class Subject:
-    """How to call the model, how its inputs transform, and where its sites are."""
+    """How to call the model, how its inputs transform, and where its sites are.
+
+    `traced` is the size of the batch that showed it.
+    """
+
+    @classmethod
+    def from_few(cls, model: nn.Module, batch: InputBatch, wiring: Wiring) -> Self:
+        """Traced on a few of the inputs, where that shows the same as all of them would."""
+        # In a part of a batch, the numbers of graphs, nodes and edges too easily coincide. A
+        # function of the user's is tried on the inputs, or may bring a second input of their size.
+        whole = takes_rows(batch, wiring.types(batch), wiring.group)
+        if len(batch) > _FEW and not (whole or wiring.forward or callable(wiring.action)):
+            with suppress(RuntimeError, ValueError, AssertionError, IndexError):
+                subject = cls(model, batch.take(slice(_FEW)), wiring)
+                # Another axis of that size could run over the inputs too.
+                shapes = (site.layouts[0].shape for site in subject.sites)
+                if not any(_FEW in shape for shape in shapes):
+                    return subject
+        return cls(model, batch, wiring)
 
     def __init__(self, model: nn.Module, batch: InputBatch, wiring: Wiring) -> None:
-        self.wiring, self.runner = wiring, wiring.runner(model, batch)
+        self.wiring, self.runner, self.traced = wiring, wiring.runner(model, batch), len(batch)
         working = self.runner.working_copy(batch)
         with without_autocast(batch.inputs.device):
             self.arguments = arguments = wiring.arguments(working)

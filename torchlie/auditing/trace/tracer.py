@@ -10,10 +10,16 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from torchlie.auditing.declared.base import Declaration
-from torchlie.auditing.declared.values import Image, read_type
+from torchlie.auditing.declared.values import Image
 from torchlie.auditing.spaces.arguments import Arguments
 from torchlie.auditing.spaces.layouts import Layout
-from torchlie.auditing.spaces.readings import MAX_CHANNELS, Axes, Clues, plain_axes
+from torchlie.auditing.spaces.readings import (
+    MAX_CHANNELS,
+    Axes,
+    Clues,
+    plain_axes,
+    swapped_layouts,
+)
 from torchlie.auditing.trace.axes import axis_size
 from torchlie.auditing.trace.dataflow import Dataflow, Flow, merge
 from torchlie.auditing.trace.operations import follow_grid
@@ -71,6 +77,7 @@ class Tracer:
         self.running: list[str] = []
         self.entered_with: dict[str, list[Flow]] = {}
         self.parents: set[str] = set()
+        self.transposed: set[int] = set()  # sites whose axes of positions are out of order
         self.declared_earlier: Declaration | None = None
         self.input_shape: tuple[int, ...] = ()
         self.output_types: dict[str, Any] = {}
@@ -85,7 +92,12 @@ class Tracer:
         self._add_site("", True, lead, Flow(frozenset(), axes=axes))
         hooked = {name: m for name, m in network.modules.items() if name and takes_hooks(m)}
         self._enter("", runner.model, placed.inputs)
-        with watch(hooked, before=self._enter, after=self._leave), ExitStack() as stack:
+
+        def enter(call: str, module: nn.Module, arguments: Any) -> None:
+            runner.check_gradients(placed)
+            self._enter(call, module, arguments)
+
+        with watch(hooked, before=enter, after=self._leave), ExitStack() as stack:
             for watcher in watchers:
                 stack.enter_context(watcher)
             output = runner(placed)
@@ -93,6 +105,7 @@ class Tracer:
         self._leave("", runner.model, output)
 
         self._excuse_column_order()
+        self._keep_swaps_that_are_undone()
 
         called = {module_of(call) for call in self.entered_with}
         for name in self.chosen:
@@ -110,6 +123,22 @@ class Tracer:
             after = [other.layouts[0] for other in sites if site.index in other.sources]
             if after and not any(layout.has_positions for layout in after):
                 site.layouts = [Layout(site.layouts[0].shape, fit="dense")]
+
+    def _keep_swaps_that_are_undone(self) -> None:
+        """`transpose(1, -1)` puts channels last for a layer, and so reorders the positions.
+
+        That is no fault if the same call puts them back.
+        """
+        sites, outputs = self.network.sites, {o.site for o in self.network.outputs if not o.call}
+        for site in (site for site in sites[::-1] if site.layouts[0].is_swapped):
+            after = [other for other in sites if site.index in other.sources]
+            undone = all(
+                other.layouts[0].is_swapped
+                or (other.layouts[0].name == "map" and other.index not in self.transposed)
+                for other in after
+            )
+            if site.index in outputs or not undone:
+                del site.layouts[0]
 
     def _start(self, placed: InputBatch) -> list[TorchFunctionMode]:
         """Get ready for this batch. Returns what is to watch its operations."""
@@ -244,14 +273,14 @@ class Tracer:
 
     def _typed(self, untyped: Site, found: Found) -> tuple[Declaration, list[Layout]]:
         """The type that the user gave an output, and the readings that suit it."""
-        declared = read_type(self.output_types[found.path], self.space.dim)
+        declared = self.space.read_type(self.output_types[found.path])
         shape = tuple(untyped.standardise(found.tensor).shape[1:])
         # A site may stand for a tensor that was flattened since.
         proposed = untyped.layouts
         if proposed[0].shape != shape:
             flow = self._output_flow("", found.tensor)
             proposed = self._layouts(untyped.standardise(found.tensor), 0, flow, None)
-        layouts = declared.layouts(shape, proposed)
+        layouts = declared.layouts(shape, [one for one in proposed if not one.is_swapped])
         if not layouts and proposed[-1].fit == "unclear" and isinstance(declared, Image):
             raise Unreadable("is flattened in a way that hides where its pixels lie")
         return declared, layouts
@@ -293,4 +322,6 @@ class Tracer:
         )
         if not (layouts := self.space.layouts(clues)):
             raise Unreadable("is an attention matrix, not a feature map")
-        return layouts
+        if (roles := [factor.role for _, factor in clues.places]) != sorted(roles):
+            self.transposed.add(len(self.network.sites))
+        return [*swapped_layouts(clues, self.space.extent), *layouts]

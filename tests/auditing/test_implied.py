@@ -1,0 +1,76 @@
+"""Passes that are left out once the quarter turns hold must change no finding."""
+
+import pytest
+import torch
+from torch import nn
+
+import torchlie
+from examples.networks import SteerableCNN, plain_c4_cnn
+from tests.auditing.models import Function, chain, lift, pictures, quick_audit
+from tests.auditing.solids import clouds, rotation, vector_network
+from torchlie.auditing.measure import measurement
+
+
+def counted(model, *arguments, **options):
+    """The report, and the inputs that the model was given for it."""
+    sizes = []
+    with model.register_forward_pre_hook(lambda _, given: sizes.append(len(given[0]))):
+        return torchlie.audit(model, *arguments, **{"orbits": False, **options}), sum(sizes)
+
+
+MODELS = {
+    "C8": lambda: SteerableCNN("C8", (2, 2), (1, 2)),
+    "SO(2)": lambda: SteerableCNN("SO(2)", (1, 2), (1, 1)),
+    "undeclared": lambda: plain_c4_cnn((2, 3), (1, 1)),
+}
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_the_report_is_that_of_running_every_pass(name, monkeypatch):
+    model, images = MODELS[name](), pictures(21)
+    quick, few = counted(model, images, batch_size=5)
+    monkeypatch.setattr(measurement, "implied_trials", lambda *_: {})
+    full, many = counted(model, images, batch_size=5)
+    assert few < many / 2
+    for ours, theirs in zip(quick, full, strict=True):
+        assert (ours.symmetry, ours.status) == (theirs.symmetry, theirs.status)
+        assert (ours.frequencies, ours.mirror_status) == (theirs.frequencies, theirs.mirror_status)
+        assert ours.error == pytest.approx(theirs.error, rel=1e-2, abs=1e-4)
+        assert ours.mirror_error == pytest.approx(theirs.mirror_error, rel=1e-2, abs=1e-4)
+
+
+def test_a_break_in_a_later_batch_is_measured_in_full(monkeypatch):
+    def when_bright(maps):
+        return torch.where(maps.mean((1, 2, 3), keepdim=True) > 2, maps.roll(1, -1), maps)
+
+    model = chain(rare=Function(when_bright), lift=lift())
+    images = torch.cat([pictures(), pictures(seed=1) + 9])
+    quick = torchlie.audit(model, images, "C4", angles=8, batch_size=8, orbits=False)
+    monkeypatch.setattr(measurement, "implied_trials", lambda *_: {})
+    full = torchlie.audit(model, images, "C4", angles=8, batch_size=8, orbits=False)
+    assert [fault.layer for fault in quick.faults()] == ["rare"]
+    for ours, theirs in zip(quick, full, strict=True):
+        assert ours.error == pytest.approx(theirs.error, rel=1e-2)
+        assert ours.mirror_error == pytest.approx(theirs.mirror_error, rel=1e-2, abs=1e-4)
+
+
+def test_noise_that_every_turn_would_share_is_still_seen():
+    noisy = Function(lambda maps: maps * torch.rand(len(maps), 1, 1, 1))
+    assert quick_audit(chain(lift=lift(), noisy=noisy), pictures())["noisy"].reason == "random"
+
+
+def test_a_random_turn_of_all_points_is_not_taken_for_a_representation():
+    def spin(points):
+        return points @ rotation(int(torch.randint(1000, ()))).T
+
+    assert torchlie.audit(Function(spin), clouds(), "SO(3)")[""].reason == "random"
+
+
+def test_a_sound_model_of_points_takes_one_pass_for_each_element_and_two_more():
+    report, inputs = counted(vector_network(), clouds(), "E(3)")
+    assert inputs == len(clouds()) * (len(report.elements) + 2)
+
+
+def test_a_model_that_takes_one_batch_size_only():
+    fixed = Function(lambda maps: maps.view(8, 1, 17, 17).tanh())
+    assert quick_audit(chain(fixed=fixed, pool=nn.AvgPool2d(3, 1)), pictures()).why_not("D4") == ""
