@@ -7,7 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchlie._linalg import median
+from torchlie._linalg import median, ordered
 
 
 class Batch:
@@ -114,9 +114,8 @@ def masked_median(values: Tensor, mask: Tensor) -> Tensor:
 
 
 def masked_quantile(values: Tensor, mask: Tensor, level: float) -> Tensor:
-    ordered = values.masked_fill(~mask, torch.inf).sort(-1).values
     position = ((mask.sum(-1, keepdim=True) - 1).clamp_min(0) * level).long()
-    return ordered.gather(-1, position).squeeze(-1)
+    return ordered(values.masked_fill(~mask, torch.inf)).gather(-1, position).squeeze(-1)
 
 
 def identity(size: int, like: Tensor) -> Tensor:
@@ -129,6 +128,24 @@ def solve_positive(matrix: Tensor, target: Tensor) -> Tensor:
     half = torch.linalg.solve_triangular(lower, target, upper=False)
     solution = torch.linalg.solve_triangular(lower.mT, half, upper=True)
     return solution.masked_fill(failed[..., None, None] > 0, 0.0)
+
+
+def transform(points: Tensor, matrix: Tensor) -> Tensor:
+    """points @ matrix, stored coordinate by coordinate.
+
+    Operations then run along the many points rather than the few coordinates, twice as fast.
+    """
+    return (matrix.mT @ points.mT).mT
+
+
+def lift(points: Tensor, value: float) -> Tensor:
+    """With one more coordinate of this value, and stored as `transform` does."""
+    return torch.nn.functional.pad(points.mT, (0, 0, 0, 1), value=value).mT
+
+
+def lengths(vectors: Tensor) -> Tensor:
+    """Along the last dimension. `vector_norm` is slow on what `transform` gives."""
+    return dot(vectors, vectors).sqrt_()
 
 
 def dot(left: Tensor, right: Tensor) -> Tensor:

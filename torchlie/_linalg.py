@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -63,11 +64,29 @@ def orthonormal_columns(matrices: Tensor) -> Tensor:
     return _portable(lambda some: torch.linalg.qr(some).Q, matrices)[0]
 
 
+def ordered(values: Tensor) -> Tensor:
+    """Sorted along the last dimension, with NaN last."""
+    if _suits_numpy(values):
+        return torch.from_numpy(np.sort(values.numpy()))
+    return values.sort(-1).values
+
+
+def argmin(values: Tensor) -> Tensor:
+    """Along the last dimension, which is kept."""
+    if _suits_numpy(values):
+        return torch.from_numpy(values.numpy().argmin(-1, keepdims=True))
+    return values.min(-1, keepdim=True).indices
+
+
+def _suits_numpy(values: Tensor) -> bool:
+    """NumPy sorts and finds minima with vector instructions, many times faster than torch."""
+    return values.is_cpu and values.element_size() >= 4 and not values.requires_grad
+
+
 def median(values: Tensor) -> Tensor:
     """The lower median along the last dimension, leaving out NaN; NaN where all is.
 
     `nanmedian` raises on CUDA under `torch.use_deterministic_algorithms`.
     """
     middle = (values.isnan().logical_not().sum(-1, keepdim=True) - 1).clamp_min(0) // 2
-    lower_half = values.topk((values.shape[-1] + 1) // 2, largest=False).values
-    return lower_half.gather(-1, middle).squeeze(-1)
+    return ordered(values).gather(-1, middle).squeeze(-1)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlie._batch import Batch
+from torchlie._batch import Batch, transform
 from torchlie.groups import quaternions
 from torchlie.groups.base import Group, Sizes, Weights
 from torchlie.groups.irreps import spin_matrices
@@ -57,21 +57,26 @@ class Action(Batch):
     def apply(self, elements: Tensor, vectors: Tensor) -> Tensor:
         """ρ(g)·v for elements (B or 1, N, ·) and vectors (B, N or 1, V, n): (B, N, V, n)."""
         if not self.group.spin:
-            return self._turn(vectors, self.phases(elements))
-        last, middle, first = (
-            angle[..., None] * self.heights[:, None]
-            for angle in quaternions.euler_angles(elements[..., -4:])
-        )
+            angles = self.phases(elements)[:, :, None]
+            quarter = transform(vectors.flatten(1, 2), self.pairing.mT).reshape(vectors.shape)
+            return torch.addcmul(vectors * angles.cos(), quarter, angles.sin())
+        # With the many elements in the last dimension, each operation is several times faster.
+        euler = quaternions.euler_angles(elements[..., -4:])
+        angles = self.heights[:, :, None, None] * euler[:, :, None, None]
         if self.group.circles:
-            last = last + self.phases(elements)
-        vectors = _times(self._turn(vectors, first), self.tilt)
-        return self._turn(_times(self._turn(vectors, middle), self.tilt.mT), last)
+            angles = torch.cat([angles[:1] + self.phases(elements).mT[:, :, None], angles[1:]])
+        cosines, sines = angles.cos(), angles.sin()
+        columns = vectors.permute(0, 3, 2, 1).contiguous()
+        for turn, onward in ((2, self.tilt.mT), (1, self.tilt), (0, None)):
+            columns = (columns * cosines[turn]).addcmul_(_times(self.pairing, columns), sines[turn])
+            columns = columns if onward is None else _times(onward, columns)
+        return columns.permute(0, 3, 2, 1)
 
     def phases(self, elements: Tensor) -> Tensor:
         """The angle (B, N, n) by which the circles turn the plane of each coordinate."""
         if self.group.circles == 1:
-            return elements[..., :1] * self.weights
-        return elements[..., : self.group.circles] @ self.weights
+            return (self.weights.mT * elements[:, None, :, 0]).mT
+        return transform(elements[..., : self.group.circles], self.weights)
 
     def matrices(self, elements: Tensor) -> Tensor:
         """ρ(g), (B, N, n, n)."""
@@ -79,13 +84,9 @@ class Action(Batch):
         axes = torch.eye(size, dtype=elements.dtype, device=elements.device)
         return self.apply(elements, axes.expand(len(self), 1, size, size)).mT
 
-    def _turn(self, vectors: Tensor, angles: Tensor) -> Tensor:
-        angles = angles[:, :, None]
-        return torch.addcmul(vectors * angles.cos(), _times(vectors, self.pairing.mT), angles.sin())
 
-
-def _times(vectors: Tensor, matrix: Tensor) -> Tensor:
-    return (vectors.flatten(1, 2) @ matrix).reshape(vectors.shape)
+def _times(matrix: Tensor, columns: Tensor) -> Tensor:
+    return torch.bmm(matrix, columns.flatten(2)).view(columns.shape)
 
 
 def read_blocks(sizes: list[int], weights: list[list[float]]) -> tuple[Sizes, Weights]:

@@ -54,6 +54,8 @@ class Group(ABC):
     def exp(self, coordinates: Tensor) -> Tensor:
         if not self.spin:
             return coordinates
+        if not self.circles:
+            return quaternions.exp(coordinates)
         return torch.cat([coordinates[..., :-3], quaternions.exp(coordinates[..., -3:])], -1)
 
     def log(self, elements: Tensor) -> Tensor:
@@ -65,6 +67,8 @@ class Group(ABC):
     def multiply(self, left: Tensor, right: Tensor) -> Tensor:
         if not self.spin:
             return left + right
+        if not self.circles:
+            return quaternions.multiply(left, right)
         turn = quaternions.multiply(left[..., -4:], right[..., -4:])
         return torch.cat([left[..., :-4] + right[..., :-4], turn], -1)
 

@@ -9,8 +9,9 @@ from torchlie._batch import slices
 
 
 def exp(rotation: Tensor) -> Tensor:
-    half = torch.linalg.vector_norm(rotation, dim=-1, keepdim=True).clamp_min(1e-20) / 2
-    return torch.cat([half.cos(), rotation * (half.sin() / (2 * half))], -1)
+    rotation = rotation.movedim(-1, 0)
+    half = rotation.square().sum(0, keepdim=True).clamp_min(1e-30).sqrt() / 2
+    return torch.cat([half.cos(), rotation * (half.sin() / (2 * half))]).movedim(0, -1)
 
 
 def log(quaternion: Tensor) -> Tensor:
@@ -27,21 +28,23 @@ def multiply(left: Tensor, right: Tensor) -> Tensor:
     w, x, y, z = slices(right, -1)
     return torch.stack(
         [
-            a * w - b * x - c * y - d * z,
-            a * x + b * w + c * z - d * y,
-            a * y - b * z + c * w + d * x,
-            a * z + b * y - c * x + d * w,
-        ],
-        -1,
-    )
+            (a * w).addcmul_(b, x, value=-1).addcmul_(c, y, value=-1).addcmul_(d, z, value=-1),
+            (a * x).addcmul_(b, w).addcmul_(c, z).addcmul_(d, y, value=-1),
+            (a * y).addcmul_(b, z, value=-1).addcmul_(c, w).addcmul_(d, x),
+            (a * z).addcmul_(b, y).addcmul_(c, x, value=-1).addcmul_(d, w),
+        ]
+    ).movedim(0, -1)
 
 
-def euler_angles(quaternion: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """(α, β, γ) of turns about z, y and z whose product is the quaternion, sign included."""
+def euler_angles(quaternion: Tensor) -> Tensor:
+    """(α, β, γ), in the first dimension, of turns about z, y and z whose product is the quaternion.
+
+    Its sign is included.
+    """
     w, x, y, z = slices(quaternion.movedim(-1, 0).contiguous(), 0)
     half_sum, half_difference = torch.atan2(z, w), torch.atan2(-x, y)
-    tilt = 2 * torch.atan2((x * x + y * y).sqrt(), (w * w + z * z).sqrt())
-    return half_sum + half_difference, tilt, half_sum - half_difference
+    tilt = 2 * torch.atan2(torch.hypot(x, y), torch.hypot(w, z))
+    return torch.stack([half_sum + half_difference, tilt, half_sum - half_difference])
 
 
 def from_cube(uniform: Tensor) -> Tensor:

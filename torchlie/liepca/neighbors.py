@@ -3,12 +3,15 @@
 import torch
 from torch import Tensor
 
-from torchlie._batch import take
+from torchlie._batch import lift, take
+from torchlie._linalg import argmin
 
 # Distances held at once. On a CPU, chunks that stay in the cache are several times faster.
-_CPU_CHUNK = 1 << 20
+_CPU_CHUNK = 1 << 18
 _DEVICE_CHUNK = 1 << 26
 _FAR = 1e30
+# Up to this many neighbours are found by one pass each, which is faster than a partial sort.
+_ONE_BY_ONE = 12
 
 
 def nearest(
@@ -27,8 +30,7 @@ def nearest(
     if valid is not None:
         offsets = offsets.masked_fill(~valid, _FAR)
     # |p|² − 2 q·p orders the points as the distance does, and is one matrix product.
-    left = torch.nn.functional.pad(queries, (0, 1), value=1.0)
-    right = torch.cat([-2 * points, offsets[..., None]], -1).mT
+    left, right = lift(queries, 1.0), torch.cat([-2 * points.mT, offsets[:, None]], 1)
     budget = _CPU_CHUNK if points.device.type == "cpu" else _DEVICE_CHUNK
     rows = max(1, min(queries.shape[1], budget // points.shape[1]))
     clouds = max(1, budget // (rows * points.shape[1]))
@@ -57,24 +59,10 @@ def gaps(
 
 
 def _smallest(scores: Tensor, count: int) -> Tensor:
-    """Indices of the smallest scores. Reductions without indices vectorise, so they go first."""
-    size = scores.shape[-1]
-    stripes = int((size / count) ** 0.5 / 2)
-    if stripes < 3:
+    """Indices of the smallest scores, which are overwritten."""
+    if count > _ONE_BY_ONE or not scores.is_cpu:
         return scores.topk(count, largest=False).indices
-    width = size // stripes
-    # The smallest entries lie in the columns of smallest minimum, or in the remainder.
-    minima = scores[..., : stripes * width].unflatten(-1, (stripes, width)).amin(-2)
-    columns = _argsmallest(minima, count)
-    starts = torch.arange(0, stripes * width, width, device=scores.device)
-    remainder = torch.arange(stripes * width, size, device=scores.device)
-    shortlist = torch.cat(
-        [(columns[..., None] + starts).flatten(-2), remainder.expand(*scores.shape[:-1], -1)], -1
-    )
-    return shortlist.gather(-1, _argsmallest(scores.gather(-1, shortlist), count))
-
-
-def _argsmallest(scores: Tensor, count: int) -> Tensor:
-    if count == 1:
-        return scores.min(-1, keepdim=True).indices
-    return scores.topk(count, largest=False).indices
+    found = [argmin(scores)]
+    for _ in range(count - 1):
+        found.append(argmin(scores.scatter_(-1, found[-1], torch.inf)))
+    return torch.cat(found, -1)

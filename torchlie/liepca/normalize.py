@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchlie import _linalg
-from torchlie._batch import Batch, identity, seeded_normal
+from torchlie._batch import Batch, identity, lift, seeded_normal, transform
 from torchlie.liepca.spectral import inverse_root
 
 # Up to this size, a covariance or Gram matrix is decomposed exactly.
@@ -52,20 +52,23 @@ def principal_components(points: Tensor, weights: Tensor, count: int, seed: int)
     count = min(count, width)
     share = _shares(weights, points)
     mean = share.mT @ points
-    scaled = (points - mean) * share.sqrt()
+    scaled = (points - mean).mul_(share.sqrt())
     if width <= _EXACT_SIZE and width <= 2 * max(size, count):
         variances, axes = _leading(scaled.mT @ scaled, count)
     elif size <= _EXACT_SIZE:
         variances, loadings = _leading(scaled @ scaled.mT, count)
-        axes = scaled.mT @ (loadings * variances.clamp_min(1e-30).rsqrt()[:, None])
-        axes = axes / torch.linalg.vector_norm(axes, dim=1, keepdim=True).clamp_min(1e-30)
+        rows = (loadings * variances.clamp_min(1e-30).rsqrt()[:, None]).mT @ scaled
+        axes = rows.div_(torch.linalg.vector_norm(rows, dim=2, keepdim=True).clamp_min(1e-30)).mT
         missing = (0, max(count - size, 0))
-        variances, axes = (torch.nn.functional.pad(part, missing) for part in (variances, axes))
+        if any(missing):
+            variances, axes = (torch.nn.functional.pad(part, missing) for part in (variances, axes))
     else:
         basis, reduced = _krylov_space(scaled, count, seed)
         variances, turn = _leading(reduced.mT @ reduced, count)
         axes = basis @ turn
-    return Components(mean, axes, variances, scaled.square().sum((1, 2)))
+    return Components(
+        mean, axes, variances, torch.linalg.vector_norm(scaled, dim=2).square().sum(1)
+    )
 
 
 def _krylov_space(rows: Tensor, count: int, seed: int) -> tuple[Tensor, Tensor]:
@@ -97,13 +100,13 @@ def balance(points: Tensor, weights: Tensor, steps: int) -> Tensor:
     The smallest ellipsoid around an orbit shares its symmetry, however unevenly it is sampled.
     Multiplying each weight by its point's leverage converges to that ellipsoid (Titterington).
     """
-    lifted = torch.nn.functional.pad(points, (0, 1), value=points.shape[-1] ** -0.5)
+    lifted = lift(points, points.shape[-1] ** -0.5)
     size = lifted.shape[-1]
     ridge = 1e-7 * identity(size, points)
     share = _shares(weights, points)
     for _ in range(steps):
         inverse = torch.linalg.inv_ex((lifted * share).mT @ lifted + ridge).inverse
-        leverage = ((lifted @ inverse) * lifted).sum(-1, keepdim=True) / size
+        leverage = (transform(lifted, inverse) * lifted).sum(-1, keepdim=True) / size
         # Squaring doubles the speed; the cap stops one stray point from taking all the weight.
         share = share * leverage.clamp(0.25, 1.5).square()
         share = share / share.sum(-2, keepdim=True)

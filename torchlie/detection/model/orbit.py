@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchlie import _linalg
-from torchlie._batch import Batch, chunks, dot, repeat_rows, slices, take, unit
+from torchlie._batch import Batch, chunks, dot, lengths, repeat_rows, slices, take, transform, unit
 from torchlie.groups import Action
 from torchlie.liepca.neighbors import nearest
 
@@ -98,7 +98,9 @@ class Orbit(Batch):
         """Points (B, N, n) with their orthonormal tangents (B, N, d, n)."""
         if not self.action.group.spin:
             points = self.at(elements)
-            return points, (points @ self._tangent_map).unflatten(-1, (-1, points.shape[-1]))
+            return points, transform(points, self._tangent_map).unflatten(
+                -1, (-1, points.shape[-1])
+            )
         moved = self.action.apply(
             elements, torch.cat([self.base[:, None], self.tangents], 1)[:, None]
         )
@@ -108,15 +110,27 @@ class Orbit(Batch):
         """Newton steps along the orbit, from `elements` towards the points."""
         group = self.action.group
         for _ in range(steps):
-            feet, tangents = self.frames(elements)
-            along = dot(tangents, (points - feet)[:, :, None])
+            along, height = self._seen_from(elements, points)
             # The squared distance curves in proportion to the point's height over the centre.
-            along = along / dot(points, feet)[..., None].clamp_min(0.8)
-            elements = group.multiply(elements, group.exp(along @ self._metric[1]))
+            along = along / height.clamp_min(0.8)
+            elements = group.multiply(elements, group.exp(transform(along, self._metric[1])))
         return elements
 
+    def _seen_from(self, elements: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
+        """Each point's products with the tangents at its element's place, and with that place.
+
+        Tangents are at right angles to their own place.
+        """
+        group = self.action.group
+        if not group.spin:
+            feet, tangents = self.frames(elements)
+            return dot(tangents, points[:, :, None]), dot(points, feet)[..., None]
+        # Moving the point back costs a quarter of moving the base point and its tangents there.
+        back = self.action.apply(group.inverse(elements), points[:, :, None])[:, :, 0]
+        return transform(back, self.tangents.mT), transform(back, self.base[..., None])
+
     def distances(self, elements: Tensor, points: Tensor) -> Tensor:
-        return torch.linalg.vector_norm(points - self.at(elements), dim=-1)
+        return lengths(points - self.at(elements))
 
     def locate(self, points: Tensor, steps: int = 2) -> Tensor:
         """For each point (B, N, n), the element that carries the base point nearest to it."""
@@ -152,12 +166,14 @@ class Orbit(Batch):
         offsets = offsets - self.base[:, None]
         feet, tangents = self.frames(sheets)
         feet = feet - self.base[:, None]
-        squares = feet.square().sum(-1)[:, None] - 2 * offsets @ feet.mT
+        squares = torch.baddbmm(feet.square().sum(-1)[:, None], offsets, feet.mT, alpha=-2)
         for tangent in slices(tangents, 2):
-            along = (offsets @ tangent.mT - (feet * tangent).sum(-1)[:, None]).square()
+            along = torch.baddbmm(
+                dot(feet, tangent)[:, None], offsets, tangent.mT, beta=-1
+            ).square_()
             # The plane stands for the sheet only near its foot.
-            squares = squares - along + along.square()
-        return group.multiply(elements, take(sheets, squares.min(-1).indices))
+            squares.sub_(along).addcmul_(along, along)
+        return group.multiply(elements, take(sheets, _linalg.argmin(squares)[..., 0]))
 
     def relocate(self, elements: Tensor, points: Tensor, count: int, valid: Tensor) -> Tensor:
         """Start the `count` farthest points anew from several places.
@@ -239,7 +255,7 @@ class Model(Batch):
     matrix: Tensor  # (B, n, n)
 
     def normalize(self, points: Tensor) -> Tensor:
-        return (points - self.shift) @ self.matrix
+        return transform(points - self.shift, self.matrix)
 
     def place(self, points: Tensor) -> Tensor:
         """Normalised, and kept in range even if the map has broken down."""

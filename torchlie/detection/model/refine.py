@@ -1,9 +1,11 @@
 """Fitting an orbit to the points: each point's element, the linear map and the base point."""
 
+from functools import cache, reduce
+
 import torch
 from torch import Tensor
 
-from torchlie._batch import dot, identity, masked_median, slices, solve_positive
+from torchlie._batch import dot, identity, lengths, lift, masked_median, slices, solve_positive
 from torchlie.detection.model.orbit import Model, Orbit
 from torchlie.liepca.spectral import inverse_root
 
@@ -13,21 +15,31 @@ _STEPS = 3
 # A round that shrinks the median distance by less than this factor is the last.
 _PROGRESS = 0.9
 _CONVERGED = 2e-5
+# A model that stays this far from some of the points is not worth fitting to all.
+_HOPELESS = 0.3
+# Within a round, so is a step that changes it by less than this share, or leaves only rounding.
+_STALLED, _ROUNDING = 0.005, 1e-6
 # Above this dimension the normal equations of a torus are solved without being formed.
 _DENSE_LIMIT = 12
 _CONJUGATE_STEPS = 16
 
 
-def refine(model: Model, points: Tensor, valid: Tensor, rounds: int) -> Model:
-    """Rounds of Gauss–Newton steps. Rows leave the batch as they converge."""
+def refine(
+    model: Model, points: Tensor, valid: Tensor, rounds: int, first: int | None = None
+) -> Model:
+    """Rounds of Gauss–Newton steps. Rows leave the batch as they converge.
+
+    The first round sees only the `first` points, which is all that an exact orbit needs.
+    """
     rows = torch.arange(len(model), device=points.device)
     active = model
-    for _ in range(rounds):
-        active, before, after = _round(active, points, valid)
+    for count in (first, *[None] * (rounds - 1)):
+        active, before, after = _round(active, points[:, :count], valid[:, :count])
         usable = after.isfinite() & active.matrix.isfinite().all(-1).all(-1)
         kept = usable.nonzero()[:, 0]
         model = model.put(rows[kept], active.subset(kept))
-        going = (usable & (after < _PROGRESS * before) & (after > _CONVERGED)).nonzero()[:, 0]
+        unseen = valid[:, count or valid.shape[1] :].any(1) & (after < _HOPELESS)
+        going = (usable & (unseen | (after < _PROGRESS * before)) & (after > _CONVERGED)).nonzero()[:, 0]
         if len(going) == 0:
             break
         rows, active, points, valid = rows[going], active[going], points[going], valid[going]
@@ -35,20 +47,32 @@ def refine(model: Model, points: Tensor, valid: Tensor, rounds: int) -> Model:
 
 
 def _round(model: Model, points: Tensor, valid: Tensor) -> tuple[Model, Tensor, Tensor]:
+    """With the median distances before and after it."""
     spin = model.orbit.action.group.spin
     normal = model.normalize(points)
     elements = model.orbit.locate(normal, 1 + spin)
     sheets = model.orbit.sheets if spin else None
-    medians = []
-    for _ in range(_STEPS):
-        model, median = _step(model, elements, normal, valid)
-        medians.append(median)
-        normal = model.normalize(points)
+    rows, active, medians = torch.arange(len(model), device=points.device), model, []
+    for step in range(_STEPS):
+        active, median = _step(active, elements, normal, valid)
+        normal = active.normalize(points)
         if sheets is not None:
-            elements = model.orbit.hop(elements, normal, sheets)
-        elements = model.orbit.slide(elements, normal, 1 + spin)
-    after = masked_median(model.orbit.distances(elements, normal), valid)
-    return whiten_orbit(model) if spin else model, medians[0], after
+            elements = active.orbit.hop(elements, normal, sheets)
+        elements = active.orbit.slide(elements, normal, 1 + spin)
+        after = masked_median(active.orbit.distances(elements, normal), valid)
+        model = model.put(rows, active)
+        medians = [medians[0], medians[1].index_copy(0, rows, after)] if step else [median, after]
+        settled = ((after - median).abs() < _STALLED * median) | (
+            after < _ROUNDING * (1 + 4 * spin)
+        )
+        if not len(going := (~settled).nonzero()[:, 0]):
+            break
+        if len(going) < len(rows):
+            active, sheets = active[going], None if sheets is None else sheets[going]
+            rows, elements, normal, points, valid = (
+                part[going] for part in (rows, elements, normal, points, valid)
+            )
+    return whiten_orbit(model) if spin else model, *medians
 
 
 def _step(model: Model, elements: Tensor, normal: Tensor, valid: Tensor) -> tuple[Model, Tensor]:
@@ -59,12 +83,12 @@ def _step(model: Model, elements: Tensor, normal: Tensor, valid: Tensor) -> tupl
     orbit, size = model.orbit, normal.shape[-1]
     feet, tangents = orbit.frames(elements)
     residuals = _across(normal - feet, tangents)
-    distances = torch.linalg.vector_norm(residuals, dim=-1)
+    distances = lengths(residuals)
     median = masked_median(distances, valid)
     reach = _TUKEY * median[:, None] + 100 * torch.finfo(normal.dtype).eps
     roots = (1 - (distances / reach).square()).clamp_min(0) * valid
     roots = (roots * (size / roots.square().sum(1, keepdim=True)).sqrt())[..., None]
-    lifted = torch.nn.functional.pad(feet, (0, 1), value=size**-0.5) * roots
+    lifted = lift(feet, size**-0.5) * roots
     residuals = residuals * roots
     damping = (0.1 * median.square() + 30 * torch.finfo(normal.dtype).eps)[:, None, None]
 
@@ -72,10 +96,11 @@ def _step(model: Model, elements: Tensor, normal: Tensor, valid: Tensor) -> tupl
         sideways = identity(size, lifted) - orbit.tangents.mT @ orbit.tangents
         # Orbits of SU(2) come in families that no linear map relates, so the base point moves too.
         effects = orbit.action.apply(elements, sideways[:, None]) * roots[..., None]
-        coupling = (effects.flatten(2).mT @ lifted).reshape(len(lifted), size, -1)
+        effects = effects.permute(0, 2, 3, 1).flatten(1, 2)
+        coupling = (effects @ lifted).reshape(len(lifted), size, -1)
         upper = torch.cat([_normal_matrix(lifted, tangents), coupling.mT], 2)
         matrix = torch.cat([upper, torch.cat([coupling, size * sideways], 2)], 1)
-        pull = (effects @ residuals[..., None]).sum((1, 3))
+        pull = (effects.reshape(len(lifted), size, -1) @ residuals.mT.flatten(1)[..., None])[..., 0]
         solution = _solve(matrix, torch.cat([(residuals.mT @ lifted).flatten(1), pull], 1), damping)
         change, orbit = solution[:, :-size], Orbit(orbit.action, orbit.base + solution[:, -size:])
     elif size <= _DENSE_LIMIT:
@@ -96,15 +121,41 @@ def _across(vectors: Tensor, tangents: Tensor) -> Tensor:
 
 
 def _normal_matrix(lifted: Tensor, tangents: Tensor) -> Tensor:
+    """Σ (I − t tᵀ) ⊗ l lᵀ. Both factors are symmetric, so only half of each is multiplied."""
     size = tangents.shape[-1]
-    along = (tangents[..., None] * lifted[:, :, None, None]).flatten(-2).flatten(1, 2)
-    blocks = identity(size, lifted)[:, None, :, None] * (lifted.mT @ lifted)[:, None, :, None]
-    return torch.baddbmm(blocks.flatten(3).flatten(1, 2), along.mT, along, alpha=-1)
+    across = -reduce(torch.add, map(_half_products, slices(tangents, 2)))
+    across[:, :size] += 1
+    sums = (across @ _half_products(lifted).mT).flatten(1)
+    entries = _entries(size).to(sums.device).expand(len(sums), -1)
+    return sums.gather(1, entries).unflatten(1, (size * (size + 1), -1))
+
+
+def _half_products(vectors: Tensor) -> Tensor:
+    """(B, N, n) to (B, ·, N): each coordinate times itself, the next, and so on halfway round."""
+    rows, size = vectors.mT, vectors.shape[-1]
+    twice = torch.cat([rows, rows], 1)
+    shifted = torch.cat([twice[:, shift : shift + size] for shift in range(size // 2 + 1)], 1)
+    return shifted.unflatten(1, (-1, size)).mul_(rows[:, None]).flatten(1, 2)
+
+
+@cache
+def _entries(size: int) -> Tensor:
+    """Where each entry of the normal matrix stands among the products of `_half_products`."""
+
+    def places(count: int) -> Tensor:
+        index = torch.arange(count, device="cpu")
+        ahead = (index - index[:, None]) % count * count + index[:, None]
+        return torch.minimum(ahead, ahead.T)
+
+    with torch.inference_mode(False):
+        columns = (size + 1) * ((size + 1) // 2 + 1)
+        return (places(size)[:, None, :, None] * columns + places(size + 1)[:, None]).flatten()
 
 
 def _solve(matrix: Tensor, target: Tensor, damping: Tensor) -> Tensor:
-    damped = matrix + damping * identity(matrix.shape[-1], matrix)
-    return solve_positive(damped, target[..., None])[..., 0]
+    damped = torch.addcmul(matrix, damping, identity(matrix.shape[-1], matrix))
+    # The transpose is the same matrix, stored as LAPACK wants it.
+    return solve_positive(damped.mT, target[..., None])[..., 0]
 
 
 def _conjugate_gradients(
@@ -135,8 +186,10 @@ def whiten_orbit(model: Model) -> Model:
     base = orbit.base.nan_to_num(0.0, 0.0, 0.0)
     covariance = base[:, :, None] * base[:, None]
     # Averaging over a few elements again and again converges to the average over the group.
+    beside = turns.transpose(1, 2).flatten(2)
     for _ in range(16):
-        covariance = (turns @ covariance[:, None] @ turns.mT).mean(1)
+        turned = (beside.reshape(len(base), -1, size) @ covariance).reshape(beside.shape)
+        covariance = turned @ beside.mT / turns.shape[1]
     scale = inverse_root(size * covariance + 1e-10 * identity(size, base))
     scaled = Orbit(orbit.action, (base[:, None] @ scale)[:, 0])
     return Model(scaled, model.shift, model.matrix @ scale)

@@ -12,7 +12,8 @@ from torchlie._batch import Batch, chunks, take
 FEWEST_POINTS = 8
 _BITS = {2: torch.int16, 4: torch.int32, 8: torch.int64}
 _WITHOUT_FLOAT64 = ("mps",)
-_HASH_CHUNK = 1 << 20
+# Values hashed at once. On a CPU they stay in the cache.
+_CPU_CHUNK, _DEVICE_CHUNK = 1 << 16, 1 << 22
 _LAST = torch.iinfo(torch.int64).max
 
 
@@ -111,7 +112,8 @@ def shuffle(points: Tensor, lengths: Tensor, seed: int) -> Clouds:
     generator = torch.Generator().manual_seed(seed)
     factors = torch.randint(_LAST, (width,), generator=generator, device="cpu") | 1
     factors = factors.to(points.device)
-    pieces = chunks(points.flatten(0, 1), max(1, _HASH_CHUNK // width))
+    at_once = _CPU_CHUNK if points.is_cpu else _DEVICE_CHUNK
+    pieces = chunks(points.flatten(0, 1), max(1, at_once // width))
     hashes = torch.cat([_hash(piece, factors) for piece in pieces]).reshape(-1, size)
     finite = torch.cat([(piece * 0).sum(-1) == 0 for piece in pieces]).reshape(-1, size)
     present = torch.arange(size, device=points.device) < lengths[:, None]
@@ -127,5 +129,5 @@ def shuffle(points: Tensor, lengths: Tensor, seed: int) -> Clouds:
 def _hash(rows: Tensor, factors: Tensor) -> Tensor:
     # Adding zero turns −0 into 0. Folding the high bits down keeps signs from cancelling.
     bits = (rows + 0.0).contiguous().view(_BITS[rows.element_size()]).long()
-    mixed = (bits ^ (bits >> 29)) * factors
-    return ((mixed ^ (mixed >> 31)) * factors).sum(-1)
+    mixed = bits.bitwise_xor_(bits >> 29).mul_(factors)
+    return mixed.bitwise_xor_(mixed >> 31).mul_(factors).sum(-1)

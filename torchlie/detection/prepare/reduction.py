@@ -6,7 +6,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from torchlie._batch import Batch, masked_mean, masked_median, seeded_normal, take
+from torchlie._batch import Batch, masked_mean, masked_median, seeded_normal, take, transform
 from torchlie.detection.options import Options
 from torchlie.detection.prepare.clouds import Clouds, widest_dtype
 from torchlie.liepca.neighbors import nearest
@@ -84,7 +84,7 @@ class View(Batch):
         shares = balance(self.points, self.trusted, _BALANCE_STEPS if balanced else 0)
         shift, covariance = moments(self.points, shares)
         matrix = inverse_root(covariance.nan_to_num(0.0, 0.0, 0.0) * self.dim)
-        return (self.points - shift) @ matrix, shares, shift, matrix
+        return transform(self.points - shift, matrix), shares, shift, matrix
 
 
 @dataclass(frozen=True)
@@ -123,7 +123,9 @@ class Reduction(Batch):
         variances = parts.variances[:, : dim + _INSPECTED]
         variances = torch.where(variances > self.floor, variances, 0.0)
         scale = torch.where(variances > 0, variances.clamp_min(1e-37).rsqrt(), 0.0)
-        white = (self.sample - parts.mean) @ (parts.axes[..., : dim + _INSPECTED] * scale[:, None])
+        white = transform(
+            self.sample - parts.mean, parts.axes[..., : dim + _INSPECTED] * scale[:, None]
+        )
         # Gross outliers only need to stay far, and their fourth powers need to stay in range.
         white = white.clamp(-1e4, 1e4) * self.valid[..., None]
         missing = dim + _INSPECTED - white.shape[-1]
@@ -145,8 +147,8 @@ def reduce(clouds: Clouds, dim: int | None, largest_dim: int, seed: int) -> Redu
     points, valid = clouds.rows(0, SAMPLE)
     widened = points.element_size() >= (4 if points.shape[-1] <= _MOST_WIDENED else 8)
     sample = points.to(widest_dtype(points.device) if widened else torch.float32)
-    unit = sample.abs().amax((1, 2))
-    sample = sample / unit[:, None, None]
+    unit = torch.maximum(sample.amax((1, 2)), -sample.amin((1, 2)))
+    sample = sample.div_(unit[:, None, None])  # `rows` has made a copy
     count = (dim or max(largest_dim, _WIDE)) + _INSPECTED
     components = principal_components(sample, valid, count, seed)
     precision = torch.finfo(points.dtype).eps

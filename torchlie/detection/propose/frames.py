@@ -82,11 +82,14 @@ def closest_frames(
         return vectors, (through_form(vectors) * vectors).sum((-2, -1))
 
     columns = index[:, None] + pairs * torch.arange(generators.shape[2]).to(index)[:, None]
+    columns = columns.flatten().expand(*frames.shape[:2], -1)
     vectors, costs = evaluate(frames)
     damping = torch.full_like(costs, 0.1)
     for _ in range(steps):
         # Row a of `brackets` is [Eₐ, A]: how A moves when the frame turns along Eₐ.
-        brackets = vectors.flatten(2)[..., columns] * sign[:, None]
+        brackets = (
+            vectors.flatten(2).gather(2, columns).unflatten(2, (pairs, -1, pairs)) * sign[:, None]
+        )
         weighted = through_form(brackets).flatten(-2)
         gradient = weighted @ vectors.flatten(2)[..., None]
         hessian = weighted @ brackets.flatten(-2).mT + damping[..., None, None] * ridge

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchlie import _linalg
 from torchlie._batch import (
     identity,
+    lift,
     masked_mean,
     masked_median,
     masked_quantile,
@@ -16,6 +17,7 @@ from torchlie._batch import (
     seeded_normal,
     slices,
     take,
+    transform,
     unit,
 )
 from torchlie.detection.model.orbit import Model, Orbit
@@ -97,8 +99,8 @@ class ByPhases(Proposer):
 
         models = []
         for affine, index in starts:
-            planes = _lift(points) @ affine
-            phases = torch.atan2(planes[..., 1::2].contiguous(), planes[..., ::2].contiguous())
+            planes = transform(_lift(points), affine)
+            phases = torch.atan2(planes[..., 1::2], planes[..., ::2])
             strays = effort.sparse and index.shape[2] < _FEW_NEIGHBORS
             rates = _rates(phases, shares, index, rank, strays)
             weights = [round_rates(rates, bound, effort.roundings, distinct=True)]
@@ -132,7 +134,7 @@ def separating_combination(generators: Tensor, seed: int) -> Tensor:
 
 
 def _lift(points: Tensor) -> Tensor:
-    return torch.nn.functional.pad(points, (0, 1), value=points.shape[-1] ** -0.5)
+    return lift(points, points.shape[-1] ** -0.5)
 
 
 def _with_no_offset(frame: Tensor) -> Tensor:
@@ -144,7 +146,9 @@ def _radii(planes: Tensor) -> Tensor:
     dim = planes.shape[-1]
     plane = torch.arange(dim, device=planes.device) // 2
     together = (plane[:, None] == plane).to(planes.dtype) * (dim / 2)
-    return (planes.square() @ together).clamp_min(1e-12).sqrt()
+    return (
+        transform(planes.square(), together.expand(len(planes), -1, -1)).clamp_min_(1e-12).sqrt_()
+    )
 
 
 def _polish(points: Tensor, shares: Tensor, affine: Tensor, steps: int) -> Tensor:
@@ -156,7 +160,7 @@ def _polish(points: Tensor, shares: Tensor, affine: Tensor, steps: int) -> Tenso
     # The points are white, so this is least squares, stretched since only radii are fitted.
     regressor = (lifted * shares[..., None]).mT * (1.5 * points.shape[-1])
     for _ in range(steps):
-        planes = lifted @ affine
+        planes = transform(lifted, affine)
         radii = _radii(planes)
         misfit = (radii - 1).square().mean(-1, keepdim=True)
         typical = shares[:, None] @ misfit.clamp_max(0.1)
@@ -175,7 +179,7 @@ def _blind_planes(points: Tensor, shares: Tensor, seed: int) -> Tensor:
     regressor = (points * shares[..., None]).mT * dim
     frames = random_frames(_BLIND_STARTS, dim, seed, points).repeat(clouds, 1, 1)
     for _ in range(_BLIND_STEPS):
-        planes = points @ frames
+        planes = transform(points, frames)
         frames = frames + 2.5 * regressor @ (planes * (1 / _radii(planes) - 1))
         for _ in range(2):  # Newton–Schulz steps keep the planes apart, far faster than an SVD.
             frames = 1.5 * frames - 0.5 * frames @ (frames.mT @ frames)
