@@ -32,13 +32,18 @@ def regress(features: Tensor, points: Tensor, mask: Tensor | None = None) -> Reg
     gram = lifted.mT @ lifted
     dual = solve_positive(gram + _RIDGE * gram[:, :1, :1] * identity(len(gram[0]), gram), lifted.mT)
     mean = weights.mT @ points / weights.sum(1, keepdim=True).clamp_min(1)
-    centred = (points - mean) * weights
+    centred = (points - mean).mul_(weights)
     solved = dual @ centred
     leverage = (lifted * dual.mT).sum(-1, keepdim=True)
-    residuals = torch.baddbmm(centred, lifted, solved, alpha=-1) / (1 - leverage + _RIDGE)
-    left = residuals.square().sum((1, 2)) / centred.square().sum((1, 2))
+    residuals = torch.baddbmm(centred, lifted, solved, alpha=-1).div_(1 - leverage + _RIDGE)
+    left = _sum_of_squares(residuals) / _sum_of_squares(centred)
     explained = (1 - left).nan_to_num(0.0, 0.0, 0.0).clamp_min(0)
     return Regression(mean + solved[:, :1], solved[:, 1:], dual[:, 1:], residuals, explained)
+
+
+def _sum_of_squares(values: Tensor) -> Tensor:
+    """With no copy of a wide cloud."""
+    return torch.linalg.vector_norm(values.contiguous(), dim=2).square().sum(1)
 
 
 def frequencies(circles: int, highest: int, like: Tensor) -> Tensor:
