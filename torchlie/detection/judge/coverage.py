@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchlie._batch import masked_median, masked_quantile, take
+from torchlie._batch import lengths, masked_median, masked_quantile, take
 from torchlie.detection.judge.grades import angle_gaps, grid_order
 from torchlie.detection.model.orbit import Orbit
 from torchlie.detection.prepare.reduction import points_needed
@@ -50,7 +50,7 @@ def coverage(
     places = group.spread(orbit.probes, points)
     probes = orbit.at(places[None])
     closest = nearest(probes.nan_to_num(), feet, 1, inliers)[..., 0]
-    gaps = torch.linalg.vector_norm(probes - take(feet, closest), dim=-1)
+    gaps = lengths(probes - take(feet, closest))
     spaced = inliers[:, : spacing.shape[1]]
     widest = _UNEVEN * masked_median(spacing, spaced)
     usual = torch.fmin(masked_quantile(spacing, spaced, 0.99), widest).clamp_min(_SMALL_GAP)
@@ -71,7 +71,7 @@ def coverage(
         # The places of a finite cycle are all that there is to visit.
         enough = max(points_needed(points.shape[-1]), _FEWEST_PLACES)
         excess = excess * (grid_order(elements[..., 0], inliers) < enough)
-    reverse = torch.linalg.vector_norm(probes - take(points, closest), dim=-1).topk(CLIMBERS)
+    reverse = lengths(probes - take(points, closest)).topk(CLIMBERS)
     return uncovered, excess, reverse.values[:, 0], places[reverse.indices]
 
 
@@ -79,18 +79,19 @@ def part_statistics(
     orbit: Orbit, feet: Tensor, inliers: Tensor, asked: Tensor, rms: Tensor, uncovered: Tensor
 ) -> dict[str, Tensor]:
     """For the rows `asked`: many orbits pass through a few clumps, a short arc or a thin curve."""
-    if not asked.any():
+    if not len(rows := asked.nonzero()[:, 0]):
         return {}
-    feet, inliers, dimension = feet[:, :_PAIRED], inliers[:, :_PAIRED], orbit.dimension
+    feet, inliers, dimension = feet[rows, :_PAIRED], inliers[rows, :_PAIRED], orbit.dimension
     others = torch.ones_like(inliers[0, :, None] & inliers[0]).triu(1)
     pairs = (inliers[:, :, None] & inliers[:, None] & others).flatten(1)
     # Not `cdist`, which some devices lack.
     squares = feet.square().sum(-1, keepdim=True)
     apart = (squares + squares.mT - 2 * feet @ feet.mT).clamp_min(0).sqrt().flatten(1)
     near, far = (masked_quantile(apart, pairs, level) for level in (_NEAR_PAIRS, _FAR_PAIRS))
+    growth = torch.ones_like(rms).index_copy(0, rows, (far / near).log())
     statistics = {
         "part": torch.ones_like(rms),
-        "part_dimension": math.log(_FAR_PAIRS / _NEAR_PAIRS) / (far / near).log() / dimension,
+        "part_dimension": math.log(_FAR_PAIRS / _NEAR_PAIRS) / growth / dimension,
         # The bend of a part, from which the rest is inferred, goes with the square of its extent.
         "noise_over_bend": rms.clamp_min(_LEAST_NOISE) / (1 - uncovered) ** (2 / dimension),
     }

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchlie._batch import Batch, masked_mean, masked_median, take
+from torchlie._batch import Batch, lengths, masked_mean, masked_median, take
 from torchlie.detection.judge.coverage import coverage, part_statistics
 from torchlie.detection.judge.rules import (
     DIRECTED_LIMIT,
@@ -87,7 +87,7 @@ def weigh(model: Model, view: View, options: Options) -> Evidence:
     elements = orbit.locate_all(points, valid, exact)
     feet = orbit.at(elements).nan_to_num()
     residuals = points - feet
-    distances = torch.linalg.vector_norm(residuals, dim=-1)
+    distances = lengths(residuals)
 
     median = masked_median(distances, valid)
     cutoff = torch.maximum(_noise_cutoff(distances, median, valid), _LEAST_ROUNDINGS * exact)
@@ -114,14 +114,14 @@ def weigh(model: Model, view: View, options: Options) -> Evidence:
     gaussian = dim * (_LOG_NORMAL - math.log(dim) / 2)
     gain = gaussian - length
     length = length + outlier_share * (gain.clamp(0, 1e3) + _OUTLIER_NATS)
-    spacing = torch.linalg.vector_norm(anchors - take(feet, neighbor), dim=-1)
+    spacing = lengths(anchors - take(feet, neighbor))
     shortfall = (_ENOUGH_FOR_PART * parameters / count).clamp_min(1)
     pliable = view.wide & (rms > exact) & (shortfall > 1)
     uncovered, excess, reverse, emptiest = coverage(
         orbit, points, elements, feet, inliers, spacing, pliable
     )
     partial = (excess > 0) & (reverse > SYMMETRIC_LIMIT)
-    radii = torch.linalg.vector_norm(points, dim=-1)
+    radii = lengths(points)
     radial = masked_mean((radii - masked_mean(radii, inliers)[:, None]).square(), inliers).sqrt()
     noisy = rms > exact
     doubted = rms.clamp_min(exact) * shortfall.square()
@@ -173,6 +173,10 @@ def _pattern(values: Tensor, neighbor: Tensor, mask: Tensor) -> Tensor:
 
 def _dropped(view: View, radii: Tensor, neighbor: Tensor, mask: Tensor) -> dict[str, Tensor]:
     """Whether the components after the kept ones are more than noise."""
+    # No rule objects to NaN. The search itself, in float32, resolves no smaller spread than 1e-5.
+    absent = ~(view.dropped_ratio > view.rounding.clamp_min(1e-5))
+    if absent.all():
+        return {}
     dropped = view.dropped * mask[..., None]
     squares = dropped[..., 0].square()
     # Where the angle winds twice, neighbours on the orbit have opposite values, and like products.
@@ -186,8 +190,6 @@ def _dropped(view: View, radii: Tensor, neighbor: Tensor, mask: Tensor) -> dict[
         "dropped_kurtosis": masked_mean(squares.square(), mask) / masked_mean(squares, mask) ** 2,
         "narrow": (~view.wide).float(),
     }
-    # No rule objects to NaN. The search itself, in float32, resolves no smaller spread than 1e-5.
-    absent = ~(view.dropped_ratio > view.rounding.clamp_min(1e-5))
     return {name: value.masked_fill(absent, torch.nan) for name, value in statistics.items()}
 
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchlie._batch import masked_mean
+from torchlie._linalg import ordered
 from torchlie.detection.model.series import by_plane
 
 # The mean of exp(iq·angle) is 1 on q equal steps, and this with errors of 7% of a step.
@@ -29,7 +30,7 @@ def angle_gaps(angles: Tensor, mask: Tensor) -> Tensor:
     """From each angle (B, N) to the next around the circle, in order; then zeros, if masked."""
     angles = angles.remainder(math.tau)
     end = angles.masked_fill(~mask, math.tau).amin(1, keepdim=True) + math.tau
-    return torch.cat([torch.where(mask, angles, end).sort(1).values, end], 1).diff(dim=1)
+    return torch.cat([ordered(torch.where(mask, angles, end)), end], 1).diff(dim=1)
 
 
 def grid_order(angles: Tensor, mask: Tensor) -> Tensor:

@@ -39,7 +39,9 @@ def refine(
         kept = usable.nonzero()[:, 0]
         model = model.put(rows[kept], active.subset(kept))
         unseen = valid[:, count or valid.shape[1] :].any(1) & (after < _HOPELESS)
-        going = (usable & (unseen | (after < _PROGRESS * before)) & (after > _CONVERGED)).nonzero()[:, 0]
+        going = (usable & (unseen | (after < _PROGRESS * before)) & (after > _CONVERGED)).nonzero()[
+            :, 0
+        ]
         if len(going) == 0:
             break
         rows, active, points, valid = rows[going], active[going], points[going], valid[going]

@@ -121,7 +121,8 @@ class Proposer(ABC):
 
     def refine(self, models: Model, view: View, stage: int) -> Model:
         few = slice(0, max(512 * min(self.group.dimension, 2), 16 * view.points.shape[-1]))
-        return refine(models, view.points[:, few], view.valid[:, few], _ROUNDS[stage])
+        first = None if stage else 16 * view.dim * min(self.group.dimension, 2)
+        return refine(models, view.points[:, few], view.valid[:, few], _ROUNDS[stage], first)
 
     def weigh(self, models: Model, view: View) -> Evidence:
         return weigh(models, view, self.options)

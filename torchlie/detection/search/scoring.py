@@ -42,7 +42,7 @@ def score_orbit(clouds: Clouds, chart: Chart, found: Attempt) -> Figures:
     pieces: list[tuple[Tensor, Tensor, Tensor, Tensor]] = []
     for start in range(0, clouds.order.shape[1], SAMPLE):
         given, valid = clouds.rows(start, start + SAMPLE)
-        white = chart.whiten(given)
+        white, lost = chart.split(given)
         points = model.place(white.float())
         if start == 0:
             distances = evidence.distances
@@ -52,8 +52,6 @@ def score_orbit(clouds: Clouds, chart: Chart, found: Attempt) -> Figures:
         outliers = distances > cutoff
         if reduced:
             # A point can be far from the subspace and yet project near the orbit.
-            lost = (given - chart.restore(white)) / chart.scale[..., :1]
-            lost = torch.linalg.vector_norm(lost, dim=-1)
             if start == 0:
                 most_lost = (_LOST_MEDIANS * masked_median(lost, valid)).clamp_min(_LEAST_LOST)
             outliers = outliers | ((lost > most_lost[:, None]) & cutoff.isfinite())
@@ -86,7 +84,7 @@ def score_union(clouds: Clouds, chart: Chart, found: Attempt) -> Figures:
 def _grades(clouds: Clouds, chart: Chart, found: Attempt, inliers: Tensor) -> tuple[Tensor, ...]:
     """What the orbit explains of the points as given; that share by plane; and its order."""
     orbit, elements = found.model.orbit, found.evidence.elements
-    points = ((clouds.rows(0, KEPT)[0] - chart.centre) / chart.scale[..., :1]).float()
+    points = (clouds.rows(0, KEPT)[0] - chart.centre).div_(chart.scale[..., :1]).float()
     fitted = regress(orbit.at(elements[:, :KEPT]).nan_to_num(), points, inliers[:, :KEPT])
     planes = fitted.loadings[:, :0] if orbit.action.group.spin else fitted.loadings
     order = grid_order(elements[..., 0], inliers) * (orbit.action.group.dimension == 1)
