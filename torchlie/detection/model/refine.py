@@ -39,10 +39,8 @@ def refine(
         kept = usable.nonzero()[:, 0]
         model = model.put(rows[kept], active.subset(kept))
         unseen = valid[:, count or valid.shape[1] :].any(1) & (after < _HOPELESS)
-        going = (usable & (unseen | (after < _PROGRESS * before)) & (after > _CONVERGED)).nonzero()[
-            :, 0
-        ]
-        if len(going) == 0:
+        improving = (unseen | (after < _PROGRESS * before)) & (after > _CONVERGED)
+        if not len(going := (usable & improving).nonzero()[:, 0]):
             break
         rows, active, points, valid = rows[going], active[going], points[going], valid[going]
     return model
@@ -64,9 +62,8 @@ def _round(model: Model, points: Tensor, valid: Tensor) -> tuple[Model, Tensor, 
         after = masked_median(active.orbit.distances(elements, normal), valid)
         model = model.put(rows, active)
         medians = [medians[0], medians[1].index_copy(0, rows, after)] if step else [median, after]
-        settled = ((after - median).abs() < _STALLED * median) | (
-            after < _ROUNDING * (1 + 4 * spin)
-        )
+        stalled = (after - median).abs() < _STALLED * median
+        settled = stalled | (after < _ROUNDING * (1 + 4 * spin))
         if not len(going := (~settled).nonzero()[:, 0]):
             break
         if len(going) < len(rows):

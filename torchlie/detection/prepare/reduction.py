@@ -54,6 +54,13 @@ class Chart(Batch):
     def whiten(self, points: Tensor) -> Tensor:
         return ((points.to(self.centre.dtype) - self.centre) @ self.basis) / self.scale
 
+    def split(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """The whitened points, and their distances (B, N) from the subspace, in its first scale."""
+        centred = (points - self.centre).div_(self.scale[..., :1])
+        inside = centred @ self.basis
+        lost = torch.linalg.vector_norm(centred.baddbmm_(inside, self.basis.mT, alpha=-1), dim=-1)
+        return inside * (self.scale[..., :1] / self.scale), lost
+
     def restore(self, points: Tensor) -> Tensor:
         return (points.to(self.scale.dtype) * self.scale) @ self.basis.mT + self.centre
 
