@@ -16,13 +16,35 @@ from torchlie.liepca.operator import skew_basis
 class ClosestAlgebra(nn.Module):
     """The paper's cost of one representation, turned by a trainable `frame` on O(n).
 
-    Train it with a Riemannian optimiser such as geoopt.optim.RiemannianAdam. Called on Λ
-    (..., n², n²), it returns Σ‖Λ(Aᵢ)‖² over an orthonormal basis of the turned algebra, or with
-    `objective="bottom"` the cost of step 3′. The result is (...), or (..., starts) with `starts`.
+    Call it on Λ (..., n², n²), as `LiePCA` gives it, and train it with a Riemannian optimiser such
+    as geoopt.optim.RiemannianAdam.
 
-    No step changes the sign of a frame's determinant, and the minimum may need either sign.
-    `starts` holds that many independent frames of alternating sign: train on the sum of their
-    costs and keep the lowest.
+    Args:
+        group: its name, as for `detect`.
+        representation: in the form of `Fit.representation`.
+        starts: hold this many independent frames, of alternating sign: train on the sum of their
+            costs and keep the lowest. No step changes the sign of a frame's determinant, and the
+            minimum may need either sign.
+        objective: "full" for step 3, or "bottom" for step 3′.
+        seed: for the first frames. By default they follow the global random state.
+
+    Returns:
+        The cost (...), or (..., starts) with `starts`. For step 3 it is Σ‖Λ(Aᵢ)‖² over an
+        orthonormal basis of the turned algebra.
+
+    Example:
+        >>> import geoopt, torch, torchlie
+        >>> t = torch.linspace(0, 6.25, 200)
+        >>> points = torch.stack([t.cos(), t.sin(), (2 * t).cos(), (2 * t).sin()], 1)
+        >>> operator = torchlie.nn.LiePCA(neighbors=2)(points)
+        >>> algebra = torchlie.nn.ClosestAlgebra("SO(2)", (1, 2), starts=4, seed=0)
+        >>> optimizer = geoopt.optim.RiemannianAdam(algebra.parameters(), lr=0.05)
+        >>> for _ in range(150):
+        ...     optimizer.zero_grad()
+        ...     algebra(operator).sum().backward()
+        ...     _ = optimizer.step()
+        >>> bool(algebra(operator).min() < 1e-4), algebra.generators.shape
+        (True, torch.Size([4, 1, 4, 4]))
     """
 
     _version = 1  # of the state dict, which torch stores in its metadata

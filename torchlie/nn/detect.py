@@ -11,7 +11,23 @@ from torchlie.detection import Fits, detect_batch
 class Detect(nn.Module):
     """`detect_batch` with fixed options: clouds (B, N, n) in, fits out. Not differentiable.
 
-    Labels that are the same for every batch may be given here, and others with each call.
+    Args:
+        group: as for `detect`.
+        labels: those that are the same for every batch. Give others with each call, after the
+            clouds.
+        period, dim, neighbors, max_weight, transitive, refine, objective, seed: as for `detect`.
+        max_memory, progress, distributed: as for `detect_batch`, but with no bar by default.
+
+    Returns:
+        `Fits`: a sequence with one `Fit` for each cloud, in the order given.
+
+    Example:
+        >>> import torch, torchlie
+        >>> t = torch.linspace(0, 6.25, 200)[:, None]
+        >>> phases = torch.stack([t * torch.tensor([1, 2]), t * torch.tensor([2, 5])])
+        >>> detect = torchlie.nn.Detect("SO(2)", max_weight=8)
+        >>> [fit.representation for fit in detect(torch.cat([phases.cos(), phases.sin()], -1))]
+        [(1, 2), (2, 5)]
     """
 
     def __init__(

@@ -23,17 +23,26 @@ _COLLAPSED = 4.0
 class OrbitLoss(nn.Module):
     """How far embeddings (..., N, D) are from evenly covering an orbit, averaged over the clouds.
 
-    It is near 0 on an orbit and near 1 on a blob. After whitening, an orbit lies on a sphere, and
-    `orbit_dim` independent infinitesimal rotations keep both its tangents and its density. The
-    loss is the variance of the radius, plus the cost of the rotations that come closest.
-
-    Shrinking or squashing a cloud changes nothing, and one that has lost a dimension scores over 4.
+    After whitening, an orbit lies on a sphere, and `orbit_dim` independent infinitesimal rotations
+    keep both its tangents and its density. The loss is the variance of the radius, plus the cost
+    of the rotations that come closest. Shrinking or squashing a cloud changes nothing.
 
     Args:
         orbit_dim: 1 for a circle, 2 for a torus or a sphere, 3 for SO(3), and so on.
         dim: How many principal components the orbit should span; by default all D. A circle or a
             torus spans an even number.
         neighbors: The neighbourhood for tangents; by default 4·orbit_dim + 4. Noise needs more.
+
+    Returns:
+        A scalar: near 0 on an orbit, near 1 on a blob, and over 4 if a dimension is lost.
+
+    Example:
+        >>> import torch, torchlie
+        >>> t = torch.arange(200) * torch.pi / 100
+        >>> ellipse, blob = torch.stack([3 * t.cos(), t.sin()], 1), torch.randn(200, 2)
+        >>> loss = torchlie.nn.OrbitLoss()
+        >>> bool(loss(ellipse) < 0.01), bool(loss(blob) > 0.5)
+        (True, True)
     """
 
     def __init__(

@@ -33,7 +33,17 @@ def flatten_clouds(points: Tensor, fewest: int) -> Tensor:
 class Orthonormalize(nn.Module):
     """Step 1: centre and whiten (..., N, n), so that the mean squared norm is 1.
 
-    With `dim`, the result is (..., N, dim), in the span of the leading principal components.
+    Args:
+        dim: keep the span of this many leading principal components. By default all n are kept.
+
+    Returns:
+        The whitened points (..., N, n), or (..., N, dim), in at least float32.
+
+    Example:
+        >>> import torch, torchlie
+        >>> white = torchlie.nn.Orthonormalize(dim=2)(torch.randn(100, 5) + 3)
+        >>> torch.allclose(white.T @ white / 100, torch.eye(2) / 2, atol=1e-5)
+        True
     """
 
     def __init__(self, dim: int | None = None) -> None:
@@ -73,8 +83,24 @@ class LiePCA(nn.Module):
     """Step 2: points (..., N, n) to Λ (..., n², n²), on matrices flattened row by row.
 
     Λ(A) is the mean over the points x of Π[normal space at x] · A · Π[line through x], and its
-    kernel is the cloud's symmetry algebra. Tangent spaces of dimension `orbit_dim` come from the
-    nearest `neighbors` (by default 2·orbit_dim + 1), or from the points within `radius`.
+    kernel is the cloud's symmetry algebra.
+
+    Args:
+        orbit_dim: the dimension of the tangent spaces.
+        neighbors: take each from this many nearest points; by default 2·orbit_dim + 1.
+        radius: take each from the points within this distance instead.
+
+    Returns:
+        Λ (..., n², n²), in at least float32.
+
+    Example:
+        Of all linear maps, only the rotations keep a circle, so the kernel has one dimension.
+
+        >>> import torch, torchlie
+        >>> t = torch.arange(100) * torch.pi / 50
+        >>> operator = torchlie.nn.LiePCA(neighbors=2)(torch.stack([t.cos(), t.sin()], 1))
+        >>> int((torch.linalg.eigvalsh(operator) < 1e-3).sum())
+        1
     """
 
     def __init__(
