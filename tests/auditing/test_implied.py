@@ -5,8 +5,8 @@ import torch
 from torch import nn
 
 import torchlie
-from examples.networks import SteerableCNN, plain_c4_cnn
-from tests.auditing.models import Function, chain, lift, pictures, quick_audit
+from examples.networks import SteerableCNN, enn, plain_c4_cnn
+from tests.auditing.models import Function, chain, lift, pictures, quick_audit, types
 from tests.auditing.solids import clouds, rotation, vector_network
 from torchlie.auditing.measure import measurement
 
@@ -74,3 +74,18 @@ def test_a_sound_model_of_points_takes_one_pass_for_each_element_and_two_more():
 def test_a_model_that_takes_one_batch_size_only():
     fixed = Function(lambda maps: maps.view(8, 1, 17, 17).tanh())
     assert quick_audit(chain(fixed=fixed, pool=nn.AvgPool2d(3, 1)), pictures()).why_not("D4") == ""
+
+
+def test_a_type_that_says_nothing_of_quarter_turns_is_held_to_its_own_angles():
+    scalar, regular = types("C3", 1)
+
+    def three_scalars(maps):
+        values = torch.cat([maps.tensor, maps.tensor.sin(), maps.tensor.square()], 1)
+        return enn.GeometricTensor(values, regular)
+
+    model = chain(wrap=Function(lambda x: enn.GeometricTensor(x, scalar)))
+    model.add_module("mistyped", Function(three_scalars))
+    # 120° must shift its channels, though 30° and 90° may leave them as they are.
+    assert (
+        torchlie.audit(model, pictures(25), "C3", orbits=False)["mistyped"].status[120] != "holds"
+    )

@@ -41,7 +41,7 @@ class Edges(nn.Module):
 def searching(search, later=None):
     def wiring(self, points):
         lists = self.search(points)
-        return self.later(self.first(points, lists) + self.second(points, lists)).amax(1)
+        return self.later((self.first(points, lists) + self.second(points, lists)) / 20).mean(1)
 
     layers = {"first": Edges(), "second": Edges(), "later": later or nn.Tanh()}
     return Wired(wiring, search=Function(search), **layers)
@@ -77,6 +77,18 @@ def test_ties_in_one_input_blame_nothing(seed):
 def test_a_fault_behind_ties_is_found():
     model = searching(nearest, Function(lambda features: features.cumsum(1)))
     assert at_fault(torchlie.audit(model, lattices(2), "permutations")) == [("later", "order")]
+
+
+def test_a_break_that_only_exact_coordinates_show_is_no_pass():
+    def whole(points):
+        return points.norm(dim=-1, keepdim=True) + (points == points.round()).sum(-1, keepdim=True)
+
+    def wiring(self, points):
+        return self.whole(points), self.edges(points, in_a_tree(points))
+
+    model = Wired(wiring, whole=Function(whole), edges=Edges())
+    # The ties are removed by moving the points, which hides this break as well.
+    assert torchlie.audit(model, lattices(3), "SO(3)")["whole"].symmetry == "undetermined"
 
 
 def first_within(points):

@@ -83,9 +83,7 @@ def judge_sites(
                 problem = _input_problem(measurement, scorer.scores, uninformative)
             scores = Scores(scorer.scores.layout, INPUTS) if problem else scorer.scores
             if tied:
-                before = tied[site.index]
-                cured = before.rechosen.intersection(scores.held)
-                scores.doubts |= {e: TIES for e in cured if not scores.is_rounding(before.error(e))}
+                scores.doubts |= dict.fromkeys(_cured(tied[site.index], scores), TIES)
             sources = [verdicts[source] for source in site.sources]
             verdicts.append(verdict := judge_exact(site, scores, sources, elements))
             if scores.problem:
@@ -104,6 +102,15 @@ def judge_sites(
                 scores.frequencies = frequencies(scorer.smooth or scorer.exact, group.order)
     defer_to_declarations(sites, verdicts, exact)
     return verdicts, problem
+
+
+def _cured(before: Scores, now: Scores) -> list[Element]:
+    """The elements that hold only since the points have moved, and so not on the user's inputs."""
+    if before.problem:
+        return now.held * (before.problem != CONSTANT)
+    unproven = [e for e in now.held if not now.is_rounding(before.error(e))]
+    # Those that were not tried before share the doubt, if there is any.
+    return unproven * any(element in before.exact for element in unproven)
 
 
 def conclude(
