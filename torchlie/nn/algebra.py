@@ -38,8 +38,8 @@ class ClosestAlgebra(nn.Module):
         >>> points = torch.stack([t.cos(), t.sin(), (2 * t).cos(), (2 * t).sin()], 1)
         >>> operator = torchlie.nn.LiePCA(neighbors=2)(points)
         >>> algebra = torchlie.nn.ClosestAlgebra("SO(2)", (1, 2), starts=4, seed=0)
-        >>> optimizer = geoopt.optim.RiemannianAdam(algebra.parameters(), lr=0.05)
-        >>> for _ in range(150):
+        >>> optimizer = geoopt.optim.RiemannianAdam(algebra.parameters(), lr=0.2)
+        >>> for _ in range(100):
         ...     optimizer.zero_grad()
         ...     algebra(operator).sum().backward()
         ...     _ = optimizer.step()
