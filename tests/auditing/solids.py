@@ -139,7 +139,11 @@ def radius_graph(positions, r, batch, **_):
 def triplets(edge_index, num_nodes):
     """Every path k → j → i with k ≠ i, in the form that DimeNet takes."""
     j, i = edge_index
-    ji, kj = ((j[:, None] == i) & (i[:, None] != j)).nonzero().T
+    arriving = i.bincount(minlength=num_nodes)
+    ji = torch.repeat_interleave(arriving[j])
+    among = torch.arange(len(ji)) - (arriving[j].cumsum(0) - arriving[j])[ji]
+    kj = i.argsort(stable=True)[(arriving.cumsum(0) - arriving)[j[ji]] + among]
+    ji, kj = (edges[i[ji] != j[kj]] for edges in (ji, kj))
     return i, j, i[ji], j[ji], j[kj], kj, ji
 
 

@@ -5,10 +5,12 @@ import pytest
 from tests.auditing.random_networks import draw, outcome
 
 SEEDS = range(60)
+# In these the grid must be followed past a class token, and then changes its size or is broken.
+BEHIND_A_CLASS_TOKEN = (100054, 100069, 100302, 100571, 100726, 101105)
 
 
 @pytest.mark.filterwarnings("ignore:Cannot tell")
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("seed", [*SEEDS, *BEHIND_A_CLASS_TOKEN])
 def test_the_audit_agrees_with_a_direct_check(seed):
     result, report = outcome(seed)
     assert result in ("sound, passes", "right layer"), f"{result}\n{report}"

@@ -14,7 +14,7 @@ from torchlie.auditing.rows.arguments import RowArguments
 from torchlie.auditing.rows.readings import RowLayout
 from torchlie.auditing.spaces.trials import Trial
 from torchlie.auditing.trace.sites import Site
-from torchlie.auditing.trace.subject import Subject
+from torchlie.auditing.trace.subject import Done, Subject
 from torchlie.models.batches import InputBatch
 from torchlie.models.preserve import preserved_randomness
 from torchlie.report.findings import BROKEN, HOLDS
@@ -65,6 +65,7 @@ def _mismatch(
         def keep(_: Site, tensor: Tensor) -> None:
             read = layout.read(site.standardise(tensor), places)
             seen.append(read[:: math.ceil(len(read) / _ROWS)].to("cpu", torch.float64, copy=True))
+            raise Done
 
         with without_autocast(raw.inputs.device):
             given = arguments.transform(raw, Trial(element))

@@ -15,7 +15,7 @@ from torchlie._batch import seeded_normal, without_autocast
 from torchlie.auditing.judge.isolation import overwrite
 from torchlie.auditing.judge.verdicts import Verdict
 from torchlie.auditing.trace.sites import INPUT, Site
-from torchlie.auditing.trace.subject import Subject
+from torchlie.auditing.trace.subject import Done, Subject
 from torchlie.models.batches import InputBatch
 from torchlie.models.preserve import preserved_randomness
 from torchlie.report.findings import CANCELLED, CONSTANT, HOLDS, NOT_FINITE
@@ -94,6 +94,8 @@ class _Listener:
         def visit(site: Site, tensor: Tensor) -> Tensor | None:
             if site.index in wanted:
                 seen[site.index] = site.standardise(tensor).to(torch.float64, copy=True)
+                if len(seen) == len(wanted):
+                    raise Done
             if site.index != disturbed or not size or not tensor.is_floating_point():
                 return None
             with without_autocast(tensor.device):

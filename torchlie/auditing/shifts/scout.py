@@ -26,10 +26,6 @@ _SCOUTS = 2
 Look = Callable[[Site, Tensor], Tensor | None]
 
 
-class Done(Exception):
-    """Raised in a pass whose later layers are not needed."""
-
-
 def _shuffled(space: Space, inputs: Tensor) -> Tensor:
     """The same values in random places: a blank region would hide what a layer does there."""
     arranged = space.layout.arrange(inputs)
@@ -96,7 +92,7 @@ class Scout:
                 _put(substitute, tensor, site)
 
         # The model may reject made-up activations; what it did not reach stays untested.
-        with suppress(Done, RuntimeError, ValueError, AssertionError, IndexError):
+        with suppress(RuntimeError, ValueError, AssertionError, IndexError):
             self.subject.run(batch, visit)
 
     def profile(self, layout: Layout, gap: Tensor, axis: int) -> Tensor:

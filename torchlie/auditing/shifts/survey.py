@@ -14,11 +14,11 @@ from torch import Tensor
 
 from torchlie.auditing.shifts.maps import grid_of, slide
 from torchlie.auditing.shifts.reach import Reach, reaches, readings
-from torchlie.auditing.shifts.scout import Done, Scout
+from torchlie.auditing.shifts.scout import Scout
 from torchlie.auditing.spaces.layouts import Layout
 from torchlie.auditing.spaces.trials import Trial
 from torchlie.auditing.trace.sites import INPUT, Site, module_of
-from torchlie.auditing.trace.subject import Subject
+from torchlie.auditing.trace.subject import Done, Subject
 from torchlie.models.batches import InputBatch
 from torchlie.models.modules import takes_hooks
 from torchlie.transforms.shifts import SMALL_SHIFTS, Shift

@@ -27,10 +27,14 @@ _ASPECT_SLACK = 0.7
 
 
 class Factor(NamedTuple):
-    """One of the axes that were merged into an axis of a tensor."""
+    """One of the axes that were merged into an axis of a tensor.
+
+    Where tokens were put before a flattened map, `ending` has the factors of that map.
+    """
 
     size: int
     role: int = CHANNELS
+    ending: tuple["Factor", ...] = ()
 
 
 # For each axis, its factors of size above 1, slowest first.
@@ -84,7 +88,9 @@ class Clues:
 
 def tracked_layout(clues: Clues, rank: int) -> Layout | None:
     """The layout that the trail shows, if any, for inputs with `rank` axes of positions."""
-    shape, roles = clues.shape, [factor.role for _, factor in clues.places]
+    shape, places = clues.shape, [factor for _, factor in clues.places]
+    parts = places[0].ending if len(places) == 1 and places[0].ending else places
+    roles = [factor.role for factor in parts]
     if not roles or len(set(roles)) < len(roles) or not set(roles) <= set(range(rank)):
         return None
     axes = tuple(dict.fromkeys(axis for axis, _ in clues.places))
@@ -100,19 +106,15 @@ def tracked_layout(clues: Clues, rank: int) -> Layout | None:
     first = next(i for i, factor in enumerate(factors) if factor.role != CHANNELS)
     before, run, after = (
         factors[:first],
-        factors[first:][: len(roles)],
-        factors[first + len(roles) :],
+        factors[first:][: len(places)],
+        factors[first + len(places) :],
     )
-    if [factor.role for factor in run] != roles:
+    if list(run) != places:
         return None
     fold = math.prod(one.size for one in before), math.prod(one.size for one in after)
-    return Layout(
-        shape,
-        axes,
-        grid([factor.size for factor in run]),
-        fold=fold,
-        by_columns=roles != sorted(roles),
-    )
+    sizes = [factor.size for factor in parts]
+    extra = math.prod(factor.size for factor in run) - math.prod(sizes)
+    return Layout(shape, axes, grid(sizes), extra, fold, by_columns=roles != sorted(roles))
 
 
 def swapped_layouts(clues: Clues, extent: tuple[int, ...] | None) -> list[Layout]:

@@ -63,10 +63,27 @@ def follow_axes(
         return _align([(axes[0], (), *axes[2:])], shape)
     fitting = [one for tensor, one in known if name in _JOINS or _broadcasts(tensor.shape, shape)]
     if len(shape) == len(axes):
-        return _align([axes, *fitting], shape)
+        aligned = _align([axes, *fitting], shape)
+        joined = args[0] if name in _JOINS and args else ()
+        return _keep_ending(aligned, list(map(of, joined))) if len(joined) > 1 else aligned
     return _by_dim(name, [*args, *kwargs.values()], first.shape, axes, shape) or (
         _align(fitting, shape) if len(fitting) == len(known) else None
     )
+
+
+def _keep_ending(axes: Axes, joined: Sequence[Axes]) -> Axes:
+    """Tokens put before a flattened map, such as a class token, leave its grid as it is."""
+    *before, last = joined
+    if any(len(one) != len(axes) for one in joined):
+        return axes
+    found = list(axes)
+    for axis, factors in enumerate(last):
+        ending = factors[0].ending if len(factors) == 1 else factors
+        is_map = len(ending) > 1 and all(factor.role >= 0 for factor in ending)
+        grown = (size := axis_size(axes[axis])) > axis_size(factors)
+        if is_map and grown and not any(_has_positions(one[axis]) for one in before):
+            found[axis] = (Factor(size, POSITIONS, ending),)
+    return tuple(found)
 
 
 def _roles(axes: Axes) -> set[int]:
@@ -91,6 +108,8 @@ def _resize(factors: Factors, size: int) -> Factors:
     """An axis after cropping, pooling or joining. Of merged factors only their kind is known."""
     if axis_size(factors) == size:
         return factors
+    if len(factors) == 1 and factors[0].ending and axis_size(factors[0].ending) == size:
+        return factors[0].ending
     mixed = POSITIONS if _has_positions(factors) else CHANNELS
     return (Factor(size, factors[0].role if len(factors) == 1 else mixed),) * (size > 1)
 
@@ -105,7 +124,8 @@ def _align(given: Sequence[Axes], shape: Sequence[int]) -> Axes:
 
 
 def _coalesce(factors: Iterable[Factor]) -> list[Factor]:
-    return [Factor(axis_size(run), role) for role, run in groupby(factors, lambda one: one.role)]
+    runs = (list(run) for _, run in groupby(factors, lambda one: one.role))
+    return [run[0] if len(run) == 1 else Factor(axis_size(run), run[0].role) for run in runs]
 
 
 def _regroup(axes: Axes, shape: Sequence[int]) -> Axes | None:
@@ -113,11 +133,11 @@ def _regroup(axes: Axes, shape: Sequence[int]) -> Axes | None:
     for size in shape:
         taken: list[Factor] = []
         while (left := size // axis_size(taken)) > 1:
-            whole, role = waiting.pop(0)
+            whole, role, _ = factor = waiting.pop(0)
             part = min(whole, left)
             if whole % part or left % part:
                 return None
-            taken.append(Factor(part, role))
+            taken.append(factor if part == whole else Factor(part, role))
             waiting[:0] = [Factor(whole // part, role)] * (whole > part)
         found.append(tuple(taken))
     return tuple(found)

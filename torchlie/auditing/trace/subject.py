@@ -29,6 +29,10 @@ Visit = Callable[[Site, Tensor], Tensor | None]
 _FEW = 5
 
 
+class Done(Exception):
+    """Raised by a visit, to end a pass whose later layers are not needed."""
+
+
 @dataclass(frozen=True)
 class Wiring:
     """The options of `torchlie.audit` that say how to call the model, and what to look at."""
@@ -115,7 +119,20 @@ class Subject:
         sites: Iterable[Site] | None = None,
         watcher: TorchFunctionMode | None = None,
     ) -> None:
-        """One forward pass, with `visit(site, tensor)` on the way. It may return a substitute."""
+        """One forward pass, with `visit(site, tensor)` on the way.
+
+        That may return a substitute, or raise `Done`.
+        """
+        with suppress(Done):
+            self._run(batch, visit, sites, watcher)
+
+    def _run(
+        self,
+        batch: InputBatch,
+        visit: Visit,
+        sites: Iterable[Site] | None,
+        watcher: TorchFunctionMode | None,
+    ) -> None:
         placed = self.runner.place(batch)
         # The model may build a graph of its own, which is no part of what is measured.
         visit = visit if torch.is_grad_enabled() else torch.no_grad()(visit)
