@@ -21,7 +21,6 @@ import numpy as np
 import torchlie
 from tests import loops
 
-_ROUND = 25
 # An arc may be reported as one: as a part of an orbit, with at most this coverage.
 ARC_COVERAGE = 0.85
 
@@ -84,23 +83,33 @@ def found(runs: int, seed: int, peers: bool) -> None:
             print(f"| {name} | {method} | {counts} | {median} |", flush=True)
 
 
-def false(runs: int, seed: int, group: str, verbose: bool) -> None:
+def outcome_of(kind: str, fit: torchlie.Fit) -> str:
+    if fit.verdict == "none":
+        return "none"
+    # An arc is a part of an orbit, and a bent sheet is near a sphere or a part of one.
+    is_arc = kind == "arcs" and fit.group == "SO(2)" and fit.coverage <= ARC_COVERAGE
+    is_sphere = kind == "bent sheets" and fit.group == "SO(3)" and fit.orbit_dim == 2
+    return "true" if is_arc or is_sphere else "false"
+
+
+def false(runs: int, seed: int, group: str, only: list[str], verbose: bool) -> None:
+    kinds, start = only or list(loops.NO_LOOP), time.process_time()
+    cases = [(kind, run) for kind in kinds for run in range(runs)]
+    clouds = [loops.no_loop(k, np.random.default_rng([seed, run, len(k)])) for k, run in cases]
     counts: Counter[tuple[str, str]] = Counter()
-    for start in range(0, runs, _ROUND):  # Clouds of one shape share a batch.
-        cases = [(kind, run) for kind in loops.NO_LOOP for run in range(runs)[start:][:_ROUND]]
-        clouds = [loops.no_loop(k, np.random.default_rng([seed, run, len(k)])) for k, run in cases]
-        fits = torchlie.detect_batch(clouds, group, progress=False)
-        for (kind, run), points, fit in zip(cases, clouds, fits, strict=True):
-            part = kind == "arcs" and fit.coverage <= ARC_COVERAGE
-            outcome = "none" if fit.verdict == "none" else "part" if part else "false"
+    for shape in sorted({cloud.shape for cloud in clouds}):  # These share a batch.
+        rows = [row for row, cloud in enumerate(clouds) if cloud.shape == shape]
+        fits = torchlie.detect_batch([clouds[row] for row in rows], group, progress=False)
+        for row, fit in zip(rows, fits, strict=True):
+            outcome = outcome_of(kind := cases[row][0], fit)
             counts[kind, outcome] += 1
-            if verbose and outcome != "none":
-                print(f"  {outcome}, {kind} {run}: {points.shape} {fit}".replace("\n", " "))
+            if verbose and outcome == "false":
+                print(f"  {cases[row]}: {shape} {fit}".replace("\n", " "))
         if verbose:
-            print(f"  {counts.total()} clouds done", flush=True)
-    print("| Clouds | none | Reported as a part | False loops |\n|---|---|---|---|")
-    for kind in loops.NO_LOOP:
-        cells = " | ".join(str(counts[kind, outcome]) for outcome in ("none", "part", "false"))
+            print(f"  {counts.total()} clouds in {time.process_time() - start:.0f} s", flush=True)
+    print("| Clouds | none | Reported as an arc or a sphere | False |\n|---|---|---|---|")
+    for kind in kinds:
+        cells = " | ".join(str(counts[kind, outcome]) for outcome in ("none", "true", "false"))
         print(f"| {kind} | {cells} |")
 
 
@@ -152,6 +161,7 @@ def main() -> None:
     parser.add_argument("--runs", type=int, help="for each kind: 20 with a loop, 250 without")
     parser.add_argument("--seed", type=int, default=100)
     parser.add_argument("--group", default="auto", help="to search for in the clouds with no loop")
+    parser.add_argument("--only", nargs="+", default=[], help="these kinds of them")
     parser.add_argument("--real", type=Path, help="a folder of recordings, in place of both")
     parser.add_argument("--peers", action="store_true", help="also run PCA and DREiMac")
     parser.add_argument("--verbose", action="store_true", help="print each false loop")
@@ -162,7 +172,7 @@ def main() -> None:
     if "found" in parts:
         found(options.runs or 20, options.seed, options.peers)
     if "false" in parts:
-        false(options.runs or 250, options.seed, options.group, options.verbose)
+        false(options.runs or 250, options.seed, options.group, options.only, options.verbose)
 
 
 if __name__ == "__main__":

@@ -144,6 +144,21 @@ def test_a_loop_spares_the_larger_groups_and_flat_noise_the_loops(monkeypatch):
     assert {step.split()[0] for step in steps} == {"SO(2)"}
 
 
+def test_round_clouds_that_are_too_thin_or_too_few_spare_the_larger_groups(monkeypatch):
+    monkeypatch.setattr(cascade, "announce", (steps := []).append)
+    rng = np.random.default_rng(56)
+    simplex = np.eye(6)[rng.integers(6, size=300)] + 0.01 * rng.normal(size=(300, 6))
+    sparse = orbits.embedded(rng.normal(size=(30, 13)), rng, 30, 0)
+    assert [detect(points).verdict for points in (simplex, sparse)] == ["none"] * 2
+    assert steps
+    assert not any("SU(2)" in step for step in steps)
+
+
+def test_auto_finds_a_sparse_orbit_that_naming_its_group_finds():
+    points = orbits.spin_orbit(np.random.default_rng(57), (3, 4), 32)
+    assert detect(points).representation == (3, 4)
+
+
 @pytest.mark.parametrize("second", [0.3, 0.05])
 def test_a_ring_does_not_hide_the_torus_that_it_is(second):
     angles = np.random.default_rng(55).uniform(0, loops.TURN, (200, 2))

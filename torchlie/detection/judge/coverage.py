@@ -1,11 +1,13 @@
 """How much of an orbit the points visit, and whether a part is enough to tell the whole."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from torchlie._batch import lengths, masked_median, masked_quantile, take
+from torchlie._linalg import ordered
 from torchlie.detection.judge.grades import angle_gaps, grid_order
 from torchlie.detection.model.orbit import Orbit
 from torchlie.detection.prepare.reduction import points_needed
@@ -30,7 +32,7 @@ _FEWEST_PLACES = 7
 _LEAST_NOISE = 0.01
 _PAIRED = 256
 # The dimension of a part is read between the distances within which these shares of its pairs lie.
-_NEAR_PAIRS, _FAR_PAIRS = 0.02, 0.2
+_PART_PAIRS = 0.02, 0.2
 
 
 def coverage(
@@ -81,18 +83,26 @@ def part_statistics(
     """For the rows `asked`: many orbits pass through a few clumps, a short arc or a thin curve."""
     if not len(rows := asked.nonzero()[:, 0]):
         return {}
-    feet, inliers, dimension = feet[rows, :_PAIRED], inliers[rows, :_PAIRED], orbit.dimension
-    others = torch.ones_like(inliers[0, :, None] & inliers[0]).triu(1)
-    pairs = (inliers[:, :, None] & inliers[:, None] & others).flatten(1)
-    # Not `cdist`, which some devices lack.
-    squares = feet.square().sum(-1, keepdim=True)
-    apart = (squares + squares.mT - 2 * feet @ feet.mT).clamp_min(0).sqrt().flatten(1)
-    near, far = (masked_quantile(apart, pairs, level) for level in (_NEAR_PAIRS, _FAR_PAIRS))
-    growth = torch.ones_like(rms).index_copy(0, rows, (far / near).log())
+    dimension, seen = orbit.dimension, pair_dimensions(feet[rows], inliers[rows], (_PART_PAIRS,))
     statistics = {
         "part": torch.ones_like(rms),
-        "part_dimension": math.log(_FAR_PAIRS / _NEAR_PAIRS) / growth / dimension,
+        "part_dimension": torch.ones_like(rms).index_copy(0, rows, seen[:, 0]) / dimension,
         # The bend of a part, from which the rest is inferred, goes with the square of its extent.
         "noise_over_bend": rms.clamp_min(_LEAST_NOISE) / (1 - uncovered) ** (2 / dimension),
     }
     return {name: value.masked_fill(~asked, torch.nan) for name, value in statistics.items()}
+
+
+def pair_dimensions(points: Tensor, mask: Tensor, shares: Sequence[tuple[float, float]]) -> Tensor:
+    """(B, len(shares)): the power of the distance with which the pairs grow between two shares."""
+    points, mask = points[:, :_PAIRED], mask[:, :_PAIRED]
+    others = torch.ones_like(mask[0, :, None] & mask[0]).triu(1)
+    pairs = (mask[:, :, None] & mask[:, None] & others).flatten(1)
+    # Not `cdist`, which some devices lack.
+    squares = points.square().sum(-1, keepdim=True)
+    squares = (squares + squares.mT - 2 * points @ points.mT).clamp_min(0).flatten(1)
+    squares = ordered(squares.masked_fill(~pairs, torch.inf))
+    levels = torch.tensor(shares, dtype=points.dtype).to(points.device)
+    places = ((pairs.sum(1, keepdim=True) - 1).clamp_min(0) * levels.flatten()).long()
+    logs = squares.gather(1, places).log().unflatten(1, (-1, 2)) / 2
+    return (levels.log().diff() / logs.diff())[..., 0]
