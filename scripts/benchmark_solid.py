@@ -9,7 +9,6 @@ MACE is included where it can be imported.
 import argparse
 import resource
 import sys
-import time
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -22,9 +21,10 @@ from torch import nn
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 import torchlie
+from scripts.benchmark_audit import in_passes
 from tests.auditing.cubes import Round
 from tests.auditing.models import Function
-from tests.auditing.solids import radius_graph, triplets
+from tests.auditing.solids import plant_in_dimenet, radius_graph, triplets
 
 # All of G2 that has five atoms or more.
 _MOLECULES = 100
@@ -100,7 +100,8 @@ def schnet() -> Case:
 def dimenet() -> Case:
     from torch_geometric.nn.models import DimeNet, dimenet
 
-    return _on_atoms(DimeNet(32, 1, 2, 4, 3, 3, output_initializer="glorot_orthogonal"), dimenet)
+    model = DimeNet(32, 1, 2, 4, 3, 3, output_initializer="glorot_orthogonal")
+    return _on_atoms(model, dimenet)._replace(plant=partial(plant_in_dimenet, model))
 
 
 def mace() -> Case:
@@ -145,16 +146,6 @@ def mace() -> Case:
     return Case(model, inputs, types, partial(follow_with, model, "products.0.linear", nn.Tanh()))
 
 
-def seconds(call: Callable[[], Any], repeats: int) -> float:
-    """The least processor time."""
-    times = []
-    for _ in range(repeats):
-        start = time.process_time()
-        call()
-        times.append(time.process_time() - start)
-    return min(times)
-
-
 def row(case: Case, repeats: int, faults: bool) -> str:
     model, inputs, types, plant = case
 
@@ -163,17 +154,20 @@ def row(case: Case, repeats: int, faults: bool) -> str:
             model(*inputs) if isinstance(inputs, tuple) else model(dict(inputs))
 
     model.eval()
-    one = seconds(forward, 2 * repeats + 2)
+    for _ in range(3):  # TorchScript optimises in its first calls
+        forward()
     groups = "E(3)", "permutations"
     audits = (partial(torchlie.assert_equivariant, model, inputs, g, **types) for g in groups)
-    passes = [seconds(audit, repeats) / one for audit in audits]
-    if not faults:
-        return f"{1000 * one:.0f} ms | {passes[0]:.1f} | {passes[1]:.1f} | - | -"
-    planted, start = plant(), time.process_time()
-    blamed = [fault.layer for fault in torchlie.audit(model, inputs, "E(3)", **types).faults()]
-    passes.append((time.process_time() - start) / one)
-    verdict = "yes" if blamed == [planted] else f"no: {blamed}"
-    return f"{1000 * one:.0f} ms | {' | '.join(f'{count:.1f}' for count in passes)} | {verdict}"
+    cells = [f"{in_passes(audit, forward, repeats):.1f}" for audit in audits]
+    if faults:
+        planted, blamed = plant(), []
+
+        def audit() -> None:
+            blamed.extend(f.layer for f in torchlie.audit(model, inputs, "E(3)", **types).faults())
+
+        cells.append(f"{in_passes(audit, forward, 1):.0f}")
+        cells.append("yes" if set(blamed) == {planted} else f"no: {blamed}")
+    return " | ".join(cells)
 
 
 def memory() -> None:
@@ -196,8 +190,8 @@ def main() -> None:
     warnings.simplefilter("ignore")
     if options.memory:
         return memory()
-    print("| Model | Forward pass | E(3) | Permutations | With a fault | Blamed rightly |")
-    print("|---|---|---|---|---|---|")
+    titles = ["Model", "E(3)", "Permutations", *["With a fault", "Blamed rightly"] * options.faults]
+    print(f"| {' | '.join(titles)} |\n|{'---|' * len(titles)}")
     for name in options.only or cases:
         torch.manual_seed(0)
         print(f"| {name} | {row(cases[name](), options.repeats, options.faults)} |", flush=True)

@@ -6,7 +6,7 @@ from torch import nn
 
 import torchlie
 from examples.networks import SteerableCNN, enn, plain_c4_cnn
-from tests.auditing.models import Function, chain, lift, pictures, quick_audit, types
+from tests.auditing.models import Function, Wired, chain, lift, pictures, quick_audit, types
 from tests.auditing.solids import clouds, rotation, vector_network
 from torchlie.auditing.measure import measurement
 
@@ -89,3 +89,13 @@ def test_a_type_that_says_nothing_of_quarter_turns_is_held_to_its_own_angles():
     assert (
         torchlie.audit(model, pictures(25), "C3", orbits=False)["mistyped"].status[120] != "holds"
     )
+
+
+@pytest.mark.parametrize("stride", [1, 2])
+def test_a_model_that_takes_another_path_on_a_larger_batch(stride):
+    def in_pieces(self, images):
+        return torch.cat([self.lift(piece) for piece in images.split(6)])
+
+    report = quick_audit(Wired(in_pieces, lift=lift(stride)), iter(pictures(16, count=16).split(8)))
+    assert (report.inputs, bool(report.why_not("C4"))) == (16, stride == 2)
+    assert "lift" in report.skipped

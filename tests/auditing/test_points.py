@@ -353,6 +353,10 @@ def test_batches_and_precisions_give_the_same_verdict():
     assert errors[0] == pytest.approx(errors[1], rel=0.3)
 
 
+def test_a_list_of_batches_of_points_is_no_stack_of_images():
+    assert passes(vector_network(), list(clouds(9).split(3)), "E(3)").inputs == 9
+
+
 def test_a_fresh_norm_on_components_is_warned_of():
     model = vector_network(Bias(4, 3))
     nn.init.zeros_(model.middle.bias)

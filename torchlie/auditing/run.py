@@ -1,6 +1,7 @@
 """An audit from start to end."""
 
-from collections.abc import Iterable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -15,7 +16,7 @@ from torchlie.auditing.circle.orbit_score import ORBIT_INPUTS, OrbitScore, fit_o
 from torchlie.auditing.judge.assessment import MIN_INPUTS, Assessment
 from torchlie.auditing.judge.examination import examine
 from torchlie.auditing.judge.fragile import fragile_sites
-from torchlie.auditing.measure.measurement import Measurement
+from torchlie.auditing.measure.measurement import Measurement, OtherPath
 from torchlie.auditing.rows.arguments import RowArguments
 from torchlie.auditing.rows.measurement import RowMeasurement, measurement_of
 from torchlie.auditing.shifts.measurement import ShiftMeasurement
@@ -52,11 +53,18 @@ class AuditOptions:
     progress: bool | None
 
 
-@dataclass(frozen=True)
+@dataclass
 class _Share:
-    """This process's batches, the index of its first input, and the first batches of all."""
+    """This process's inputs.
 
-    batches: Iterable[InputBatch]
+    Attributes:
+        own, rest: Its first batches, which are kept, and the others.
+        start: The index of its first input.
+        leading: The first batches of all processes.
+    """
+
+    own: list[InputBatch]
+    rest: Iterable[InputBatch]
     start: int
     leading: list[InputBatch]
 
@@ -85,16 +93,22 @@ def run_audit(model: Any, inputs: Any, options: AuditOptions) -> AuditReport:
             if processes.several:
                 shifts.add_across(processes.total)
             return summarise_shifts(shifts, options.perturb_weights)
-        with processes.failing_together():
-            subject = Subject.from_few(model, first, wiring)
-            groups = [one for one in {wanted, *(site.claimed for site in subject.sites)} if one]
-            elements = ambient.elements(options.angles, groups)
-            # Points and volumes are measured again if something breaks.
-            again = isinstance(subject.arguments, RowArguments) or ambient.finer()
-            share = replace(share, batches=list(share.batches)) if again else share
 
-        measure = partial(_measure, subject, share, progress, processes)
-        measurement, assessment = examine(subject, measure, elements, first, ambient, wanted)
+        def examined(trace: Callable[..., Subject]) -> tuple[Measurement, Assessment]:
+            with processes.failing_together():
+                subject = trace(model, first, wiring)
+                groups = [one for one in {wanted, *(s.claimed for s in subject.sites)} if one]
+                elements = ambient.elements(options.angles, groups)
+                # Points and volumes are measured again if something breaks.
+                if isinstance(subject.arguments, RowArguments) or ambient.finer():
+                    share.rest = list(share.rest)
+            measure = partial(_measure, subject, share, progress, processes)
+            return examine(subject, measure, elements, first, ambient, wanted)
+
+        try:
+            measurement, assessment = examined(Subject if processes.several else Subject.from_few)
+        except OtherPath:
+            measurement, assessment = examined(Subject)
         wants_orbits = options.orbits and not assessment.problem
         wants_orbits &= isinstance(ambient, PlanarGroup) and not isinstance(
             measurement, RowMeasurement
@@ -134,7 +148,8 @@ def _take_share(inputs: Any, options: AuditOptions, processes: Processes) -> _Sh
         count, types = 0, options.wiring.input_types
         if processes.several:
             # A rank's first index needs the counts of those before it, and so a pass of its own.
-            inputs = list(inputs) if isinstance(inputs, Iterator) else inputs
+            # A list of tensors would be taken for one batch.
+            inputs = deque(inputs) if isinstance(inputs, Iterator) else inputs
             count = sum(map(len, batches(inputs, options.batch_size, types)))
         stream, own = batches(inputs, options.batch_size, types), []
         for batch in stream:
@@ -150,7 +165,7 @@ def _take_share(inputs: Any, options: AuditOptions, processes: Processes) -> _Sh
             raise ValueError(f"Expected inputs of one shape on all ranks, got {sorted(shapes)}.")
     if not leading:
         raise ValueError("Expected some inputs to audit, got none.")
-    return _Share(chain(own, stream), start, leading)
+    return _Share(own, stream, start, leading)
 
 
 def _portable(batch: InputBatch, keep_item: bool) -> InputBatch:
@@ -170,7 +185,8 @@ def _measure(
     untie: bool = False,
 ) -> Measurement:
     if untie and isinstance(subject.arguments, RowArguments):
-        share = replace(share, batches=map(subject.arguments.untied, share.batches))
+        untied = subject.arguments.untied
+        share = replace(share, own=list(map(untied, share.own)), rest=map(untied, share.rest))
     with processes.failing_together():
         measurement = measurement_of(subject, elements, share.leading[0], controls)
         _add_share(measurement, share, progress)
@@ -193,7 +209,7 @@ def _add_share(
         disable=None if progress is None else not progress,
         delay=_QUIET_TIME if progress is None else 0,
     ) as bar:
-        for batch in share.batches:
+        for batch in chain(share.own, share.rest):
             bar.total += passes
             measurement.add(batch, start, bar.update)
             start += len(batch)

@@ -186,7 +186,7 @@ def _items(source: Any, types: Any) -> Iterable[Any]:
         shapes = {one.shape for one in source}
         if len({shape[1:] for shape in shapes}) > 1:  # one batch, such as (images, labels)
             return [source]
-        if len(shapes) == 1 and source[0].ndim == 3 and source[0].shape[-1] != 2 and not types:
+        if len(shapes) == 1 and source[0].ndim == 3 and source[0].shape[-1] > 3 and not types:
             return [torch.stack(list(source))]  # single images (C, H, W)
     several = isinstance(source, Iterable) and not isinstance(
         source, Tensor | np.ndarray | Mapping | str | bytes

@@ -70,8 +70,8 @@ def named_layers(model: nn.Module) -> dict[str, nn.Module]:
             return
         seen.add(id(module))
         found[name] = module
-        for key, child in module.named_children():
-            if key != "parametrizations" and not is_helper(module, child):
+        for key, child in module._modules.items():  # `named_children` is slow, as `modules` is
+            if child is not None and key != "parametrizations" and not is_helper(module, child):
                 visit(f"{name}.{key}" if name else key, child)
 
     visit("", model)

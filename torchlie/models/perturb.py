@@ -27,12 +27,14 @@ def learned(model: nn.Module) -> dict[str, Tensor]:
 def as_initialised(model: nn.Module) -> dict[str, Tensor]:
     """Those that hold one value throughout, outside layers that are sound for any weights."""
     plain = [module for module in named_layers(model).values() if not is_steerable(module)]
-    own = {id(t) for module in plain for t in (*module.parameters(False), *module.buffers(False))}
-    return {
-        name: one
-        for name, one in learned(model).items()
-        if id(one) in own and one.numel() and one.min() == (one.max() if one.numel() > 1 else 0)
+    uniform = {
+        id(one)
+        for module in plain
+        for one in (*module.parameters(False), *module.buffers(False))
+        if one.is_floating_point() and one.layout == torch.strided and one.numel()
+        if one.min() == (one.max() if one.numel() > 1 else 0)
     }
+    return {n: one for n, one in learned(model).items() if id(one) in uniform} if uniform else {}
 
 
 @contextmanager

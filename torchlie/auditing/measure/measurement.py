@@ -40,6 +40,10 @@ BUDGET = 2**27
 _MOVED = 0.05
 
 
+class OtherPath(Exception):
+    """The model does not treat its first batch as it did the part that was traced."""
+
+
 class Measurement:
     """The audit's running state. All of it is sums over inputs.
 
@@ -141,6 +145,8 @@ class Measurement:
                 ):
                     raise
                 self.refusals[trial] = str(error).partition("\n")[0]
+            if self.subject.provisional:
+                self._confirm_trace(trial)
             tick()
 
         deciding = DECIDING if self.implied else ()
@@ -153,6 +159,12 @@ class Measurement:
             for layouts, action in zip(self.sketches, actions, strict=False):
                 for sketch in chain(*layouts):
                     fill_in(sketch, self.implied, action)
+
+    def _confirm_trace(self, first: Trial) -> None:
+        exact = (sketches[0] for site in self.sketches for sketches in site)
+        if any(sketch.seen[sketch.index[first]] != self.count for sketch in exact):
+            raise OtherPath
+        self.subject.provisional = False
 
     def _quarter_turns(self) -> list[Tensor]:
         """Each site's ρ, as long as all follow. From then on, every trial is run."""

@@ -183,8 +183,9 @@ class Scorer:
         held = self.scores.held
         period = 90 if Turn(90) in held else 180 if Turn(180) in held else 360
         # A type without quarter turns, as C3's, asks something at 120° that it does not at 30°.
-        apart = declared and self.site.declared is not None and self._declared(Turn(90)) is None
-        implied = {} if apart else self.implied
+        implied = self.implied
+        if implied and declared and self.site.declared and self._declared(Turn(90)) is None:
+            implied = {}
         for trial in comparison.table.rows:
             element = trial.element
             if not trial.tests or not comparison.has(trial):

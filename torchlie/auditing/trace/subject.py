@@ -80,8 +80,12 @@ class Wiring:
 class Subject:
     """How to call the model, how its inputs transform, and where its sites are.
 
-    `traced` is the size of the batch that showed it.
+    Attributes:
+        traced: The size of the batch that showed it.
+        provisional: Whether that was a part of one, and no whole one has yet taken the same path.
     """
+
+    provisional = False
 
     @classmethod
     def from_few(cls, model: nn.Module, batch: InputBatch, wiring: Wiring) -> Self:
@@ -95,6 +99,7 @@ class Subject:
                 # Another axis of that size could run over the inputs too.
                 shapes = (site.layouts[0].shape for site in subject.sites)
                 if not any(_FEW in shape for shape in shapes):
+                    subject.provisional = True
                     return subject
         return cls(model, batch, wiring)
 
