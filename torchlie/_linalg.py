@@ -47,6 +47,12 @@ def eigvalsh(matrices: Tensor) -> Tensor:
     return _portable(torch.linalg.eigvalsh, matrices)[0]
 
 
+def exceeds(matrices: Tensor, least: Tensor) -> Tensor:
+    """Whether all eigenvalues are above `least` (..., 1, 1), without finding them."""
+    eye = torch.eye(matrices.shape[-1], dtype=matrices.dtype, device=matrices.device)
+    return torch.linalg.cholesky_ex((matrices - least * eye).mT).info == 0
+
+
 def svd(matrices: Tensor, full_matrices: bool = True) -> list[Tensor]:
     return _portable(lambda some: torch.linalg.svd(some, full_matrices), matrices)
 

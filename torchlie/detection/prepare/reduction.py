@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchlie._batch import Batch, masked_mean, masked_median, seeded_normal, take, transform
 from torchlie.detection.options import Options
+from torchlie.detection.prepare.blobs import SEEN, is_blob
 from torchlie.detection.prepare.clouds import Clouds, widest_dtype
 from torchlie.liepca.neighbors import nearest
 from torchlie.liepca.normalize import Components, balance, moments, principal_components
@@ -81,6 +82,7 @@ class View(Batch):
     rounding: Tensor  # (B,): how far the input's precision alone can move a point
     log_scale: Tensor  # (B,): of the volume that whitening took out
     wide: Tensor  # (B,): the cloud has dimensions to spare for clutter
+    blob: Tensor  # (B,): these components cannot be told from a Gaussian's
 
     @property
     def dim(self) -> int:
@@ -102,6 +104,7 @@ class Reduction(Batch):
     trusted: Tensor
     components: Components
     precision: float  # of the input
+    blob: Tensor  # (B,): the cloud has no loop, and no orbit in its first SEEN components
 
     @property
     def floor(self) -> Tensor:
@@ -147,6 +150,7 @@ class Reduction(Batch):
             self.precision / 2 * scale[:, :dim].square().mean(1).sqrt(),
             (dim * variances[:, :dim]).log().sum(1) / 2,
             self.wide,
+            self.blob & (dim <= SEEN),
         ).cast(torch.float32)
 
 
@@ -159,7 +163,8 @@ def reduce(clouds: Clouds, dim: int | None, largest_dim: int, seed: int) -> Redu
     count = (dim or max(largest_dim, _WIDE)) + _INSPECTED
     components = principal_components(sample, valid, count, seed)
     precision = torch.finfo(points.dtype).eps
-    return Reduction(sample, unit, valid, valid, components, precision)
+    reduction = Reduction(sample, unit, valid, valid, components, precision, ~valid[:, 0])
+    return replace(reduction, blob=is_blob(sample, valid, components, reduction.rank))
 
 
 def trim(reduction: Reduction, seed: int) -> Reduction:
@@ -219,7 +224,9 @@ def choose_dims(
         fallback = (dims == nearest_span) & (dims >= rank - 1)
         strength = torch.where(fallback & ~wide, strength.clamp_min(1.0), strength)
         if options.transitive and any(not group.spin for group in options.groups):
-            leading = gaps * (possible & wide & (dims >= _LEADING[0]) & (dims <= _LEADING[1]))
+            # A blob only needs a distance to report, and gets the cheapest.
+            leading = torch.where(reduction.blob[:, None], 1 / dims.to(gaps), gaps)
+            leading = leading * (possible & wide & (dims >= _LEADING[0]) & (dims <= _LEADING[1]))
             best = (leading == leading.amax(1, keepdim=True)) & (leading > 0)
             strength = torch.where(best, strength.clamp_min(1.0), strength)
     if drops_only:

@@ -48,6 +48,7 @@ class Cascade:
         def column(value: float) -> Tensor:
             return torch.full((len(clouds),), value, device="cpu")
 
+        self.blob = self.reduction.blob.cpu() & options.transitive
         self.winner = column(-1)  # an index of `records`
         self.grade, self.dim, self.score = column(-1), column(0), column(torch.inf).double()
         self.open = column(True)[:, None].repeat(1, len(self.ways))  # ways still of interest
@@ -68,9 +69,10 @@ class Cascade:
         # A finite cycle lies on tori of every dimension, and fits them exactly.
         cyclic = (self.group_dimension > 1) & (self.reduction.valid.sum(1).cpu() <= CYCLE_POINTS)
         if self.options.dim:  # It asks for the orbit in those components, whatever they leave out.
-            return ((self.grade < 1) | cyclic).nonzero()[:, 0]
+            return (((self.grade < 1) | cyclic) & ~self.blob).nonzero()[:, 0]
         # The leading planes of a loop can be an orbit that it winds twice.
-        return ((self.grade < 2) | cyclic | (self.next_plane > AS_MUCH)).nonzero()[:, 0]
+        doubted = (self.grade < 2) | cyclic | (self.next_plane > AS_MUCH)
+        return (doubted & ~self.blob).nonzero()[:, 0]
 
     def compete_with(self, loops: Loops) -> None:
         """From now on, search only for orbits that would win against the believed loops."""
@@ -98,8 +100,8 @@ class Cascade:
         options, device = self.options, self.reduction.valid.device
         of = partial(subspaces, self.ways, options, lambda clouds: self.open[clouds].any(1))
         yield from of(self.open.any(1).nonzero()[:, 0], self.reduction)
-        if options.stages > 1 and options.refine and self.open.any():
-            clouds = self.open.any(1).nonzero()[:, 0]
+        clouds = (self.open.any(1) & ~self.blob).nonzero()[:, 0]
+        if options.stages > 1 and options.refine and len(clouds):
             trimmed = trim(self.reduction.subset(clouds.to(device)), options.seed)
             changed = (trimmed.trusted != trimmed.valid).any(1).nonzero()[:, 0]
             yield from of(clouds[changed.cpu()], trimmed.subset(changed))
@@ -140,7 +142,7 @@ class Cascade:
             return first
         self.round[subspace.clouds] |= subspace.is_round
         self.not_round[subspace.clouds] |= ~subspace.is_round
-        return first | subspace.is_round
+        return first | (subspace.is_round & ~subspace.view.blob.cpu())
 
     def _could_win(self, subspace: Subspace, group: Group, stage: int) -> Tensor:
         """Against a believed loop. An orbit explains at most the variance of its subspace."""
