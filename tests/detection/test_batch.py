@@ -13,6 +13,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests import cases, orbits
 from torchlie import detect, detect_batch, nn
+from torchlie.liepca import neighbors
 
 
 def mixed_clouds():
@@ -70,7 +71,10 @@ def test_wide_half_precision_clouds_from_a_mapped_file_in_small_chunks(tmp_path)
     assert fits[0].generators.dtype == torch.float32
 
 
-def test_the_number_of_operations_does_not_grow_with_the_batch():
+def test_the_number_of_operations_does_not_grow_with_the_batch(monkeypatch):
+    # Only a CPU takes distances in pieces that fit its cache.
+    monkeypatch.setattr(neighbors, "_CPU_CHUNK", neighbors._DEVICE_CHUNK)
+
     class Count(TorchDispatchMode):
         def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
             seen[operation.__name__] += 1

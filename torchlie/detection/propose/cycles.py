@@ -8,7 +8,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchlie._batch import best_rows, identity, repeat_rows, take
+from torchlie._batch import best_rows, chunks, identity, repeat_rows, take
 from torchlie.detection.model.series import angle_of, by_plane, frequencies, waves
 from torchlie.detection.propose.angles import Guess, Sample
 
@@ -18,6 +18,8 @@ _MOST_COMPONENTS, _MOST_FREQUENCIES, _VIEWS = 20, 8, 4
 _ROUNDS, _BALANCINGS = 12, 6
 # Log odds between places, for each standard deviation of their fit to a point.
 _SHARPNESS = 8.0
+# The mean radius of the best view over its RMS. No cycle was found from under 0.978.
+_LEAST_EVEN = 0.965
 
 
 def around_cycle(sample: Sample) -> Guess | None:
@@ -29,7 +31,11 @@ def around_cycle(sample: Sample) -> Guess | None:
     views = sample.ring_views(list(range(4, min(leading, 16) + 1, 2)), _VIEWS).flatten(1, 2)
     places = torch.arange(size).to(points)[:, None] * (math.tau / size)
     basis = waves(places, frequencies(1, (size - 1) // 2, points))
-    slots = _settle(points, angle_of(views)[..., 0].argsort(-1).argsort(-1), basis).flatten(0, 1)
+    slots, radii = angle_of(views)[..., 0].argsort(-1).argsort(-1), views.square().sum(-1).sqrt()
+    evenness = (radii.mean(-1) / radii.square().mean(-1).sqrt()).amax(1)
+    for rows in chunks((evenness > _LEAST_EVEN).nonzero()[:, 0], 1 if points.is_cpu else clouds):
+        slots = slots.index_copy(0, rows, _settle(points[rows], slots[rows], basis))
+    slots = slots.flatten(0, 1)
     run, orders = len(slots) // clouds, slots.argsort(dim=1, stable=True)
 
     def power(values: Tensor) -> Tensor:
@@ -69,12 +75,14 @@ def _settle(points: Tensor, slots: Tensor, basis: Tensor) -> Tensor:
         excess = (power - ordered[:, None, len(power[0]) // 2]).clamp_min(0)
         strong = power >= ordered[:, :_MOST_FREQUENCIES][:, -1:]
         weights = repeat_rows((excess * strong).sqrt().T, 2).T.reshape(*slots.shape[:2], 1, -1)
-        fits = (pull * weights) @ basis.T
-        fits = _SHARPNESS * fits / fits.std((2, 3), keepdim=True).clamp_min(1e-30)
+        weights, used = weights.topk(min(2 * _MOST_FREQUENCIES, basis.shape[1]))
+        pull = pull.gather(3, used.expand(-1, -1, len(basis), -1)) * weights
+        # Each wave has mean 0 and mean square ½ over the places, which gives the fits' deviation.
+        spread = (pull.square().sum(3, keepdim=True).mean(2, keepdim=True) / 2).sqrt()
+        fits = (_SHARPNESS * pull / spread.clamp_min(1e-30)) @ basis.T[used[:, :, 0]]
         # The floor keeps out subnormal numbers, which are very slow.
-        odds = (fits - fits.amax(3, keepdim=True)).clamp_min(-40).exp()
+        odds = fits.sub_(fits.amax(3, keepdim=True)).clamp_min_(-40).exp_()
         for _ in range(_BALANCINGS):
-            odds = odds / odds.sum(2, keepdim=True)
-            odds = odds / odds.sum(3, keepdim=True)
+            odds.mul_(1 / odds.sum(2, keepdim=True)).mul_(1 / odds.sum(3, keepdim=True))
         expected = odds @ basis
     return odds.argmax(-1)
