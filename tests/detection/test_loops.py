@@ -71,6 +71,18 @@ def test_a_finite_cycle_in_a_wide_space(order):
     assert list(fit.harmonics.values())[:3] == pytest.approx(shares[:3], abs=0.03)
 
 
+def test_a_finite_cycle_beside_clutter_as_strong_as_its_frequencies():
+    rng, tokens = np.random.default_rng(58), np.arange(97)
+    waves = orbits.torus_points(
+        rng.choice(48, 5, replace=False) + 1, tokens[:, None] * loops.TURN / 97
+    )
+    clutter = rng.normal(size=(97, 10)) * 0.4 * 0.8 ** np.arange(10)
+    points = orbits.embedded(np.hstack([waves, clutter]), rng, 128, 0.02)
+    fit = detect(points, "SO(2)")
+    assert fit.order == 97
+    assert loops.multiplier_error(fit.coordinates(points).numpy(), tokens, 97) < 1
+
+
 def test_a_cycle_is_not_called_the_torus_that_it_lies_on():
     steps = np.arange(59)[:, None] * 2 * np.pi / 59
     points = orbits.embedded(

@@ -9,15 +9,21 @@ import torch
 from torch import Tensor
 
 from torchlie._batch import best_rows, chunks, identity, repeat_rows, take
+from torchlie._linalg import ordered
 from torchlie.detection.model.series import angle_of, by_plane, frequencies, waves
 from torchlie.detection.propose.angles import Guess, Sample
 
 # The cost grows with the cube of the number of points.
 CYCLE_POINTS = 256
 _MOST_COMPONENTS, _MOST_FREQUENCIES, _VIEWS = 20, 8, 4
-_ROUNDS, _BALANCINGS = 12, 6
-# Log odds between places, for each standard deviation of their fit to a point.
-_SHARPNESS = 8.0
+_ROUNDS, _BALANCINGS, _MOST_USED = 12, 6, 12
+# A frequency counts for nothing below the first squared correlation, which any order reaches. Past
+# the second, the one that gave the rough order would hold every point in its place.
+_BY_CHANCE, _SUREST = 0.1, 0.97
+# The log odds are scaled down by this, since the other points' places are guesses too.
+_TRUST = 0.5
+# Of the total variance: below this, noise is not whitened up.
+_LEAST_NOISE = 1e-3
 # The mean radius of the best view over its RMS. No cycle was found from under 0.978.
 _LEAST_EVEN = 0.965
 
@@ -66,20 +72,28 @@ def _settle(points: Tensor, slots: Tensor, basis: Tensor) -> Tensor:
 
     Each point goes where the others predict it, and Sinkhorn's scaling leaves one in each place.
     """
-    gram = (points @ points.mT * (1 - identity(points.shape[1], points)))[:, None]
+    size, variances = points.shape[1], points.square().mean(1, keepdim=True)
+    # Ridge regression, each point held out: strong clutter then weighs no more than a frequency.
+    noise = ordered(variances)[..., variances.shape[-1] // 2, None] + _LEAST_NOISE
+    hat = points / (size * (variances + noise)) @ points.mT
+    leverage = hat.diagonal(dim1=1, dim2=2)[..., None]
+    others = (hat * (1 - identity(size, points)) / (1 - leverage))[:, None]
+
+    def mean_product(first: Tensor, second: Tensor) -> Tensor:
+        return by_plane((first * second).mean(2).flatten(0, 1)).clamp_min(1e-12)
+
     expected = basis[slots]
     for _ in range(_ROUNDS):
-        pull = gram @ expected
-        power = by_plane((expected * pull).sum(2).flatten(0, 1))
-        ordered = power.sort(1, descending=True).values
-        excess = (power - ordered[:, None, len(power[0]) // 2]).clamp_min(0)
-        strong = power >= ordered[:, :_MOST_FREQUENCIES][:, -1:]
-        weights = repeat_rows((excess * strong).sqrt().T, 2).T.reshape(*slots.shape[:2], 1, -1)
-        weights, used = weights.topk(min(2 * _MOST_FREQUENCIES, basis.shape[1]))
-        pull = pull.gather(3, used.expand(-1, -1, len(basis), -1)) * weights
-        # Each wave has mean 0 and mean square ½ over the places, which gives the fits' deviation.
-        spread = (pull.square().sum(3, keepdim=True).mean(2, keepdim=True) / 2).sqrt()
-        fits = (_SHARPNESS * pull / spread.clamp_min(1e-30)) @ basis.T[used[:, :, 0]]
+        seen = others @ expected
+        power = mean_product(seen, seen)
+        alike = mean_product(seen, expected).square() / (power * mean_product(expected, expected))
+        alike = (alike.clamp(_BY_CHANCE, _SUREST) - _BY_CHANCE) / (1 - _BY_CHANCE)
+        # The concentration of a von Mises law with that correlation, for each unit of `seen`.
+        weights = 2 * _TRUST * (alike / power).sqrt() / (1 - alike)
+        weights = repeat_rows(weights.T, 2).T.reshape(*slots.shape[:2], 1, -1)
+        weights, used = weights.topk(min(2 * _MOST_USED, basis.shape[1]))
+        seen = seen.gather(3, used.expand(-1, -1, size, -1)) * weights
+        fits = seen @ basis.T[used[:, :, 0]]
         # The floor keeps out subnormal numbers, which are very slow.
         odds = fits.sub_(fits.amax(3, keepdim=True)).clamp_min_(-40).exp_()
         for _ in range(_BALANCINGS):
