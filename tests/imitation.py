@@ -13,10 +13,21 @@ def _ten_bits(value):
     return ((value.contiguous().view(torch.int32) + 0x1000) & ~0x1FFF).view(torch.float32)
 
 
+def _in_parts(mode, operation, arguments, options):
+    """In inference mode, operations such as `matmul` arrive whole, and would go unseen."""
+    composite = torch._C.DispatchKey.CompositeImplicitAutograd
+    if not operation.has_kernel_for_dispatch_key(composite):
+        return NotImplemented
+    with mode:
+        return operation._op_dk(composite, *arguments, **options or {})
+
+
 class TF32(TorchDispatchMode):
     """Rounds the factors of products and convolutions, while CUDA's settings allow it."""
 
     def __torch_dispatch__(self, operation, types, arguments=(), options=None):
+        if (result := _in_parts(self, operation, arguments, options)) is not NotImplemented:
+            return result
         name, backends = operation.overloadpacket.__name__, torch.backends
         product = name in ("mm", "bmm", "addmm", "baddbmm")
         if product and backends.cuda.matmul.fp32_precision == "tf32":
@@ -42,6 +53,8 @@ class DeviceLog:
 
         class Operations(TorchDispatchMode):
             def __torch_dispatch__(self, operation, types, arguments=(), options=None):
+                if (result := _in_parts(self, operation, arguments, options)) is not NotImplemented:
+                    return result
                 result = operation(*arguments, **options or {})
                 if any(one in on_device for one in tensors((arguments, options))):
                     on_device.update(dict.fromkeys(tensors(result), True))

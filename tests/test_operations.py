@@ -110,8 +110,10 @@ def test_no_public_call_needs_what_a_gpu_lacks(name, device):
     assert objections(log.calls, device) == set()
 
 
-def test_the_check_objects_where_it_should():
-    with DeviceLog(matrices := torch.ones(MOST_MATRICES + 1, 2, 2)) as log:
+@pytest.mark.parametrize("inference", [False, True])
+def test_the_check_objects_where_it_should(inference):
+    matrices = torch.ones(MOST_MATRICES + 1, 2, 2)
+    with DeviceLog(matrices) as log, torch.inference_mode(inference):
         torch.linalg.eigh(matrices).eigenvalues.nanmedian(1)
         torch.linalg.matrix_exp(matrices[:1].cpu())
         matrices.double()

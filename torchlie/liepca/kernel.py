@@ -19,7 +19,12 @@ def discrepancy_form(points: Tensor, weights: Tensor, sharpness: float) -> Tenso
     With k = exp(−s‖x − y‖²/2), that is the mean of k·(s⟨Ax, Ay⟩ − s²⟨y, Ax⟩²).
     """
     clouds, _, size = points.shape
-    squares = (points[..., :, None] * points[..., None, :]).flatten(-2)
+    # The products of two coordinates are symmetric, so only half of them meet the kernel.
+    first, other = torch.triu_indices(size, size, device="cpu")
+    place = torch.zeros(size, size, dtype=torch.long, device="cpu")
+    place[first, other] = place[other, first] = size + torch.arange(len(first), device="cpu")
+    first, other, place = (index.to(points.device) for index in (first, other, place.flatten()))
+    squares = points[..., first] * points[..., other]
     features = (
         torch.cat([points, squares], -1) * (weights / weights.sum(1, keepdim=True))[..., None]
     )
@@ -29,7 +34,7 @@ def discrepancy_form(points: Tensor, weights: Tensor, sharpness: float) -> Tenso
     # The floor keeps out subnormal numbers, which are very slow; the ceiling, rounding error.
     kernel = (left @ right.mT).clamp_(-30, 0).exp_()
     sums = features.mT @ (kernel @ features)
-    second, fourth = sums[:, :size, :size], sums[:, size:, size:]
+    second, fourth = sums[:, :size, :size], sums[:, place][:, :, place]
     fourth = fourth.reshape(clouds, *[size] * 4).transpose(2, 3).reshape(clouds, size**2, size**2)
     basis = skew_basis(size, points)
     flat = basis.flatten(1)

@@ -36,7 +36,8 @@ def nearest(
     clouds = max(1, budget // (rows * points.shape[1]))
 
     def search(first: int, start: int) -> Tensor:
-        scores = left[first : first + clouds, start : start + rows] @ right[first : first + clouds]
+        some = slice(first, first + clouds)
+        scores = torch.bmm(left[some, start : start + rows], right[some])
         if skip_self:
             own = torch.arange(start, start + scores.shape[1], device=scores.device)
             scores.scatter_(2, own[None, :, None].expand(len(scores), -1, 1), _FAR)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchlie import _linalg
-from torchlie._batch import Batch, identity, seeded_normal, slices, unit
+from torchlie._batch import Batch, dot, identity, seeded_normal, slices, take, unit
 
 # Above this dimension, Λ on so(n) is applied without being formed.
 DENSE_LIMIT = 24
@@ -14,6 +14,8 @@ DENSE_LIMIT = 24
 FULL_LIMIT = 128
 _FILTER_DEGREE = 12
 _FILTER_ROUNDS = 5
+# Enough to tell apart eigenvalues that differ by a tenth.
+_SQUARINGS = 6
 
 
 def lie_pca_operator(points: Tensor, tangent_projectors: Tensor, weights: Tensor) -> Tensor:
@@ -68,9 +70,11 @@ class TangentField(Batch):
         size = self.directions.shape[-1]
         if size > DENSE_LIMIT:
             return self._lowest_by_filtering(count, seed)
-        values, vectors = _linalg.eigh(self.on_skew())
-        matrices = vectors[..., :count].mT @ skew_basis(size, values).flatten(1)
-        return values[:, :count], matrices.unflatten(-1, (size, size))
+        form = self.on_skew()
+        vectors = _lowest_vector(form) if count == 1 else _linalg.eigh(form).eigenvectors.mT
+        vectors = vectors[:, :count]
+        matrices = vectors @ skew_basis(size, form).flatten(1)
+        return dot(vectors @ form, vectors), matrices.unflatten(-1, (size, size))
 
     def _lowest_by_filtering(self, count: int, seed: int) -> tuple[Tensor, Tensor]:
         """Subspace iteration, with a Chebyshev polynomial that damps the upper spectrum."""
@@ -91,3 +95,17 @@ class TangentField(Batch):
         values, turn = _linalg.eigh(block.flatten(2) @ self.apply(block).flatten(2).mT)
         matrices = (turn.mT @ block.flatten(2)).reshape(block.shape)
         return values[:, :count], matrices[:, :count]
+
+
+def _lowest_vector(form: Tensor) -> Tensor:
+    """(B, 1, p) for a form (B, p, p), from a high power of its inverse: a quarter of an `eigh`."""
+
+    def diagonal(matrix: Tensor) -> Tensor:
+        return matrix.diagonal(dim1=1, dim2=2)
+
+    ridge = (1e-4 * diagonal(form).mean(1) + 1e-7)[:, None, None] * identity(form.shape[-1], form)
+    power = torch.linalg.inv_ex(form + ridge).inverse.nan_to_num(0.0, 0.0, 0.0)
+    for _ in range(_SQUARINGS):
+        power = power / diagonal(power).sum(1).clamp_min(1e-30)[:, None, None]
+        power = power @ power
+    return unit(take(power, diagonal(power).argmax(1, keepdim=True)))

@@ -58,9 +58,9 @@ def detect_padded(
     return [results[row] for row in range(len(points))]
 
 
-def _fits(
-    clouds: Clouds, lengths: list[int], options: Options, memory: int
-) -> list[Fit | Unsearchable]:
+@torch.inference_mode()
+def _search(clouds: Clouds, options: Options, memory: int) -> tuple[Cascade, dict[int, Loops]]:
+    """Inference mode saves a fifth of the time. What a Fit keeps of the result must be cloned."""
     cascade = Cascade(clouds, options, memory)
     # A loop spares the larger groups their attempts. With one group there is nothing to spare, and
     # with `dim` a loop is only the last resort.
@@ -68,13 +68,20 @@ def _fits(
     cascade.run(range(1 if loops_first else options.stages), promising_only=loops_first)
     loops = _loops(cascade)
     cascade.run(range(options.stages if loops_first else 0))
+    return cascade, loops
+
+
+def _fits(
+    clouds: Clouds, lengths: list[int], options: Options, memory: int
+) -> list[Fit | Unsearchable]:
+    cascade, loops = _search(clouds, options, memory)
     announce("measuring every point")
     contenders, counts = _contenders(cascade), clouds.count.tolist()
     fits: dict[int, Fit | Unsearchable] = {}
     for index in cascade.winner[cascade.winner >= 0].unique().tolist():
         record = cascade.records[index]
         won = record.subset((cascade.winner[record.clouds] == index).nonzero()[:, 0])
-        fits.update(_fits_of(won, clouds, lengths, contenders, options))
+        fits.update(_fits_of(won.map(torch.clone), clouds, lengths, contenders, options))
     for cloud in (cascade.winner < 0).nonzero()[:, 0].tolist():
         fits[cloud] = _no_attempt(cascade, cloud, counts[cloud])
     if options.automatic:
@@ -83,7 +90,9 @@ def _fits(
     for cloud, strict in fits.items():
         loop = loops.get(cloud)
         if loop is not None and loop.grade and _yields(strict, loop):
-            fits[cloud] = series_fit(loop, clouds[cloud : cloud + 1], lengths[cloud])
+            fits[cloud] = series_fit(
+                loop.map(torch.clone), clouds[cloud : cloud + 1], lengths[cloud]
+            )
         elif isinstance(strict, Fit) and strict.verdict == "none":
             fits[cloud] = _rejected(strict, loop, options)
         elif loop is not None and isinstance(strict, Unsearchable) and options.dim is None:
