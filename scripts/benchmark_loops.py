@@ -13,16 +13,19 @@ import time
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
 import torchlie
-from tests import loops
+from tests import cases, loops
 
 # An arc may be reported as one: as a part of an orbit, with at most this coverage.
 ARC_COVERAGE = 0.85
+PART_NOISE = 0.02
 
 
 def principal_angle(points: np.ndarray) -> np.ndarray:
@@ -94,23 +97,74 @@ def outcome_of(kind: str, fit: torchlie.Fit) -> str:
 
 def false(runs: int, seed: int, group: str, only: list[str], verbose: bool) -> None:
     kinds, start = only or list(loops.NO_LOOP), time.process_time()
-    cases = [(kind, run) for kind in kinds for run in range(runs)]
-    clouds = [loops.no_loop(k, np.random.default_rng([seed, run, len(k)])) for k, run in cases]
+    names = [(kind, run) for kind in kinds for run in range(runs)]
+    clouds = [loops.no_loop(k, np.random.default_rng([seed, run, len(k)])) for k, run in names]
     counts: Counter[tuple[str, str]] = Counter()
     for shape in sorted({cloud.shape for cloud in clouds}):  # These share a batch.
         rows = [row for row, cloud in enumerate(clouds) if cloud.shape == shape]
         fits = torchlie.detect_batch([clouds[row] for row in rows], group, progress=False)
         for row, fit in zip(rows, fits, strict=True):
-            outcome = outcome_of(kind := cases[row][0], fit)
+            outcome = outcome_of(kind := names[row][0], fit)
             counts[kind, outcome] += 1
             if verbose and outcome == "false":
-                print(f"  {cases[row]}: {shape} {fit}".replace("\n", " "))
+                print(f"  {names[row]}: {shape} {fit}".replace("\n", " "))
         if verbose:
             print(f"  {counts.total()} clouds in {time.process_time() - start:.0f} s", flush=True)
     print("| Clouds | none | Reported as an arc or a sphere | False |\n|---|---|---|---|")
     for kind in kinds:
         cells = " | ".join(str(counts[kind, outcome]) for outcome in ("none", "true", "false"))
         print(f"| {kind} | {cells} |")
+
+
+def parts(runs: int, seed: int) -> None:
+    """Noisy halves of orbits, with the group named and with "auto"."""
+    print("| Clouds | Right, group given | Right, auto | Wrong | Called an orbit | Coverage |")
+    print("|---" * 6 + "|")
+    for case in cases.HALVES:
+        rngs = [np.random.default_rng([seed, run]) for run in range(runs)]
+        made = [case.make(rng) for rng in rngs]
+        clouds = [
+            p + PART_NOISE * r.normal(size=p.shape) for (p, _), r in zip(made, rngs, strict=True)
+        ]
+        right, believed = [], []
+        for group in (case.group, "auto"):
+            fits = zip(torchlie.detect_batch(clouds, group, progress=False), made, strict=True)
+            kept = [(fit, truth) for fit, (_, truth) in fits if fit.verdict != "none"]
+            right.append(sum(case.matches(fit, truth, group == "auto") for fit, truth in kept))
+            believed += [fit for fit, _ in kept]
+        called = sum(fit.verdict == "orbit" for fit in believed)
+        shares = [fit.coverage for fit in believed] or [np.nan]
+        cells = f"{right[0]}/{runs} | {right[1]}/{runs} | {len(believed) - sum(right)} | {called}"
+        print(f"| {case.name} | {cells} | {min(shares):.2f} to {max(shares):.2f} |", flush=True)
+
+
+def growth(seed: int) -> None:
+    """Ten times the points. Memory is the most that torch holds at once, without the input."""
+    print("| Clouds | Points | Seconds | Ratio | Megabytes | Ratio | Errors |\n" + "|---" * 7 + "|")
+    torchlie.detect(loops.clock_genes(np.random.default_rng(0))[0])  # Imports are not timed.
+    for name, make, size, error in (
+        ("turntable", loops.turntable, 72, loops.angle_error),
+        ("seasons", loops.seasons, 365, loops.angle_error),
+        ("tuned cells", loops.tuned_cells, 3000, loops.angle_error),
+        ("grid cells", loops.grid_cells, 4000, loops.torus_error),
+    ):
+        seconds, memory, errors = [], [], []
+        for count in (size, 10 * size):
+            points, truth = make(np.random.default_rng(seed), count)
+            row = measure(points, truth, error, peers=False)
+            seconds.append(row["seconds"])
+            errors.append(degrees(row["torchlie"]) or "none")
+            memory.append(peak_bytes(partial(torchlie.detect, points)) / 1e6)
+        cells = [f"{a:.3g}, {b:.3g} | {b / a:.1f}" for a, b in (seconds, memory)]
+        cells = [name, f"{size}, {10 * size}", *cells, ", ".join(errors)]
+        print("| " + " | ".join(cells) + " |", flush=True)
+
+
+def peak_bytes(function: Callable) -> int:
+    with torch.profiler.profile(profile_memory=True) as profile:
+        function()
+    events = [e for e in profile.profiler.kineto_results.events() if e.name() == "[memory]"]
+    return np.cumsum([e.nbytes() for e in sorted(events, key=lambda e: e.start_ns())]).max()
 
 
 def recordings(folder: Path) -> Iterator[tuple[str, np.ndarray, np.ndarray, Callable]]:
@@ -157,22 +211,26 @@ def degrees(error: float) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help="found, false, or by default both")
+    parser.add_argument("parts", nargs="*", help="by default, found and false")
     parser.add_argument("--runs", type=int, help="for each kind: 20 with a loop, 250 without")
     parser.add_argument("--seed", type=int, default=100)
     parser.add_argument("--group", default="auto", help="to search for in the clouds with no loop")
     parser.add_argument("--only", nargs="+", default=[], help="these kinds of them")
-    parser.add_argument("--real", type=Path, help="a folder of recordings, in place of both")
+    parser.add_argument("--real", type=Path, help="a folder of recordings, in place of those")
     parser.add_argument("--peers", action="store_true", help="also run PCA and DREiMac")
     parser.add_argument("--verbose", action="store_true", help="print each false loop")
     options = parser.parse_args()
-    parts = options.parts or ([] if options.real else ["found", "false"])
+    asked = options.parts or ([] if options.real else ["found", "false"])
     if options.real:
         real(options.real, options.peers)
-    if "found" in parts:
+    if "found" in asked:
         found(options.runs or 20, options.seed, options.peers)
-    if "false" in parts:
+    if "false" in asked:
         false(options.runs or 250, options.seed, options.group, options.only, options.verbose)
+    if "parts" in asked:
+        parts(options.runs or 10, options.seed)
+    if "growth" in asked:
+        growth(options.seed)
 
 
 if __name__ == "__main__":

@@ -104,7 +104,11 @@ class Cascade:
         if options.stages > 1 and options.refine and len(clouds):
             trimmed = trim(self.reduction.subset(clouds.to(device)), options.seed)
             changed = (trimmed.trusted != trimmed.valid).any(1).nonzero()[:, 0]
-            yield from of(clouds[changed.cpu()], trimmed.subset(changed))
+            given = list(self.subspaces or ())
+            for subspace in of(clouds[changed.cpu()], trimmed.subset(changed)):
+                for earlier in given:
+                    subspace.drop_repeats_of(earlier)
+                yield subspace
 
     def _search(self, subspace: Subspace, stage: int, promising_only: bool) -> None:
         clouds, view = subspace.clouds, subspace.view

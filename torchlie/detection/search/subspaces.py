@@ -33,6 +33,8 @@ _PAIR_SHARES, _THINNEST = ((0.02, 0.2), (0.1, 0.5)), 0.7
 # An ellipsoid passes through any n(n + 3)/2 points, so fewer always look round. With under this
 # share of them the search for SU(2) takes seconds, and did not find even exact orbits.
 _SPARSEST = 0.6
+# Outliers that refinement cannot ignore change the spread by this factor, or each axis by this log.
+_ROUNDER, _SHRUNK = 0.8, 0.1
 
 
 @dataclass(frozen=True)
@@ -77,6 +79,17 @@ class Subspace:
         # Whitening rounds a sparse cloud, and an ellipsoid passes through any n(n + 3)/2 points.
         plain, balanced = self._spreads[0] / (1 - dim / count).sqrt(), self._spreads[1]
         return (plain < limit) | ((balanced < limit) & (count > dim**2))
+
+    def drop_repeats_of(self, given: "Subspace") -> None:
+        """Leave out the clouds that the loss of their likely outliers has hardly changed."""
+        if given.view.dim != self.view.dim:
+            return
+        own, other = (self.clouds[:, None] == given.clouds).nonzero().T
+        shrunk = (given.view.log_scale.cpu()[other] - self.view.log_scale.cpu()[own]).abs()
+        alike = given.is_round[other] & (self.spread[own] > _ROUNDER * given.spread[other])
+        repeated = (alike & (shrunk < _SHRUNK * self.view.dim))[:, None] & given.takers[other]
+        self.waiting[own] &= ~repeated
+        self.takers[own] &= ~repeated
 
     def is_round_for(self, group: Group) -> Tensor:
         """Whether the radii spread no more than under the most noise that the rules believe."""
