@@ -81,8 +81,10 @@ def half(case):
             return orbits.rotated(np.concatenate(blocks, 1), rng), truth
         angles = rng.uniform(0, 2 * np.pi, (len(points), len(truth)))
         angles[:, 0] /= 2
-        truth = truth.copy()
-        truth[:, 0] = np.eye(len(truth))[0]  # One plane shows that angle, so no symmetry hides it.
+        # One plane shows that angle, so no symmetry hides it. It swaps with any that already does.
+        truth, shown = truth.copy(), np.eye(len(truth))[:, :1]
+        truth[:, (abs(truth) == shown).all(0)] = truth[:, :1]
+        truth[:, :1] = shown
         return orbits.rotated(orbits.torus_points(truth, angles), rng), truth
 
     return Case(f"half of {case.name}", case.group, make)
