@@ -118,23 +118,26 @@ def false(runs: int, seed: int, group: str, only: list[str], verbose: bool) -> N
 
 def parts(runs: int, seed: int) -> None:
     """Noisy halves of orbits, with the group named and with "auto"."""
-    print("| Clouds | Right, group given | Right, auto | Wrong | Called an orbit | Coverage |")
-    print("|---" * 6 + "|")
+    print("| Clouds | Right, named | Right, auto | Wrong | Yet ambiguous | orbit | Coverage |")
+    print("|---" * 7 + "|")
     for case in cases.HALVES:
         rngs = [np.random.default_rng([seed, run]) for run in range(runs)]
         made = [case.make(rng) for rng in rngs]
         clouds = [
             p + PART_NOISE * r.normal(size=p.shape) for (p, _), r in zip(made, rngs, strict=True)
         ]
-        right, believed = [], []
+        right, believed, wrong = [], [], []
         for group in (case.group, "auto"):
             fits = zip(torchlie.detect_batch(clouds, group, progress=False), made, strict=True)
             kept = [(fit, truth) for fit, (_, truth) in fits if fit.verdict != "none"]
-            right.append(sum(case.matches(fit, truth, group == "auto") for fit, truth in kept))
+            missed = [fit for fit, truth in kept if not case.matches(fit, truth, group == "auto")]
+            right.append(len(kept) - len(missed))
+            wrong += missed
             believed += [fit for fit, _ in kept]
         called = sum(fit.verdict == "orbit" for fit in believed)
+        doubted = sum(fit.ambiguous for fit in wrong)
         shares = [fit.coverage for fit in believed] or [np.nan]
-        cells = f"{right[0]}/{runs} | {right[1]}/{runs} | {len(believed) - sum(right)} | {called}"
+        cells = f"{right[0]}/{runs} | {right[1]}/{runs} | {len(wrong)} | {doubted} | {called}"
         print(f"| {case.name} | {cells} | {min(shares):.2f} to {max(shares):.2f} |", flush=True)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from tests import loops, orbits
+from tests import cases, loops, orbits
 from torchlie import Fit, detect, detect_batch
 from torchlie.detection.search import cascade
 from torchlie.detection.search import loops as search
@@ -131,6 +131,31 @@ def test_a_noisy_part_of_a_circle(weights):
     fit = detect(orbits.embedded(part, rng, 12, 0.02))
     assert (fit.verdict, fit.group, fit.representation) == ("approximate", "SO(2)", tuple(weights))
     assert fit.coverage == pytest.approx(0.65, abs=0.07)
+
+
+def half_circle(weights, count, noise, seed):
+    rng = np.random.default_rng([59, seed])
+    part = orbits.torus_points(weights, rng.uniform(0, np.pi, (count, 1)))
+    return orbits.embedded(part, rng, part.shape[1], noise)
+
+
+def test_a_noisy_half_is_not_taken_for_more_of_a_shorter_orbit():
+    for fit in detect_batch([half_circle([1, 3], 250, 0.03, seed) for seed in range(4)], "SO(2)"):
+        assert (fit.verdict, fit.representation) == ("approximate", (1, 3))
+        assert fit.coverage == pytest.approx(0.5, abs=0.05)
+
+
+def test_a_part_that_leaves_the_weights_open_says_so():
+    fits = detect_batch([half_circle([1, 3, 4], 100, 0.02, seed) for seed in range(4)], "SO(2)")
+    assert any(fit.ambiguous for fit in fits)
+    assert all(f.ambiguous or f.verdict == "none" or f.representation == (1, 3, 4) for f in fits)
+
+
+def test_a_half_orbit_of_su2_is_not_given_to_a_product():
+    rng = np.random.default_rng([1, 1])
+    points = cases.half(cases.spin((3, 4), 1000)).make(rng)[0]
+    fit = detect(points + 0.02 * rng.normal(size=points.shape))
+    assert (fit.verdict, fit.group, fit.representation) == ("approximate", "SU(2)", (3, 4))
 
 
 def test_leading_planes_that_wind_twice_are_not_called_an_orbit():

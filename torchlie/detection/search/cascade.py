@@ -1,7 +1,7 @@
 """The order of attempts. Cheap ones come first, and a cloud leaves once an orbit explains it."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
@@ -17,6 +17,8 @@ from torchlie.detection.progress import announce
 from torchlie.detection.propose import proposers
 from torchlie.detection.propose.base import Attempt
 from torchlie.detection.propose.cycles import CYCLE_POINTS
+from torchlie.detection.propose.parts import reconsider
+from torchlie.detection.propose.torus import ByPhases
 from torchlie.detection.search.loops import AS_MUCH, Loops, explained_to_win
 from torchlie.detection.search.subspaces import Subspace, subspaces
 from torchlie.groups import Group
@@ -31,7 +33,7 @@ _SIMPLER = 0.1
 class Searched(Batch):
     clouds: Tensor  # rows of the batch, on the CPU
     chart: Chart
-    kept_share: Tensor
+    view: View
     attempt: Attempt
 
 
@@ -82,6 +84,23 @@ class Cascade:
         self.loop_explained[clouds] = loops.explained.cpu()[believed]
         self._close(loops.clouds[loops.is_cycle.cpu()], dimension)
 
+    def reconsider_parts(self) -> None:
+        """Where the winner is part of a circle in several planes, compare it with other weights."""
+        way = self.ways[0]
+        if not (isinstance(way, ByPhases) and way.group.dimension == 1):
+            return
+        doubtful = (self.grade == 1) & (self.group_dimension == 1) & (self.dim > 2)
+        for cloud in doubtful.nonzero()[:, 0].tolist():
+            record = self.records[self.winner[cloud]]
+            record = record.subset((record.clouds == cloud).nonzero()[:, 0])
+            if _is_part(record.attempt):
+                attempt = reconsider(record.attempt, record.view, self.options)
+                self.winner[cloud], self.grade[cloud] = (
+                    len(self.records),
+                    attempt.evidence.grade.cpu(),
+                )
+                self.records.append(replace(record, attempt=attempt))
+
     def _close(self, clouds: Tensor, dimension: int) -> None:
         """These clouds have been explained by a group of this dimension, and need no larger one."""
         self._keep_open(clouds, [way.group.dimension <= dimension for way in self.ways])
@@ -130,7 +149,7 @@ class Cascade:
                 announce(f"{way.group.name} in {view.dim} dimensions, stage {stage + 1}")
                 on_device = rows.to(view.valid.device)
                 part, chart = view.subset(on_device), subspace.chart.subset(on_device)
-                record = Searched(clouds[rows], chart, part.kept_share, way.attempt(part, stage))
+                record = Searched(clouds[rows], chart, part, way.attempt(part, stage))
                 final = _is_final(record.attempt, part, stage)
                 self._enter(record, position, final, subspace.next_plane[rows])
                 subspace.takers[rows, position] &= ~_is_hopeless(record.attempt, view.dim)
@@ -178,7 +197,10 @@ class Cascade:
         self.grade[won], self.score[won] = grades[wins], score[wins]
         self.group_dimension[won], self.next_plane[won] = group.dimension, next_plane[wins]
         # Few points leave the weights of a clean orbit open, but not its group.
-        self._close(clouds[wins & (grades == 2) & (evidence.rms.cpu() < _CLEAN)], group.dimension)
+        settled = (grades == 2) & (evidence.rms.cpu() < _CLEAN)
+        # An orbit of SU(2) can also be one of a product, which fits a part no less closely.
+        settled |= _is_part(record.attempt) & (next_plane < AS_MUCH) & group.spin
+        self._close(clouds[wins & settled], group.dimension)
         # A tightly wound orbit of a subgroup can pass for that of a torus or a product.
         wound = bool(group.circles) and self.options.transitive
         rivals = [wound and _is_within(way.group, group) for way in self.ways]
@@ -189,6 +211,11 @@ class Cascade:
 def _is_within(smaller: Group, group: Group) -> bool:
     fewer_circles = smaller.circles + smaller.spin <= group.circles + group.spin
     return smaller.dimension < group.dimension and smaller.spin <= group.spin and fewer_circles
+
+
+def _is_part(attempt: Attempt) -> Tensor:
+    """Whether the only fault of the orbit is that the points leave some of it empty."""
+    return (attempt.evidence.rule == RULES.index(RULE["holes"])).cpu()
 
 
 def _is_hopeless(attempt: Attempt, dim: int) -> Tensor:

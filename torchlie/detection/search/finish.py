@@ -68,6 +68,7 @@ def _search(clouds: Clouds, options: Options, memory: int) -> tuple[Cascade, dic
     cascade.run(range(1 if loops_first else options.stages), promising_only=loops_first)
     loops = _loops(cascade)
     cascade.run(range(options.stages if loops_first else 0))
+    cascade.reconsider_parts()
     return cascade, loops
 
 
@@ -157,7 +158,7 @@ def _fits_of(
     evidence, action = record.attempt.evidence, record.attempt.model.orbit.action
     columns = (
         *(record.clouds, evidence.rule, evidence.uncovered, evidence.log_p, evidence.score),
-        *(record.kept_share, clouds.count, action.sizes, action.weights, *scores),
+        *(record.view.kept_share, clouds.count, action.sizes, action.weights, *scores),
     )
     for row, values in enumerate(zip(*(column.tolist() for column in columns), strict=True)):
         cloud, position, uncovered, log_p, score, kept, count, sizes, weights, *measured = values
