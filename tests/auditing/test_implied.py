@@ -99,3 +99,24 @@ def test_a_model_that_takes_another_path_on_a_larger_batch(stride):
     report = quick_audit(Wired(in_pieces, lift=lift(stride)), iter(pictures(16, count=16).split(8)))
     assert (report.inputs, bool(report.why_not("C4"))) == (16, stride == 2)
     assert "lift" in report.skipped
+
+
+def sometimes(condition):
+    def wiring(self, images):
+        maps = self.lift(images)
+        return self.plain(maps) if condition(images) else maps
+
+    return Wired(wiring, lift=lift(), plain=nn.Conv2d(8, 8, 3, padding=1))
+
+
+def test_a_layer_that_runs_on_large_batches_only_is_found():
+    report = quick_audit(sometimes(lambda images: len(images) > 6), pictures())
+    assert [fault.layer for fault in report.faults("C4")] == ["plain"]
+
+
+@pytest.mark.parametrize("group", ["C4", "shifts"])
+def test_a_layer_that_the_trace_did_not_meet_is_no_pass(group):
+    images = pictures()
+    model = sometimes(lambda given: given[0, 0, 0, 0] != images[0, 0, 0, 0])
+    with pytest.raises(AssertionError, match="same way on every"):
+        torchlie.assert_equivariant(model, images, group)

@@ -1,7 +1,7 @@
 """An audit from start to end."""
 
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -16,7 +16,7 @@ from torchlie.auditing.circle.orbit_score import ORBIT_INPUTS, OrbitScore, fit_o
 from torchlie.auditing.judge.assessment import MIN_INPUTS, Assessment
 from torchlie.auditing.judge.examination import examine
 from torchlie.auditing.judge.fragile import fragile_sites
-from torchlie.auditing.measure.measurement import Measurement, OtherPath
+from torchlie.auditing.measure.measurement import Measurement
 from torchlie.auditing.rows.arguments import RowArguments
 from torchlie.auditing.rows.measurement import RowMeasurement, measurement_of
 from torchlie.auditing.shifts.measurement import ShiftMeasurement
@@ -53,18 +53,11 @@ class AuditOptions:
     progress: bool | None
 
 
-@dataclass
+@dataclass(frozen=True)
 class _Share:
-    """This process's inputs.
+    """This process's batches, the index of its first input, and the first batches of all."""
 
-    Attributes:
-        own, rest: Its first batches, which are kept, and the others.
-        start: The index of its first input.
-        leading: The first batches of all processes.
-    """
-
-    own: list[InputBatch]
-    rest: Iterable[InputBatch]
+    batches: Iterable[InputBatch]
     start: int
     leading: list[InputBatch]
 
@@ -93,22 +86,16 @@ def run_audit(model: Any, inputs: Any, options: AuditOptions) -> AuditReport:
             if processes.several:
                 shifts.add_across(processes.total)
             return summarise_shifts(shifts, options.perturb_weights)
+        with processes.failing_together():
+            subject = Subject(model, first, wiring)
+            groups = [one for one in {wanted, *(site.claimed for site in subject.sites)} if one]
+            elements = ambient.elements(options.angles, groups)
+            # Points and volumes are measured again if something breaks.
+            if isinstance(subject.arguments, RowArguments) or ambient.finer():
+                share = replace(share, batches=list(share.batches))
 
-        def examined(trace: Callable[..., Subject]) -> tuple[Measurement, Assessment]:
-            with processes.failing_together():
-                subject = trace(model, first, wiring)
-                groups = [one for one in {wanted, *(s.claimed for s in subject.sites)} if one]
-                elements = ambient.elements(options.angles, groups)
-                # Points and volumes are measured again if something breaks.
-                if isinstance(subject.arguments, RowArguments) or ambient.finer():
-                    share.rest = list(share.rest)
-            measure = partial(_measure, subject, share, progress, processes)
-            return examine(subject, measure, elements, first, ambient, wanted)
-
-        try:
-            measurement, assessment = examined(Subject if processes.several else Subject.from_few)
-        except OtherPath:
-            measurement, assessment = examined(Subject)
+        measure = partial(_measure, subject, share, progress, processes)
+        measurement, assessment = examine(subject, measure, elements, first, ambient, wanted)
         wants_orbits = options.orbits and not assessment.problem
         wants_orbits &= isinstance(ambient, PlanarGroup) and not isinstance(
             measurement, RowMeasurement
@@ -165,7 +152,7 @@ def _take_share(inputs: Any, options: AuditOptions, processes: Processes) -> _Sh
             raise ValueError(f"Expected inputs of one shape on all ranks, got {sorted(shapes)}.")
     if not leading:
         raise ValueError("Expected some inputs to audit, got none.")
-    return _Share(own, stream, start, leading)
+    return _Share(chain(own, stream), start, leading)
 
 
 def _portable(batch: InputBatch, keep_item: bool) -> InputBatch:
@@ -185,15 +172,15 @@ def _measure(
     untie: bool = False,
 ) -> Measurement:
     if untie and isinstance(subject.arguments, RowArguments):
-        untied = subject.arguments.untied
-        share = replace(share, own=list(map(untied, share.own)), rest=map(untied, share.rest))
+        share = replace(share, batches=map(subject.arguments.untied, share.batches))
     with processes.failing_together():
         measurement = measurement_of(subject, elements, share.leading[0], controls)
         _add_share(measurement, share, progress)
     if processes.several:
         measurement.add_across(processes.total)
-        for refusals in processes.gather(measurement.refusals):
+        for refusals, strayed in processes.gather((measurement.refusals, measurement.strayed)):
             measurement.refusals.update(refusals)
+            measurement.strayed |= strayed
     return measurement
 
 
@@ -209,7 +196,7 @@ def _add_share(
         disable=None if progress is None else not progress,
         delay=_QUIET_TIME if progress is None else 0,
     ) as bar:
-        for batch in chain(share.own, share.rest):
+        for batch in share.batches:
             bar.total += passes
             measurement.add(batch, start, bar.update)
             start += len(batch)

@@ -40,10 +40,6 @@ BUDGET = 2**27
 _MOVED = 0.05
 
 
-class OtherPath(Exception):
-    """The model does not treat its first batch as it did the part that was traced."""
-
-
 class Measurement:
     """The audit's running state. All of it is sums over inputs.
 
@@ -55,6 +51,7 @@ class Measurement:
             like a break, so only what holds can be believed.
         implied: The trials that were filled in from others, and not run.
         refusals: Why the model could not run a trial.
+        strayed: The sites that stand for an output of the model, and differed from it in some pass.
     """
 
     def __init__(
@@ -68,6 +65,7 @@ class Measurement:
         self.exact = [trial.element for trial in self.trials if trial.tests and not trial.smooth]
         self.epsilon = max(epsilon(site.dtype) for site in subject.sites)
         self.refusals: dict[Trial, str] = {}
+        self.strayed: set[int] = set()
         # Inputs in all, inputs that are not blank, and inputs that each trial changes.
         self._counts = torch.zeros(2 + len(self.trials), dtype=torch.float64)
         self.implied: Implied = {}
@@ -145,8 +143,6 @@ class Measurement:
                 ):
                     raise
                 self.refusals[trial] = str(error).partition("\n")[0]
-            if self.subject.provisional:
-                self._confirm_trace(trial)
             tick()
 
         deciding = DECIDING if self.implied else ()
@@ -159,12 +155,6 @@ class Measurement:
             for layouts, action in zip(self.sketches, actions, strict=False):
                 for sketch in chain(*layouts):
                     fill_in(sketch, self.implied, action)
-
-    def _confirm_trace(self, first: Trial) -> None:
-        exact = (sketches[0] for site in self.sketches for sketches in site)
-        if any(sketch.seen[sketch.index[first]] != self.count for sketch in exact):
-            raise OtherPath
-        self.subject.provisional = False
 
     def _quarter_turns(self) -> list[Tensor]:
         """Each site's ρ, as long as all follow. From then on, every trial is run."""
@@ -197,7 +187,7 @@ class Measurement:
                     mixed, probes = mixing(sketch.slots, *like), turned(sketch.readers, *like)
                     sketch.add(trial, element, activation, mixed, probes)
 
-        self.subject.run(batch, visit)
+        self.strayed |= self.subject.run(batch, visit)
 
     def add_across(self, total: Callable[[Tensor], Tensor]) -> None:
         """Replace every sum by `total(sum)`, its total over all processes."""

@@ -161,7 +161,7 @@ class Scorer:
         self.space, self.site, self.tables = measurement.subject.space, site, tables
         self.scores = Scores(tables[0].probes.layout)
         self.smooth: Comparison | None = None
-        self.implied = measurement.implied
+        self.implied, self.strayed = measurement.implied, site.index in measurement.strayed
         self.controls = (REPEAT, JITTER) * measurement.controls
 
     def merit(self, wanted: TransformGroup | None) -> tuple[bool, int, int, int]:
@@ -209,7 +209,8 @@ class Scorer:
     def score_exact(self, spacing: float, to_match: Sequence[Element] = ()) -> Self:
         """It stops early if it is seen to break one of `to_match`, which a rival reading keeps."""
         scores, table = self.scores, self.tables[0]
-        if any(one not in table.rows or one in table.misshapen for one in (BASE, *self.controls)):
+        missed = (one not in table.rows or one in table.misshapen for one in (BASE, *self.controls))
+        if self.strayed or any(missed):
             scores.problem = IRREGULAR
             return self
         self.exact = comparison = Comparison(table, BASE)

@@ -134,7 +134,7 @@ class RowMeasurement(Measurement):
                         signed.append(site)
                 return self.substitute and self.substitute(site, tensor, trial, rows, rechosen)
 
-        self.subject.run(batch, visit, watcher=choices)
+        self.strayed |= self.subject.run(batch, visit, watcher=choices)
         return bool(signed)
 
     def add_across(self, total: Callable[[Tensor], Tensor]) -> None:

@@ -123,7 +123,8 @@ class ShiftMeasurement:
             if row == 0:
                 self.counts[0] += len(batch)
                 self.counts[1] += int((given.inputs != raw.inputs).flatten(1).any(1).sum())
-            subject.run(given, partial(visit, row))
+            for strayed in subject.run(given, partial(visit, row)):
+                self.sums[strayed].counts[0] = 0  # it has not seen what it stands for
             tick()
 
     def add_across(self, total: Callable[[Tensor], Tensor]) -> None:

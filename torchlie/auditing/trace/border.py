@@ -1,6 +1,7 @@
 """How far in from a map's edge the network can tell that the edge is there."""
 
 import math
+from contextlib import suppress
 
 import torch
 from torch import Tensor
@@ -14,6 +15,8 @@ from torchlie.models.batches import InputBatch
 
 # The border ends where its effect has fallen to this share of its largest.
 _NOTICEABLE = 0.1
+# One uniform image would do, but many models cannot take a batch of one.
+_FEW = 2
 
 
 def border_reach(subject: Subject, batch: InputBatch) -> dict[tuple[int, Layout], int]:
@@ -22,8 +25,10 @@ def border_reach(subject: Subject, batch: InputBatch) -> dict[tuple[int, Layout]
     On a uniform image a convolutional network gives uniform maps, but for its border.
     """
     reach: dict[tuple[int, Layout], int] = {}
+    seen: set[int] = set()
 
     def visit(site: Site, tensor: Tensor) -> None:
+        seen.add(site.index)
         first = site.standardise(tensor)[:1].cpu()
         for layout in site.layouts:
             if layout.is_picture and layout.grid is not None and first.shape[1:] == layout.shape:
@@ -37,9 +42,15 @@ def border_reach(subject: Subject, batch: InputBatch) -> dict[tuple[int, Layout]
             else inputs
         )
 
+    def run(inputs: InputBatch) -> None:
+        subject.run(subject.arguments.map(subject.runner.working_copy(inputs), uniform), visit)
+
     if subject.space.picture:
-        batch = batch.take(slice(subject.traced))
-        subject.run(subject.arguments.map(subject.runner.working_copy(batch), uniform), visit)
+        with suppress(RuntimeError, ValueError, AssertionError, IndexError):
+            run(batch.take(slice(_FEW)))
+        # A model may take one size of batch only, or another path on a small one.
+        if len(seen) < len(subject.sites):
+            run(batch)
     return reach
 
 

@@ -55,6 +55,10 @@ class Site:
         """The tensor with its batch axis first, and with real values."""
         return standardise(tensor, self.batch_axis)
 
+    def is_read_at(self, output: "Output") -> bool:
+        """Whether it is that output itself, and no earlier tensor that the output passes on."""
+        return (self.call, self.entering, self.path) == (output.call, False, output.path)
+
     @property
     def built_for(self) -> TransformGroup | None:
         """The group of its declared type."""
@@ -88,6 +92,7 @@ class Output:
     site: int
     shape: tuple[int, ...]
     listed: bool
+    path: str
 
 
 @dataclass

@@ -14,19 +14,17 @@ from torchlie.auditing.declared.values import check_types
 from torchlie.auditing.rows.arguments import RowArguments
 from torchlie.auditing.rows.tracer import RowTracer
 from torchlie.auditing.spaces.arguments import ActionLike, Arguments
-from torchlie.auditing.spaces.kinds import arguments_of, evident_types, takes_rows, usual_group
+from torchlie.auditing.spaces.kinds import arguments_of, evident_types, usual_group
 from torchlie.auditing.trace.sites import INPUT, Site, module_of
 from torchlie.auditing.trace.tracer import Tracer, trace
 from torchlie.models.batches import InputBatch
 from torchlie.models.calling import Runner
 from torchlie.models.functions import as_model
 from torchlie.models.modules import Layers, watch
-from torchlie.models.pytrees import map_tensors, match_types
+from torchlie.models.pytrees import find_tensors, map_tensors, match_types
 from torchlie.transforms.base import TransformGroup
 
 Visit = Callable[[Site, Tensor], Tensor | None]
-# The trace finds the batch axis by its size, which this is unlikely to share with another axis.
-_FEW = 5
 
 
 class Done(Exception):
@@ -78,33 +76,10 @@ class Wiring:
 
 
 class Subject:
-    """How to call the model, how its inputs transform, and where its sites are.
-
-    Attributes:
-        traced: The size of the batch that showed it.
-        provisional: Whether that was a part of one, and no whole one has yet taken the same path.
-    """
-
-    provisional = False
-
-    @classmethod
-    def from_few(cls, model: nn.Module, batch: InputBatch, wiring: Wiring) -> Self:
-        """Traced on a few of the inputs, where that shows the same as all of them would."""
-        # In a part of a batch, the numbers of graphs, nodes and edges too easily coincide. A
-        # function of the user's is tried on the inputs, or may bring a second input of their size.
-        whole = takes_rows(batch, wiring.types(batch), wiring.group)
-        if len(batch) > _FEW and not (whole or wiring.forward or callable(wiring.action)):
-            with suppress(RuntimeError, ValueError, AssertionError, IndexError):
-                subject = cls(model, batch.take(slice(_FEW)), wiring)
-                # Another axis of that size could run over the inputs too.
-                shapes = (site.layouts[0].shape for site in subject.sites)
-                if not any(_FEW in shape for shape in shapes):
-                    subject.provisional = True
-                    return subject
-        return cls(model, batch, wiring)
+    """How to call the model, how its inputs transform, and where its sites are."""
 
     def __init__(self, model: nn.Module, batch: InputBatch, wiring: Wiring) -> None:
-        self.wiring, self.runner, self.traced = wiring, wiring.runner(model, batch), len(batch)
+        self.wiring, self.runner = wiring, wiring.runner(model, batch)
         working = self.runner.working_copy(batch)
         with without_autocast(batch.inputs.device):
             self.arguments = arguments = wiring.arguments(working)
@@ -123,13 +98,30 @@ class Subject:
         visit: Visit,
         sites: Iterable[Site] | None = None,
         watcher: TorchFunctionMode | None = None,
-    ) -> None:
+    ) -> set[int]:
         """One forward pass, with `visit(site, tensor)` on the way.
 
-        That may return a substitute, or raise `Done`.
+        That may return a substitute, or raise `Done`. Where the model only passes a layer's result
+        on, that layer's site stands for its output: returns those that did not in this pass.
         """
+        passed_on = [
+            output
+            for output in self.network.outputs
+            if sites is None and not output.call and not self.sites[output.site].is_read_at(output)
+        ]
+        wanted, kept = {output.site for output in passed_on}, {}
+
+        def keeping(site: Site, tensor: Tensor) -> Tensor | None:
+            substitute = visit(site, tensor)
+            if site.index in wanted:
+                kept[site.index] = (tensor if substitute is None else substitute).detach().clone()
+            return substitute
+
         with suppress(Done):
-            self._run(batch, visit, sites, watcher)
+            result = self._run(batch, keeping, sites, watcher)
+            returned = {found.path: found.tensor for found in find_tensors(result)}
+            return {o.site for o in passed_on if not _same(kept.get(o.site), returned.get(o.path))}
+        return set()
 
     def _run(
         self,
@@ -137,7 +129,7 @@ class Subject:
         visit: Visit,
         sites: Iterable[Site] | None,
         watcher: TorchFunctionMode | None,
-    ) -> None:
+    ) -> Any:
         placed = self.runner.place(batch)
         # The model may build a graph of its own, which is no part of what is measured.
         visit = visit if torch.is_grad_enabled() else torch.no_grad()(visit)
@@ -173,3 +165,12 @@ class Subject:
         ):
             output = self.runner(placed)
         show("", False, output)
+        return output
+
+
+def _same(one: Tensor | None, other: Tensor | None) -> bool:
+    """Whether they hold the same values, in any shape."""
+    if one is None or other is None or (one.numel(), one.dtype) != (other.numel(), other.dtype):
+        return False
+    one, other = one.flatten(), other.detach().flatten().to(one.device)
+    return torch.equal(one, other) or bool(((one == other) | one.isnan()).all())

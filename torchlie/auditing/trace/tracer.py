@@ -207,7 +207,8 @@ class Tracer:
             listed = own or self.explicit or call not in self.parents
             with torch._C.DisableTorchFunction():
                 kind, shape = type(module).__name__, tuple(site.standardise(found.tensor).shape[1:])
-            self.network.outputs.append(Output(name, call, kind, site.index, shape, listed))
+            row = Output(name, call, kind, site.index, shape, listed, found.path)
+            self.network.outputs.append(row)
 
     def _output_flow(self, call: str, tensor: Tensor) -> Flow:
         if (flow := self.dataflow.flow(tensor)) is not None:
