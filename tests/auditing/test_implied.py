@@ -120,3 +120,11 @@ def test_a_layer_that_the_trace_did_not_meet_is_no_pass(group):
     model = sometimes(lambda given: given[0, 0, 0, 0] != images[0, 0, 0, 0])
     with pytest.raises(AssertionError, match="same way on every"):
         torchlie.assert_equivariant(model, images, group)
+
+
+def test_a_model_that_sets_itself_up_in_its_first_pass_is_not_random():
+    def scaled(self, images):
+        scale, self.scale = getattr(self, "scale", 1.0), 2.0
+        return scale * self.lift(images)
+
+    assert quick_audit(Wired(scaled, lift=lift()), pictures()).why_not("C4") == ""

@@ -87,7 +87,7 @@ def run_audit(model: Any, inputs: Any, options: AuditOptions) -> AuditReport:
                 shifts.add_across(processes.total)
             return summarise_shifts(shifts, options.perturb_weights)
         with processes.failing_together():
-            subject = Subject(model, first, wiring)
+            subject = Subject(model, first, wiring, record=isinstance(ambient, PlanarGroup))
             groups = [one for one in {wanted, *(site.claimed for site in subject.sites)} if one]
             elements = ambient.elements(options.angles, groups)
             # Points and volumes are measured again if something breaks.

@@ -52,9 +52,11 @@ def _covariances(curves: Tensor) -> Tensor:
     basis = torch.fft.rfft(torch.eye(steps, dtype=curves.dtype), dim=0)
     basis[1 : (steps + 1) // 2] *= 2**0.5
     # Real and imaginary parts as rows.
-    parts = torch.stack([basis.real, basis.imag], 1).flatten(0, 1) @ curves.flatten(1)
-    parts = parts.view(len(basis), -1, curves.shape[-1])
-    return parts.mT @ parts
+    rows = torch.stack([basis.real, basis.imag], 1).flatten(0, 1)
+    both = (rows @ curves.flatten(1)).view(len(basis), -1, curves.shape[-1])
+    # Harmonic 0, and of an even number of steps the last, have no imaginary part.
+    parts = [one if 2 * k % steps else one[: len(one) // 2] for k, one in enumerate(both)]
+    return torch.stack([one.T @ one for one in parts])
 
 
 def _by_direction(covariances: Tensor) -> tuple[Tensor, Tensor]:

@@ -29,7 +29,7 @@ from torchlie.auditing.spaces.layouts import Layout
 from torchlie.auditing.spaces.trials import JITTER, REPEAT, Trial
 from torchlie.auditing.trace.border import border_reach, total_stride
 from torchlie.auditing.trace.sites import INPUT, Site
-from torchlie.auditing.trace.subject import Subject
+from torchlie.auditing.trace.subject import Subject, Visit
 from torchlie.models.batches import InputBatch
 from torchlie.models.preserve import preserved_randomness
 from torchlie.transforms.base import Element
@@ -146,9 +146,15 @@ class Measurement:
             tick()
 
         deciding = DECIDING if self.implied else ()
+        replayed = self._replay(batch, mixing)
         for trial in deciding:
-            attempt(trial, run=True)
+            attempt(trial, run=not (replayed and trial == REPEAT))
         actions = self._quarter_turns()
+        if replayed and not self.implied:
+            # A model may differ in its very first pass, and be steady from then on.
+            for sketch in self._all_sketches():
+                sketch.forget(REPEAT)
+            self._run(REPEAT, raw, mixing)
         for trial in (trial for trial in self.trials if trial not in deciding):
             attempt(trial, run=trial not in self.implied)
         with without_autocast(raw.inputs.device):
@@ -169,7 +175,18 @@ class Measurement:
             found.append(action)
         return found
 
+    def _replay(self, batch: InputBatch, mixing: Callable[..., Tensor]) -> bool:
+        """Let the traced pass stand for the first trial, if it can."""
+        tensors = self.subject.recorded(batch) * bool(self.implied)
+        visit = self._reader(REPEAT, batch, mixing)
+        for site, tensor in zip(self.subject.sites, tensors, strict=False):
+            visit(site, tensor)
+        return bool(tensors)
+
     def _run(self, trial: Trial, batch: InputBatch, mixing: Callable[..., Tensor]) -> None:
+        self.strayed |= self.subject.run(batch, self._reader(trial, batch, mixing))
+
+    def _reader(self, trial: Trial, batch: InputBatch, mixing: Callable[..., Tensor]) -> Visit:
         element = self.subject.space.induced(trial.element)
 
         @cache
@@ -187,7 +204,7 @@ class Measurement:
                     mixed, probes = mixing(sketch.slots, *like), turned(sketch.readers, *like)
                     sketch.add(trial, element, activation, mixed, probes)
 
-        self.strayed |= self.subject.run(batch, visit)
+        return visit
 
     def add_across(self, total: Callable[[Tensor], Tensor]) -> None:
         """Replace every sum by `total(sum)`, its total over all processes."""

@@ -162,7 +162,8 @@ class Scorer:
         self.scores = Scores(tables[0].probes.layout)
         self.smooth: Comparison | None = None
         self.implied, self.strayed = measurement.implied, site.index in measurement.strayed
-        self.controls = (REPEAT, JITTER) * measurement.controls
+        # A jitter that was filled in, and not run, has nothing to show; nor has the repeat then.
+        self.controls = (REPEAT, JITTER) * (measurement.controls and JITTER not in self.implied)
 
     def merit(self, wanted: TransformGroup | None) -> tuple[bool, int, int, int]:
         """Higher for a better reading. One that leaves a doubt is better than one that convicts."""

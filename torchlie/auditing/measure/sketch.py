@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from torchlie.auditing.measure.probes import Probes
@@ -23,6 +24,8 @@ _ROWS_PER_CHANNEL, _FEWEST_WANTED, _MOST_WANTED = 4, 256, 768
 _MAX_SLOTS = 64
 # Rows kept even when memory is short.
 _MIN_ROWS = 16
+# From this many values for each input, it pays to find the zeros of a mixing matrix.
+_WIDE = 8192
 
 
 def slot_count(layout: Layout, probes: Probes, trials: int, budget: int) -> int:
@@ -44,6 +47,15 @@ def mixing_matrix(indices: range, slots: int) -> Tensor:
     rows = [1 + index % slots for index in indices]
     matrix[rows, range(len(indices))] = matrix.new_tensor([_sign(index) for index in indices])
     return matrix
+
+
+def _mix(mixing: Tensor, rows: Tensor) -> Tensor:
+    """`mixing @ rows`. Most of that is zeros, and a CPU is twice as fast without them."""
+    if rows.device.type != "cpu" or rows.shape[1] < _WIDE:
+        return mixing @ rows
+    slots, inputs = mixing.nonzero().T.contiguous()
+    starts, weights = torch.searchsorted(slots, torch.arange(len(mixing))), mixing[slots, inputs]
+    return F.embedding_bag(inputs, rows, starts, mode="sum", per_sample_weights=weights)
 
 
 class Sketch:
@@ -83,13 +95,16 @@ class Sketch:
         sums = self.sums[index]
         activation = activation.to(sums.dtype)
         if len(mixing) < len(activation):  # whichever order is cheaper
-            mixed = (mixing @ activation.reshape(len(activation), -1)).view(
-                -1, *activation.shape[1:]
-            )
-            sums += self.layout.arrange(mixed) @ probes.T
+            mixed = _mix(mixing, activation.reshape(len(activation), -1))
+            sums += self.layout.arrange(mixed.view(-1, *activation.shape[1:])) @ probes.T
         else:
             read = self.layout.arrange(activation) @ probes.T
             sums.flatten(1).addmm_(mixing, read.flatten(1))
+
+    def forget(self, trial: Trial) -> None:
+        """Take out all that was added for a trial, if it is one of this family."""
+        if (index := self.index.get(trial)) is not None:
+            self.sums[index], self.seen[index], self.misshapen[index] = 0, 0, 0
 
     def tables(self, count: int, signs: Tensor) -> Iterator["Table"]:
         """Each reader's sums over `count` inputs as rows. `signs` holds the sum of each slot's."""

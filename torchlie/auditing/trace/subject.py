@@ -15,6 +15,7 @@ from torchlie.auditing.rows.arguments import RowArguments
 from torchlie.auditing.rows.tracer import RowTracer
 from torchlie.auditing.spaces.arguments import ActionLike, Arguments
 from torchlie.auditing.spaces.kinds import arguments_of, evident_types, usual_group
+from torchlie.auditing.trace.recording import Recording
 from torchlie.auditing.trace.sites import INPUT, Site, module_of
 from torchlie.auditing.trace.tracer import Tracer, trace
 from torchlie.models.batches import InputBatch
@@ -78,19 +79,33 @@ class Wiring:
 class Subject:
     """How to call the model, how its inputs transform, and where its sites are."""
 
-    def __init__(self, model: nn.Module, batch: InputBatch, wiring: Wiring) -> None:
+    def __init__(
+        self, model: nn.Module, batch: InputBatch, wiring: Wiring, record: bool = False
+    ) -> None:
         self.wiring, self.runner = wiring, wiring.runner(model, batch)
         working = self.runner.working_copy(batch)
         with without_autocast(batch.inputs.device):
             self.arguments = arguments = wiring.arguments(working)
         kind = RowTracer if isinstance(arguments, RowArguments) else Tracer
+        self._recording = Recording(batch) if record else None
         self.network = trace(
-            kind, self.runner, working, arguments, wiring.layers, wiring.output_types
+            kind,
+            self.runner,
+            working,
+            arguments,
+            wiring.layers,
+            wiring.output_types,
+            self._recording,
         )
         self.sites = self.network.sites
         # Only now is it known whether the model reads its input channels as vectors.
         self.space = arguments.lead.with_channels(self.sites[INPUT].declared)
         arguments.spaces[arguments.path] = self.space
+
+    def recorded(self, batch: InputBatch) -> list[Tensor]:
+        """Each site's tensor in the traced pass, if that was on this batch. They are given once."""
+        recording, self._recording = self._recording, None
+        return recording.tensors if recording and recording.batch is batch else []
 
     def run(
         self,

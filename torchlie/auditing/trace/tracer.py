@@ -23,6 +23,7 @@ from torchlie.auditing.spaces.readings import (
 from torchlie.auditing.trace.axes import axis_size
 from torchlie.auditing.trace.dataflow import Dataflow, Flow, merge
 from torchlie.auditing.trace.operations import follow_grid
+from torchlie.auditing.trace.recording import Recording
 from torchlie.auditing.trace.sites import INPUT, Network, Output, Site, module_of, standardise
 from torchlie.models.batches import InputBatch
 from torchlie.models.calling import Runner
@@ -43,13 +44,14 @@ def trace(
     arguments: Arguments,
     layers: Layers,
     output_types: Any,
+    recording: Recording | None = None,
 ) -> Network:
     """Run `batch` through the model, and find its sites."""
     modules = named_layers(runner.model)
     chosen = [*select(modules, layers), *[""] * (output_types is not None)]
 
     def attempt() -> Network:
-        tracer = kind(modules, chosen, layers is not None, arguments)
+        tracer = kind(modules, chosen, layers is not None, arguments, recording)
         return tracer.run(runner, runner.place(batch), output_types)
 
     network = runner.first_accepted(attempt)
@@ -68,10 +70,11 @@ class Tracer:
         chosen: list[str],
         explicit: bool,
         arguments: Arguments,
+        recording: Recording | None,
     ) -> None:
         self.chosen = dict.fromkeys(chosen)
         self.network = Network(modules, len(self.chosen) < len(modules))
-        self.explicit = explicit
+        self.explicit, self.recording = explicit, recording
         self.arguments, self.space = arguments, arguments.lead
         self.dataflow = Dataflow(self.space.dim)
         self.running: list[str] = []
@@ -257,7 +260,7 @@ class Tracer:
             layouts,
             discrete=discrete,
         )
-        self.network.sites.append(site)
+        self._append(site, tensor)
         if declared is not None:
             self.declared_earlier = None
         self.dataflow.mark(tensor, Flow(frozenset([index]), (), flow.windows, index, flow.axes))
@@ -298,8 +301,13 @@ class Tracer:
         site = replace(untyped, index=len(self.network.sites), sources=(untyped.index,), **place)
         site.operations, site.layouts, site.typed = (), layouts, True
         site.declared, site.claimed = declared, declared.group or untyped.claimed
-        self.network.sites.append(site)
+        self._append(site, found.tensor)
         return site
+
+    def _append(self, site: Site, tensor: Tensor) -> None:
+        self.network.sites.append(site)
+        if self.recording is not None:
+            self.recording.add(site, tensor)
 
     def _batch_axis(self, tensor: Tensor) -> int:
         count = self.input_shape[0]
