@@ -1,4 +1,4 @@
-"""Detection with labels: chance, dependent points, faint orbits beside PCA and DREiMac, and speed.
+"""Detection with labels: chance, dependent points, and faint orbits beside PCA and DREiMac.
 
 python -m scripts.benchmark_labels [--quick] [part ...]
 
@@ -8,14 +8,11 @@ DREiMac is compared if it is installed.
 import argparse
 import calendar
 import math
-import time
-import tracemalloc
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
-import torch
 from scipy import stats
 from scipy.spatial.transform import Rotation
 
@@ -78,6 +75,23 @@ def dependence(rng: Rng, runs: int) -> Iterator[str]:
                 make(rng, len(labels), width) for width in (3, 10, 40) for _ in range(runs // 3)
             ]
             found = [fit.verdict != "none" for fit in fits_of(clouds, labels, period)]
+            cells.append(f"{np.mean(found):.0%}")
+        yield f"| {name.capitalize()} | {' | '.join(cells)} |"
+
+
+def few(rng: Rng, runs: int) -> Iterator[str]:
+    """One turn on few labels, in 3, 30 and 300 dimensions: the share found cyclic."""
+
+    def cycle(rng: Rng, count: int, width: int) -> np.ndarray:
+        return waves(rng, np.arange(count) / count, [1], width, 0.5 / width**0.5)
+
+    counts = (5, 7, 12, 24)
+    yield f"| Series | {' | '.join(f'{count} labels' for count in counts)} |"
+    for name, make in (DRIFTS | {"a true cycle, with a fifth of noise": cycle}).items():
+        cells = []
+        for count in counts:
+            clouds = [make(rng, count, width) for width in (3, 30, 300) for _ in range(runs // 3)]
+            found = [fit.verdict != "none" for fit in fits_of(clouds, np.arange(count), count)]
             cells.append(f"{np.mean(found):.0%}")
         yield f"| {name.capitalize()} | {' | '.join(cells)} |"
 
@@ -151,46 +165,8 @@ def gpt2(*_: Any) -> Iterator[str]:
         yield f"| {name} | {shares} | {fit.p_value:.0g} | {fit.explained:.0%} | {shown} |"
 
 
-def seconds(call: Callable[[], Any]) -> float:
-    def once() -> float:
-        start = time.process_time()
-        call()
-        return time.process_time() - start
-
-    return min(once() for _ in range(3))
-
-
-def speed(rng: Rng, runs: int) -> Iterator[str]:
-    """Processor time, as ratios within this run."""
-    turns = rng.random(256)
-    yield "| Work | Against | Ratio |"
-    for name, size in (("orbits", 1), ("clouds with no orbit", 0)):
-        clouds = [size * waves(rng, turns, [1, 3], 768) for _ in range(runs)]
-        batch = torch.tensor(np.stack(clouds) + 0.01 * rng.normal(size=(runs, 256, 768))).float()
-        ours = seconds(lambda batch=batch: fits_of(batch, turns, 1))
-        gram = seconds(lambda batch=batch: batch @ batch.mT)
-        yield f"| `detect_batch`, {name}, 256 × 768 | Their Gram product | {ours / gram:.1f} |"
-    for name, period in (("given", 24), ("searched for", None)):
-        costs = []
-        for count in (50 * runs, 500 * runs):
-            hours = np.arange(count)
-            points = waves(rng, hours / 24, [1, 2], 32, 0.3)
-
-            def call(points: Any = points, hours: Any = hours, period: Any = period) -> None:
-                torchlie.detect(points, labels=hours, period=period)
-
-            tracemalloc.start()
-            call()
-            peak = tracemalloc.get_traced_memory()[1]
-            tracemalloc.stop()
-            costs.append((seconds(call), peak))
-        slower, larger = np.divide(costs[1], costs[0])
-        work = f"{count:,} × 32, period {name} | A tenth of the points"
-        yield f"| {work} | {slower:.1f}, and {larger:.1f} in NumPy's memory |"
-
-
 def main() -> None:
-    parts = {part.__name__: part for part in (shuffles, dependence, faint, gpt2, speed)}
+    parts = {part.__name__: part for part in (shuffles, dependence, few, faint, gpt2)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; by default all")
     parser.add_argument("--quick", action="store_true")

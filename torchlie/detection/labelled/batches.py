@@ -17,7 +17,7 @@ from torchlie.detection.result.fit import Fit
 from torchlie.groups import SO3
 
 # On a CPU, chunks of about this many values stay in the cache.
-_CPU_VALUES = 1 << 22
+_CPU_VALUES = 1 << 23
 # Points count as equal within this many units of their last place.
 _ROUNDING = 4
 

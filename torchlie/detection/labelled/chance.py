@@ -171,6 +171,14 @@ def kernel_moments(features: Tensor, room: np.ndarray | None = None) -> Moments:
     return moments(tuple(found.sum(-1)), (found[0], found[1]), room)
 
 
+def unskewed_moments(features: Tensor, room: np.ndarray) -> Moments:
+    """The same at half the cost, with no third cumulant. High energies then seem rarer."""
+    own = to_numpy(torch.linalg.vector_norm(features, dim=-1)) ** 2
+    second = to_numpy(torch.linalg.vector_norm(features.mT @ features)) ** 2
+    found = moments((own.sum(), second, 0 * second), (own, own), room)
+    return found._replace(off3=0 * second, diagonal3=0 * second)
+
+
 def log_chance(
     energy: np.ndarray, wave: Moments, kernel: Moments, free: int, places: int
 ) -> np.ndarray:
@@ -280,4 +288,5 @@ def to_numpy(tensor: Tensor) -> np.ndarray:
 
 def like(array: np.ndarray, tensor: Tensor) -> Tensor:
     """What the labels give, in float64 on the CPU, meets the points on their own device."""
-    return torch.from_numpy(np.ascontiguousarray(array)).to(tensor.dtype).to(tensor.device)
+    exact = np.float64 if tensor.dtype == torch.float64 else np.float32
+    return torch.from_numpy(np.ascontiguousarray(array, exact)).to(tensor.device)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from itertools import accumulate, pairwise
 
 import numpy as np
 import torch
@@ -37,7 +38,8 @@ class Curve:
         return np.concatenate(self.blocks)
 
     def by_harmonic(self, values: np.ndarray) -> list[np.ndarray]:
-        return np.split(values, np.cumsum([len(block) for block in self.blocks])[:-1])
+        ends = accumulate(map(len, self.blocks), initial=0)
+        return [values[start:stop] for start, stop in pairwise(ends)]
 
     @cached_property
     def held(self) -> Tensor:

@@ -77,8 +77,16 @@ class Placement:
     @cached_property
     def _feet(self) -> np.ndarray:
         """(N, n): the orbit point that each row's label names."""
-        waves, exact = self.curve.waves, self._orbit(torch.float64, torch.device("cpu"))
-        return exact.at(torch.from_numpy(waves.elements)[None])[0].numpy()[waves.labels.place_of]
+        waves = self.curve.waves
+        return self._at(waves.elements)[waves.labels.place_of]
+
+    def _at(self, elements: np.ndarray) -> np.ndarray:
+        _, weights, base = self._blocks
+        if not weights:
+            exact = self._orbit(torch.float64, torch.device("cpu"))
+            return exact.at(torch.from_numpy(elements)[None])[0].numpy()
+        # The same for a torus, without the cost of torch's many small calls.
+        return (np.exp(1j * (elements @ np.array(weights))) * base[::2]).view(np.float64)
 
     @cached_property
     def _coordinates(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -139,8 +147,9 @@ class Placement:
 
     def hausdorff(self) -> tuple[float, float]:
         """From the points to their labels' places; and from a sample of the orbit to the points."""
-        scored = self.geometry.batch
-        probes = scored.model.orbit.at(self.geometry.group.spread(_PROBES, scored.sample)[None])
+        scored, exact = self.geometry.batch, torch.empty(0, dtype=torch.float64, device="cpu")
+        probes = like(self._at(self.geometry.group.spread(_PROBES, exact).numpy()), scored.sample)
+        probes = probes[None]
         gaps = probes - take(scored.sample, nearest(probes, scored.sample)[..., 0])
         return float(scored.distances.max()), float(torch.linalg.vector_norm(gaps, dim=-1).max())
 

@@ -91,12 +91,12 @@ def _rounds(
             break
         if places - 1 - len(basis) < _FEWEST_LEFT:
             return found, True
-        energy, rank, scores = _next_round(waves, features, coefficients, basis)
+        energy, rank, scores = _next_round(waves, features, coefficients, basis, price)
     return found, False
 
 
 def _next_round(
-    waves: Waves, features: Tensor, coefficients: Tensor, basis: np.ndarray
+    waves: Waves, features: Tensor, coefficients: Tensor, basis: np.ndarray, price: chance.Price
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The energy, the rank and the score of each harmonic, in what `basis` leaves."""
     places = len(features)
@@ -109,9 +109,13 @@ def _next_round(
     rank = root.any(2).sum(1).astype(float)
     energy = (root @ to_numpy(rest @ rest.mT) * root).sum((1, 2))
     room = 1 - 1 / places - (basis**2).sum(0)
-    kernel = chance.kernel_moments(torch.addmm(features, fitted.T, taken, alpha=-1), room)
+    left = torch.addmm(features, fitted.T, taken, alpha=-1)
     wave = Moments(*chance.even_moments(rank, free)[:3], *waves.moments[3:])
-    scores = chance.log_chance(energy, wave, kernel, free, places) - waves.log_shares
+    for moments in (chance.unskewed_moments, chance.kernel_moments):
+        scores = chance.log_chance(energy, wave, moments(left, room), free, places)
+        scores = scores - waves.log_shares
+        if price(scores.min()) > SIGNIFICANT:
+            break
     return energy, np.maximum(rank, 1), scores
 
 
