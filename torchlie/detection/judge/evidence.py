@@ -194,7 +194,7 @@ def _dropped(view: View, radii: Tensor, neighbor: Tensor, mask: Tensor) -> dict[
 
 
 def _crossing(orbit: Orbit, feet: Tensor, residuals: Tensor, mask: Tensor, asked: Tensor) -> Tensor:
-    """In the rows `asked`, the share of points that a stretched residual takes to other strands."""
+    """In the rows `asked`, the share of points that a stretched residual takes to other turns."""
     rows, shares = asked.nonzero()[:, 0], torch.zeros_like(feet[:, 0, 0])
     if len(rows) == 0 or orbit.action.group.spin:  # Sheets of SU(2) can nearly coincide by nature.
         return shares

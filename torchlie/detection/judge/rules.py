@@ -55,9 +55,9 @@ RULES = (
     # The best orbit through a blob saves up to this many nats for each point.
     Rule("diffuse", NONE, "gain", lt, 0.5,
          "the closest orbit describes the points hardly better than a Gaussian blob"),
-    # Where residuals fill the space between strands in even one direction, 60% of them cross.
+    # Where residuals fill the space between the turns in even one direction, 60% of them cross.
     Rule("crossing", NONE, "crossing", gt, 0.45,
-         "the closest orbit winds so tightly that the points fill the space between its strands"),
+         "the closest orbit winds so tightly that the points fill the space between its turns"),
     Rule("chance", NONE, "noise_over_chance", gt, 1, _CHANCE),
     # An exact fit shows nothing unless a few equations are left to check it.
     Rule("unchecked", NONE, "spare_equations", lt, 3, _CHANCE),
@@ -85,8 +85,8 @@ RULES = (
     Rule("uneven", NONE, "uneven_steps", gt, 1.6, _NO_CYCLE),
     # On a smooth cloud, several points compete for one place.
     Rule("vacant", NONE, "filled_places", lt, 0.95, _NO_CYCLE),
-    # Two close strands make up to 3, a tangled curve 5, and a grid one for each row.
-    Rule("snakes", NONE, "strands", gt, 5, _FILLED),
+    # Two close stretches make up to 3, a tangled curve 5, and a grid one for each row.
+    Rule("snakes", NONE, "stretches", gt, 5, _FILLED),
     # A tour along the rows of a small grid, as of counts, goes exactly straight most of the way.
     Rule("ruled", NONE, "straight_share", gt, 0.5, _FILLED),
     # Uneven occupancy correlates the phases of a torus by up to 0.16.

@@ -33,7 +33,7 @@ _MOST_HARMONICS = 64
 def along_tour(sample: Sample) -> Guess | None:
     points = sample.points[:, :GRAPH_POINTS]
     clouds, size = points.shape[:2]
-    # Two strands that run close differ in weak components. The second metric makes more of those.
+    # Two stretches that run close differ in weak components. The second metric makes more of those.
     metrics = torch.stack([points, points / points.std(1, keepdim=True).clamp_min(1e-2).sqrt()], 1)
     metrics = metrics.flatten(0, 1)
     near = nearest(metrics, metrics, _REACH, skip_self=True)
@@ -62,7 +62,7 @@ def along_tour(sample: Sample) -> Guess | None:
     statistics = {
         "log_p": log_p * promising,
         "skipped": skipped / min(size / 5, 4 * math.log(size)),
-        "strands": _strands(take(take(squares, tour).mT, tour)),
+        "stretches": _stretches(take(take(squares, tour).mT, tour)),
         "straight_share": (turns < _NO_TURN).float().mean(1),
         "widest_gap": lengths.amax(1) / lengths.sum(1),
     }
@@ -97,7 +97,7 @@ def _thinness(position: Tensor, steps: Tensor, near: Tensor) -> Tensor:
     return torch.minimum(*logs) + math.log(len(signs))
 
 
-def _strands(squares: Tensor) -> Tensor:
+def _stretches(squares: Tensor) -> Tensor:
     """The mean number of separate stretches of the tour among a point's nearest quarter."""
     near = squares <= squares.sort(-1).values[..., squares.shape[1] // 4, None]
     return (near & ~near.roll(1, -1)).sum(-1).float().mean(1)
@@ -175,7 +175,7 @@ def _keep_apart(low: Tensor, high: Tensor, size: int) -> Tensor:
 
 
 def _unbend(tours: Tensor, squares: Tensor) -> Tensor:
-    """Where two strands touch, the shortest tour may turn back and the true one goes straight on.
+    """Where two stretches touch, the shortest tour may turn back and the true one goes straight on.
 
     Squared second differences sum to 4 times the squared steps less the squared double steps.
     """

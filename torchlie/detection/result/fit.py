@@ -15,7 +15,7 @@ from torch import Tensor
 from torchlie._files import write_atomically
 from torchlie.detection.judge.rivals import Candidate
 from torchlie.detection.options import whole_number
-from torchlie.detection.result import storage, symmetry
+from torchlie.detection.result import storage, symmetry, words
 from torchlie.detection.result.geometry import Geometry, full_precision
 from torchlie.detection.result.plot import plot_fit
 from torchlie.detection.result.series import SeriesGeometry
@@ -23,10 +23,6 @@ from torchlie.groups import Representation
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-# Smaller p-values say nothing more.
-_TINY = 1e-12
-_LISTED = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,26 +155,7 @@ class Fit:
     @cached_property
     def notes(self) -> tuple[str, ...]:
         """What else a reader should know: dropped dimensions, outliers, a larger symmetry."""
-        if (geometry := self._geometry) is None:
-            return ()
-        notes = []
-        if geometry.dim < geometry.width and not isinstance(geometry, SeriesGeometry):
-            notes.append(
-                f"Fitted in the leading {geometry.dim} of {geometry.width} dimensions, which hold "
-                f"{min(geometry.kept_share, 1):.1%} of the variance."
-            )
-        if marked := int(self.outliers.sum()):
-            notes.append(
-                f"{marked} of {geometry.length} points are outliers, up to "
-                f"{float(self.distances.max()):.3g} from the orbit; the distances leave them out."
-            )
-        if (self.symmetry_dim or 0) > geometry.group.dimension:
-            advice = " Try 'auto', or transitive=False." if self.verdict == "none" else ""
-            notes.append(
-                f"The symmetry algebra has dimension {self.symmetry_dim}, larger than that of "
-                f"{self.group} ({geometry.group.dimension}).{advice if self.transitive else ''}"
-            )
-        return tuple(notes)
+        return words.notes(self)
 
     @full_precision
     def normalize(self, points: Any) -> Tensor:
@@ -373,7 +350,7 @@ class Fit:
             >>> type(fit.plot()).__name__
             'Figure'
         """
-        return plot_fit(self, self._fitted, f"{self._headline}: {self.reason}")
+        return plot_fit(self, self._fitted, f"{words.headline(self)}: {self.reason}")
 
     def to_dict(self) -> dict[str, Any]:
         """The attributes as strict JSON values. `save` adds what is needed to move points.
@@ -459,50 +436,8 @@ class Fit:
         geometry = storage.unpack(state["geometry"], device)
         return cls(**fields, _geometry=geometry, _runners_up=partial(tuple, candidates))
 
-    @property
-    def _headline(self) -> str:
-        kind = "orbit" if self.transitive else "union of orbits"
-        found = f"{self.group} with representation {self.representation}"
-        return {
-            "orbit": f"{kind.capitalize()} of {found}",
-            "approximate": f"Approximate {kind} of {found}",
-            "none": f"No {kind}",
-        }[self.verdict]
-
-    @property
-    def _grades(self) -> str:
-        chance = f"p = {self.p_value:.2g}" if self.p_value > _TINY else f"p < {_TINY:g}"
-        explains = f"It explains {self.explained:.1%} of the variance ({chance})"
-        if self.order and self.coverage == 1:
-            return f"{explains}, and the points sit on {self.order} equally spaced places."
-        return f"{explains}, and the points visit {self.coverage:.0%} of it."
-
-    @property
-    def _shares(self) -> str:
-        shares = [f"{frequency} ({share:.1%})" for frequency, share in self.harmonics.items()]
-        more = f" and {len(shares) - _LISTED} more" if len(shares) > _LISTED else ""
-        periods = self.period if isinstance(self.period, tuple) else (self.period,)
-        of = (
-            " of period " + " by ".join(f"{one:.6g}" for one in periods if one)
-            if self.period
-            else ""
-        )
-        return f"Harmonics{of}, with their shares: {', '.join(shares[:_LISTED])}{more}."
-
     def __str__(self) -> str:
-        lines = [f"{self._headline}: {self.reason.rstrip('.')}."]
-        if self._geometry is not None:
-            if self.verdict == "none":
-                lines.append(f"Closest attempt: {self.group} {self.representation}.")
-            lines.append(
-                f"Hausdorff distance {self.hausdorff:.3g} from the points to the orbit, "
-                f"{self.hausdorff_reverse:.3g} from the orbit to the points."
-            )
-        if self.verdict != "none" and not math.isnan(self.explained):
-            lines.append(self._grades)
-        if self.harmonics and isinstance(self._geometry, SeriesGeometry):
-            lines.append(self._shares)
-        return "\n".join([*lines, *self.notes])
+        return words.summary(self)
 
     def _repr_html_(self) -> str:
         first, *rest = map(escape, str(self).splitlines())

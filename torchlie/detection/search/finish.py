@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterator
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 
@@ -58,9 +59,7 @@ def detect_padded(
     return [results[row] for row in range(len(points))]
 
 
-@torch.inference_mode()
 def _search(clouds: Clouds, options: Options, memory: int) -> tuple[Cascade, dict[int, Loops]]:
-    """Inference mode saves a fifth of the time. What a Fit keeps of the result must be cloned."""
     cascade = Cascade(clouds, options, memory)
     # A loop spares the larger groups their attempts. With one group there is nothing to spare, and
     # with `dim` a loop is only the last resort.
@@ -75,7 +74,10 @@ def _search(clouds: Clouds, options: Options, memory: int) -> tuple[Cascade, dic
 def _fits(
     clouds: Clouds, lengths: list[int], options: Options, memory: int
 ) -> list[Fit | Unsearchable]:
-    cascade, loops = _search(clouds, options, memory)
+    # Inference mode saves a fifth of the time, but lazy devices such as XLA cannot run in it.
+    # What a Fit keeps of the result must be cloned.
+    with torch.inference_mode() if clouds.points.device.type in ("cpu", "cuda") else nullcontext():
+        cascade, loops = _search(clouds, options, memory)
     announce("measuring every point")
     contenders, counts = _contenders(cascade), clouds.count.tolist()
     fits: dict[int, Fit | Unsearchable] = {}
