@@ -35,6 +35,13 @@ def test_imports_point_down():
     assert not upward
 
 
+def test_the_fast_tests_exist_and_reach_every_folder_of_tests():
+    listed = [ROOT / line for line in (ROOT / "tests" / "fast.txt").read_text().split()]
+    assert [path for path in listed if not path.is_file()] == []
+    folders = {path.parent for path in (ROOT / "tests").rglob("test_*.py")}
+    assert folders - {path.parent for path in listed} == {ROOT / "tests" / "escnn"}
+
+
 def test_a_class_name_means_one_thing():
     trees = (ast.parse(path.read_text()) for path in (ROOT / "torchlie").rglob("*.py"))
     names = Counter(node.name for tree in trees for node in tree.body if type(node) is ast.ClassDef)
