@@ -1,5 +1,7 @@
 """Nearest neighbours by brute force, in chunks of bounded size."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -34,10 +36,16 @@ def nearest(
     budget = _CPU_CHUNK if points.device.type == "cpu" else _DEVICE_CHUNK
     rows = max(1, min(queries.shape[1], budget // points.shape[1]))
     clouds = max(1, budget // (rows * points.shape[1]))
+    # Fresh blocks between the small results would fragment the host's heap, by up to a gigabyte.
+    held = min(clouds, len(queries)) * rows * points.shape[1]
+    buffer = right.new_empty(held) if points.is_cpu else None
 
     def search(first: int, start: int) -> Tensor:
         some = slice(first, first + clouds)
-        scores = torch.bmm(left[some, start : start + rows], right[some])
+        block = left[some, start : start + rows]
+        shape = (*block.shape[:2], points.shape[1])
+        out = None if buffer is None else buffer[: math.prod(shape)].view(shape)
+        scores = torch.bmm(block, right[some], out=out)
         if skip_self:
             own = torch.arange(start, start + scores.shape[1], device=scores.device)
             scores.scatter_(2, own[None, :, None].expand(len(scores), -1, 1), _FAR)

@@ -16,7 +16,7 @@ import torch
 from scipy.special import log_ndtr
 from torch import Tensor
 
-from torchlie._batch import Batch, identity, seeded_normal
+from torchlie._batch import Batch, chunks, identity, seeded_normal
 from torchlie.detection.labelled.labels import Labels
 
 # One cloud in a hundred that has nothing to do with its labels gets a harmonic.
@@ -31,7 +31,7 @@ _WILD, _CONDITION = 4, 1 << 14
 _SHUFFLED_PRODUCTS = 1 << 21
 # A few draws show that a score is far from significant, and none are needed for one this low.
 _FIRST_DRAWS, _DRAWS, _BEYOND_DOUBT = 199, 999, math.log(1e-5)
-_DRAWN_VALUES = 1 << 22
+_DRAWN_VALUES, _VALUES_AT_ONCE = 1 << 22, 1 << 18
 # Fewer draws than this are too few to count. Scores this close differ by rounding alone.
 _TAIL, _TIE = 5, 1e-4
 
@@ -250,16 +250,20 @@ class Search(ABC):
                 count = min(max(count, _FIRST_DRAWS), 2 * _DRAWS)
                 noise = seeded_normal((count, len(features), 1), self.seed, features)
                 noise = noise - noise.mean(1, keepdim=True)
-                self._shared_price = self._price(noise, noise)
+                self._shared_price = self._price(noise)
             return self._shared_price
         rough = self._price(_shuffled(features, _FIRST_DRAWS, self.seed), features)
         if rough(best) > 10 * SIGNIFICANT:
             return rough
         return self._price(_shuffled(features, _DRAWS, self.seed), features)
 
-    def _price(self, drawn: Tensor, kernel_of: Tensor) -> Price:
-        scores = self.scores(self.energies(drawn), kernel_moments(kernel_of), drawn.shape[1])
-        return Price(np.sort(scores.min(-1)))
+    def _price(self, drawn: Tensor, kernel_of: Tensor | None = None) -> Price:
+        """`kernel_of` has the kernel of all the draws, unless each has its own."""
+        shared, best = None if kernel_of is None else kernel_moments(kernel_of), []
+        for some in chunks(drawn, max(1, _VALUES_AT_ONCE // drawn[0].numel())):
+            kernel = shared or kernel_moments(some)
+            best.append(self.scores(self.energies(some), kernel, drawn.shape[1]).min(-1))
+        return Price(np.sort(np.concatenate(best)))
 
 
 def _shuffled(features: Tensor, count: int, seed: int) -> Tensor:

@@ -132,12 +132,17 @@ class Waves(Search):
 
     def coefficients(self, features: Tensor) -> Tensor:
         """(..., M, r) to (..., K, q, r)."""
-        if (key := (features.dtype, features.device)) not in self.kept:
-            self.kept[key] = like(self.functions, features).flatten(0, 1)
-        return (self.kept[key] @ features).unflatten(-2, self.functions.shape[:2])
+        return (self._table(features) @ features).unflatten(-2, self.functions.shape[:2])
 
     def energies(self, features: Tensor) -> np.ndarray:
-        return energy_of(self.coefficients(features))
+        # One product for all the draws, and not a thin one for each.
+        squares = (features.mT.contiguous() @ self._table(features).T).square_().sum(-2)
+        return to_numpy(squares.unflatten(-1, self.functions.shape[:2]).sum(-1))
+
+    def _table(self, features: Tensor) -> Tensor:
+        if (key := (features.dtype, features.device)) not in self.kept:
+            self.kept[key] = like(self.functions, features).flatten(0, 1)
+        return self.kept[key]
 
 
 def energy_of(coefficients: Tensor) -> np.ndarray:
