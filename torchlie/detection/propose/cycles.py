@@ -26,6 +26,8 @@ _TRUST = 0.5
 _LEAST_NOISE = 1e-3
 # The mean radius of the best view over its RMS. No cycle was found from under 0.978.
 _LEAST_EVEN = 0.965
+# A few clusters also lie on a ring, but leave gaps of over this share of it and these steps.
+_WIDEST_GAP, _SPARE_STEPS = 0.06, 8
 
 
 def around_cycle(sample: Sample) -> Guess | None:
@@ -37,9 +39,8 @@ def around_cycle(sample: Sample) -> Guess | None:
     views = sample.ring_views(list(range(4, min(leading, 16) + 1, 2)), _VIEWS).flatten(1, 2)
     places = torch.arange(size).to(points)[:, None] * (math.tau / size)
     basis = waves(places, frequencies(1, (size - 1) // 2, points))
-    slots, radii = angle_of(views)[..., 0].argsort(-1).argsort(-1), views.square().sum(-1).sqrt()
-    evenness = (radii.mean(-1) / radii.square().mean(-1).sqrt()).amax(1)
-    for rows in chunks((evenness > _LEAST_EVEN).nonzero()[:, 0], 1 if points.is_cpu else clouds):
+    slots = angle_of(views)[..., 0].argsort(-1).argsort(-1)
+    for rows in chunks(_is_ring(views).any(1).nonzero()[:, 0], 1 if points.is_cpu else clouds):
         slots = slots.index_copy(0, rows, _settle(points[rows], slots[rows], basis))
     slots = slots.flatten(0, 1)
     run, orders = len(slots) // clouds, slots.argsort(dim=1, stable=True)
@@ -65,6 +66,14 @@ def around_cycle(sample: Sample) -> Guess | None:
         "uneven_steps": lengths.amax(1) / lengths.mean(1),
     }
     return Guess(slots[best, :, None] * (math.tau / size), (size - 1) // 2, statistics)
+
+
+def _is_ring(views: Tensor) -> Tensor:
+    """Whether views (B, K, N, 2) are hollow and closed enough to give a rough order."""
+    radii, angles = views.square().sum(-1).sqrt(), ordered(angle_of(views)[..., 0])
+    gaps = torch.cat([angles, angles[..., :1] + math.tau], -1).diff() / math.tau
+    hollow = radii.mean(-1) > _LEAST_EVEN * radii.square().mean(-1).sqrt()
+    return hollow & (gaps.amax(-1) < _WIDEST_GAP + _SPARE_STEPS / views.shape[2])
 
 
 def _settle(points: Tensor, slots: Tensor, basis: Tensor) -> Tensor:
