@@ -17,7 +17,7 @@ from torch import Tensor, nn
 import torchlie
 from examples import networks
 from examples.audit_pretrained import photographs
-from scripts.benchmark_audit import clock, digits, seconds_per_image
+from scripts.benchmark_audit import digits, in_passes
 from tests.auditing.shifts import random_networks, ranking
 
 # The ranking was chosen with these first photographs in view, so it is checked on others.
@@ -39,6 +39,8 @@ def strided(kind: type[nn.Module], *shape: int) -> tuple[nn.Module, Tensor]:
 CASES: dict[str, Callable[[], tuple[nn.Module, Tensor]]] = {
     "resnet-50": partial(pretrained, "microsoft/resnet-50"),
     "dinov2-small": partial(pretrained, "facebook/dinov2-small"),
+    "resnet-50-few": partial(pretrained, "microsoft/resnet-50", 4),
+    "dinov2-small-few": partial(pretrained, "facebook/dinov2-small", 4),
     "cnn": lambda: (networks.ordinary_cnn((32, 64, 128)), digits()),
     "cnn-small": lambda: (networks.ordinary_cnn(), digits()),
     "c8-small": lambda: (networks.SteerableCNN("C8"), digits()),
@@ -50,18 +52,13 @@ CASES: dict[str, Callable[[], tuple[nn.Module, Tensor]]] = {
 def cost(names: list[str]) -> None:
     # Imports are paid once in a process, so they are kept out of the ratio.
     torchlie.audit(nn.Conv2d(1, 2, 3), torch.rand(4, 1, 9, 9), "shifts")
-    print(
-        "| Case | Layers | Inputs | One forward pass | Audit | Ratio |\n|---|---|---|---|---|---|"
-    )
+    print("| Case | Inputs | Forward passes |\n|---|---|---|")
     for name in names or CASES:
         torch.manual_seed(0)
         model, inputs = CASES[name]()
-        forward = seconds_per_image(model.eval(), inputs) * len(inputs)
-        start = clock()
-        report = torchlie.audit(model, inputs, "shifts", progress=False)
-        seconds = clock() - start
-        cells = f"{len(report)} | {len(inputs)} | {forward:.3g} s | {seconds:.3g} s"
-        print(f"| {name} | {cells} | {seconds / forward:.1f} |", flush=True)
+        audit = partial(torchlie.audit, model.eval(), inputs, "shifts", progress=False)
+        passes = in_passes(audit, torch.no_grad()(partial(model, inputs)))
+        print(f"| {name} | {len(inputs)} | {passes:.1f} |", flush=True)
 
 
 def rank_pretrained(count: int) -> None:

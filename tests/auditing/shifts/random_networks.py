@@ -101,8 +101,11 @@ def build(seed):
         block = rng.choice(kind(rng, channels, maps.shape[2:]))
         if min(maps.shape[2:]) < 6 or (block.scale == Fraction(1, 2) and maps[0, 0].numel() > 2000):
             break
+        try:
+            maps = block.module(maps)
+        except RuntimeError:  # its window is larger than the map
+            break
         blocks.append(block)
-        maps = block.module(maps)
     return blocks or [Block(nn.Tanh())], given
 
 
