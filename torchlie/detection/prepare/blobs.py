@@ -33,16 +33,16 @@ def is_blob(sample: Tensor, valid: Tensor, parts: Components, rank: Tensor) -> T
     blobs, rows = torch.zeros_like(enough), enough.nonzero()[:, 0]
     if not len(rows):
         return blobs
-    sample, valid, parts = sample if enough.all() else sample[rows], valid[rows], parts.subset(rows)
-    spreads = parts.variances[:, None, :SEEN].sqrt()
-    scores = transform(sample - parts.mean, parts.axes[..., :_COMPONENTS] / spreads[..., :1])
-    scores = scores.float() * valid[..., None]
-    white = scores[..., :SEEN] * (spreads[..., :1] / spreads).float()
+    if len(rows) < len(sample):
+        sample, valid, parts = sample[rows], valid[rows], parts[rows]
+    centred, spreads = sample - parts.mean, parts.variances[:, None, :SEEN].sqrt()
+    white = (transform(centred, parts.axes[..., :SEEN]) / spreads).float() * valid[..., None]
     # Most orbits show the first sign, and so pay for no other.
     if not len(left := (~_has_odd_radii(white, valid)).nonzero()[:, 0]):
         return blobs
-    white, scores, valid = white[left], scores[left], valid[left]
-    signs = _is_near_quadric(white, valid) | _has_close_neighbors(scores, valid)
+    scores = transform(centred[:, :_PAIRED], parts.axes[..., :_COMPONENTS]) / spreads[..., :1]
+    white, scores, valid = white[left], scores[left].float(), valid[left]
+    signs = _is_near_quadric(white, valid) | _has_close_neighbors(scores, valid[:, :_PAIRED])
     return blobs.index_copy(0, rows[left], ~signs)
 
 
@@ -74,7 +74,6 @@ def _has_odd_radii(white: Tensor, valid: Tensor) -> Tensor:
 
 def _has_close_neighbors(scores: Tensor, valid: Tensor) -> Tensor:
     """A tangled curve can look Gaussian in any few components, but its points have neighbours."""
-    scores, valid = scores[:, :_PAIRED], valid[:, :_PAIRED]
     size, width = scores.shape[1:]
     # The rows are in a random order, so to rotate each column by its own step is to shuffle it.
     steps = torch.arange(size, device=valid.device)

@@ -115,7 +115,9 @@ def shuffle(points: Tensor, lengths: Tensor, seed: int) -> Clouds:
     at_once = _CPU_CHUNK if points.is_cpu else _DEVICE_CHUNK
     pieces = chunks(points.flatten(0, 1), max(1, at_once // width))
     hashes = torch.cat([_hash(piece, factors) for piece in pieces]).reshape(-1, size)
-    finite = torch.cat([(piece * 0).sum(-1) == 0 for piece in pieces]).reshape(-1, size)
+    finite = points.sum(-1).isfinite()
+    if not finite.all():  # Finite values may have an infinite sum.
+        finite = torch.cat([(piece * 0).sum(-1) == 0 for piece in pieces]).reshape(-1, size)
     present = torch.arange(size, device=points.device) < lengths[:, None]
 
     hashes, by_hash = hashes.masked_fill(~present, _LAST).sort(dim=1, stable=True)

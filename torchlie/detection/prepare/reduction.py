@@ -40,6 +40,8 @@ _SKETCH = 64
 # float64 resolves the faint axes of a skewed cloud, and costs little on this many columns. On more
 # it would be most of the work, and GPUs are slow at it. Half precision gains nothing from it.
 _MOST_WIDENED = 64
+# On a CPU, copies of this many values stay in the cache.
+_CPU_VALUES = 1 << 20
 
 Count = TypeVar("Count", int, Tensor)
 
@@ -57,6 +59,11 @@ class Chart(Batch):
 
     def split(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """The whitened points, and their distances (B, N) from the subspace, in its first scale."""
+        step = max(1, _CPU_VALUES // points[0].numel())
+        if points.is_cpu and step < len(points):
+            runs = (slice(start, start + step) for start in range(0, len(points), step))
+            white, lost = zip(*(self[run].split(points[run]) for run in runs), strict=True)
+            return torch.cat(white), torch.cat(lost)
         centred = (points - self.centre).div_(self.scale[..., :1])
         inside = centred @ self.basis
         lost = torch.linalg.vector_norm(centred.baddbmm_(inside, self.basis.mT, alpha=-1), dim=-1)

@@ -45,7 +45,7 @@ def score_orbit(clouds: Clouds, chart: Chart, found: Attempt) -> Figures:
         white, lost = chart.split(given)
         points = model.place(white.float())
         if start == 0:
-            distances = evidence.distances
+            distances, first = evidence.distances, (white[:, :KEPT], lost[:, :KEPT])
         else:
             exact = (1.5 * evidence.hausdorff).clamp_min(EXACT)
             distances = model.orbit.distances(model.orbit.locate_all(points, valid, exact), points)
@@ -60,7 +60,7 @@ def score_orbit(clouds: Clouds, chart: Chart, found: Attempt) -> Figures:
     hausdorff = (distances * inliers).amax(1)
     reverse = _farthest_from_data(model.orbit, points, inliers, evidence.emptiest)
     scored = _scored(clouds, chart, model, points, distances, outliers)
-    return Figures(scored, hausdorff, reverse, *_grades(clouds, chart, found, inliers[:, :SAMPLE]))
+    return Figures(scored, hausdorff, reverse, *_grades(*first, chart, found, inliers[:, :SAMPLE]))
 
 
 def score_union(clouds: Clouds, chart: Chart, found: Attempt) -> Figures:
@@ -81,14 +81,20 @@ def score_union(clouds: Clouds, chart: Chart, found: Attempt) -> Figures:
     return Figures(scored, to_orbits.amax(1), from_orbit.amax(1), explained, no_planes, no_order)
 
 
-def _grades(clouds: Clouds, chart: Chart, found: Attempt, inliers: Tensor) -> tuple[Tensor, ...]:
+def _grades(
+    white: Tensor, lost: Tensor, chart: Chart, found: Attempt, inliers: Tensor
+) -> tuple[Tensor, ...]:
     """What the orbit explains of the points as given; that share by plane; and its order."""
     orbit, elements = found.model.orbit, found.evidence.elements
-    points = (clouds.rows(0, KEPT)[0] - chart.centre).div_(chart.scale[..., :1]).float()
-    fitted = regress(orbit.at(elements[:, :KEPT]).nan_to_num(), points, inliers[:, :KEPT])
+    points, used = (white * (chart.scale / chart.scale[..., :1])).float(), inliers[:, :KEPT]
+    fitted = regress(orbit.at(elements[:, :KEPT]).nan_to_num(), points, used)
+    # The orbit lies in the subspace, and explains nothing of what that leaves out.
+    inside = masked_mean(points.square().sum(-1), used)
+    outside = masked_mean(lost.float().masked_fill(~used, 0.0).square(), used)
+    explained = fitted.explained * (inside / (inside + outside)).nan_to_num()
     planes = fitted.loadings[:, :0] if orbit.action.group.spin else fitted.loadings
     order = grid_order(elements[..., 0], inliers) * (orbit.action.group.dimension == 1)
-    return fitted.explained, plane_shares(planes, fitted.explained), order
+    return explained, plane_shares(planes, explained), order
 
 
 def _scored(clouds: Clouds, chart: Chart, model: Model, *by_point: Tensor) -> Scored:
