@@ -52,7 +52,7 @@ def _round(model: Model, points: Tensor, valid: Tensor) -> tuple[Model, Tensor, 
     normal = model.normalize(points)
     elements = model.orbit.locate(normal, 1 + spin)
     sheets = model.orbit.sheets if spin else None
-    rows, active, medians = torch.arange(len(model), device=points.device), model, []
+    rows, active = torch.arange(len(model), device=points.device), model
     for step in range(_STEPS):
         active, median = _step(active, elements, normal, valid)
         normal = active.normalize(points)
@@ -61,7 +61,9 @@ def _round(model: Model, points: Tensor, valid: Tensor) -> tuple[Model, Tensor, 
         elements = active.orbit.slide(elements, normal, 1 + spin)
         after = masked_median(active.orbit.distances(elements, normal), valid)
         model = model.put(rows, active)
-        medians = [medians[0], medians[1].index_copy(0, rows, after)] if step else [median, after]
+        if not step:
+            first, last = median, after
+        last = last.index_copy(0, rows, after)
         stalled = (after - median).abs() < _STALLED * median
         settled = stalled | (after < _ROUNDING * (1 + 4 * spin))
         if not len(going := (~settled).nonzero()[:, 0]):
@@ -71,7 +73,7 @@ def _round(model: Model, points: Tensor, valid: Tensor) -> tuple[Model, Tensor, 
             rows, elements, normal, points, valid = (
                 part[going] for part in (rows, elements, normal, points, valid)
             )
-    return whiten_orbit(model) if spin else model, *medians
+    return whiten_orbit(model) if spin else model, first, last
 
 
 def _step(model: Model, elements: Tensor, normal: Tensor, valid: Tensor) -> tuple[Model, Tensor]:
