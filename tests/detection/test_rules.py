@@ -80,6 +80,7 @@ CLOUDS = {
     "rough_part": (lambda rng: wavy(0.03)[:200], "SO(2)", {}),
     "short_part": (two_lines, "SO(2)", {}),
     "thin_part": (lambda rng: curve(rng, [1, 2]), "T^2", {}),
+    "unpaid": (lambda rng: noisy(rng, orbits.torus_orbit(rng, np.eye(2), 16), 0.04), "T^2", {}),
     "few": (lambda rng: orbits.torus_orbit(rng, np.eye(2), 60), "T^2", {}),
     "dropped_link": (band, "SO(2)", {}),
     "projection": (lambda rng: beside(rng, in_step, 3), "SO(2)", {}),

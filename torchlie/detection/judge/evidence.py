@@ -125,6 +125,8 @@ def weigh(model: Model, view: View, options: Options) -> Evidence:
     radial = masked_mean((radii - masked_mean(radii, inliers)[:, None]).square(), inliers).sqrt()
     noisy = rms > exact
     doubted = rms.clamp_min(exact) * shortfall.square()
+    # A code, with its map, saves k nats on a cloud's own law with a chance of at most exp(−k).
+    saved = valid.sum(1) * (gaussian - length - _SOLID_NATS * dim) - parameters / 2 * count.log()
     statistics = {
         "hausdorff": hausdorff,
         "outlier_share": outlier_share,
@@ -132,6 +134,7 @@ def weigh(model: Model, view: View, options: Options) -> Evidence:
         "crossing": _crossing(orbit, feet, residuals, inliers, noisy & (rms < DIRECTED_LIMIT)),
         "noise_over_chance": noise / _chance_noise(count, dim),
         "spare_equations": count * across - parameters + orbit.action.group.dimension,
+        "nats_saved": saved,
         "excess_empty": excess,
         **part_statistics(orbit, feet, inliers, partial, doubted, uncovered),
         "points_to_cover": count / 2**orbit.dimension / (orbit.dimension > 1),
@@ -142,8 +145,6 @@ def weigh(model: Model, view: View, options: Options) -> Evidence:
     }
     # A small orbit with huge residuals is a Gaussian in disguise, and must not win on simplicity.
     score = preference(length, orbit) + view.log_scale + 10 * (rms - LARGEST_NOISE).clamp(0, 0.4)
-    # A code, with its map, saves k nats on a cloud's own law with a chance of at most exp(−k).
-    saved = valid.sum(1) * (gaussian - length - _SOLID_NATS * dim) - parameters / 2 * count.log()
     measured = hausdorff, emptiest, median, rms, uncovered, -saved.clamp_min(0), score
     return Evidence(elements, distances, cutoff, *measured, *decide(statistics))
 

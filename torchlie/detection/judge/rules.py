@@ -67,6 +67,8 @@ RULES = (
     Rule("short_part", NONE, "noise_over_bend", gt, 0.25, _PART),
     # Clusters, or a curve on a surface, give about 0.5; a part of the orbit itself nearly 1.
     Rule("thin_part", NONE, "part_dimension", lt, 0.7, _PART),
+    # Points that do not cover an orbit speak for it only by how closely it fits them.
+    Rule("unpaid", NONE, "nats_saved", lt, 0, _CHANCE, given=("few", "holes")),
     # A narrow cloud has no room for clutter: what it has beside the orbit belongs to its shape.
     Rule("projection", NONE, "narrow", gt, 0, _DROPPED, given=_DROPPED_RULES),
     # Of moved points, 1% stray by the definition of straying, and a few more at the cloud's edges.
