@@ -28,6 +28,8 @@ _LEAST_NOISE = 1e-3
 _LEAST_EVEN = 0.965
 # A few clusters also lie on a ring, but leave gaps of over this share of it and these steps.
 _WIDEST_GAP, _SPARE_STEPS = 0.06, 8
+# The odds of so many views stay in the cache.
+_SETTLED_ON_CPU = 8
 
 
 def around_cycle(sample: Sample) -> Guess | None:
@@ -39,11 +41,11 @@ def around_cycle(sample: Sample) -> Guess | None:
     views = sample.ring_views(list(range(4, min(leading, 16) + 1, 2)), _VIEWS).flatten(1, 2)
     places = torch.arange(size).to(points)[:, None] * (math.tau / size)
     basis = waves(places, frequencies(1, (size - 1) // 2, points))
-    slots = angle_of(views)[..., 0].argsort(-1).argsort(-1)
-    for rows in chunks(_is_ring(views).any(1).nonzero()[:, 0], 1 if points.is_cpu else clouds):
-        slots = slots.index_copy(0, rows, _settle(points[rows], slots[rows], basis))
-    slots = slots.flatten(0, 1)
-    run, orders = len(slots) // clouds, slots.argsort(dim=1, stable=True)
+    slots, run = angle_of(views)[..., 0].argsort(-1).argsort(-1).flatten(0, 1), views.shape[1]
+    rings = _is_ring(views).flatten().nonzero()[:, 0]
+    for rows in chunks(rings, _SETTLED_ON_CPU if points.is_cpu else len(slots)):
+        slots = slots.index_copy(0, rows, _settle(points[rows // run], slots[rows], basis))
+    orders = slots.argsort(dim=1, stable=True)
 
     def power(values: Tensor) -> Tensor:
         return (
@@ -77,7 +79,7 @@ def _is_ring(views: Tensor) -> Tensor:
 
 
 def _settle(points: Tensor, slots: Tensor, basis: Tensor) -> Tensor:
-    """Mend places (B, K, N) that one frequency gave roughly, by all the strong frequencies.
+    """Mend places (B, N) that one frequency gave roughly, by all the strong frequencies.
 
     Each point goes where the others predict it, and Sinkhorn's scaling leaves one in each place.
     """
@@ -86,10 +88,10 @@ def _settle(points: Tensor, slots: Tensor, basis: Tensor) -> Tensor:
     noise = ordered(variances)[..., variances.shape[-1] // 2, None] + _LEAST_NOISE
     hat = points / (size * (variances + noise)) @ points.mT
     leverage = hat.diagonal(dim1=1, dim2=2)[..., None]
-    others = (hat * (1 - identity(size, points)) / (1 - leverage))[:, None]
+    others = hat * (1 - identity(size, points)) / (1 - leverage)
 
     def mean_product(first: Tensor, second: Tensor) -> Tensor:
-        return by_plane((first * second).mean(2).flatten(0, 1)).clamp_min(1e-12)
+        return by_plane((first * second).mean(1)).clamp_min(1e-12)
 
     expected = basis[slots]
     for _ in range(_ROUNDS):
@@ -99,13 +101,13 @@ def _settle(points: Tensor, slots: Tensor, basis: Tensor) -> Tensor:
         alike = (alike.clamp(_BY_CHANCE, _SUREST) - _BY_CHANCE) / (1 - _BY_CHANCE)
         # The concentration of a von Mises law with that correlation, for each unit of `seen`.
         weights = 2 * _TRUST * (alike / power).sqrt() / (1 - alike)
-        weights = repeat_rows(weights.T, 2).T.reshape(*slots.shape[:2], 1, -1)
+        weights = repeat_rows(weights.T, 2).T[:, None]
         weights, used = weights.topk(min(2 * _MOST_USED, basis.shape[1]))
-        seen = seen.gather(3, used.expand(-1, -1, size, -1)) * weights
-        fits = seen @ basis.T[used[:, :, 0]]
+        seen = seen.gather(2, used.expand(-1, size, -1)) * weights
+        fits = seen @ basis.T[used[:, 0]]
         # The floor keeps out subnormal numbers, which are very slow.
-        odds = fits.sub_(fits.amax(3, keepdim=True)).clamp_min_(-40).exp_()
+        odds = fits.sub_(fits.amax(2, keepdim=True)).clamp_min_(-40).exp_()
         for _ in range(_BALANCINGS):
-            odds.mul_(1 / odds.sum(2, keepdim=True)).mul_(1 / odds.sum(3, keepdim=True))
+            odds.mul_(1 / odds.sum(1, keepdim=True)).mul_(1 / odds.sum(2, keepdim=True))
         expected = odds @ basis
     return odds.argmax(-1)
