@@ -84,6 +84,15 @@ def test_half_an_orbit_is_reported_as_a_part(case):
     assert fit.verdict == "approximate"
     assert case.matches(fit, truth)
     assert 0.45 < fit.coverage < 0.75
+    assert not fit.ambiguous
+
+
+@pytest.mark.parametrize("seed", [[100, 0], [100, 2], [500, 1], [500, 5]], ids=str)
+def test_wrong_weights_on_a_noisy_half_of_a_torus_are_not_given_as_sure(seed):
+    case, rng = cases.HALVES[2], np.random.default_rng(seed)
+    points, truth = case.make(rng)
+    fit = detect(points + 0.02 * rng.normal(size=points.shape), case.group)
+    assert case.matches(fit, truth) or fit.ambiguous or fit.verdict == "none"
 
 
 @pytest.mark.parametrize("objective", ["full", "bottom"])

@@ -33,6 +33,9 @@ from torchlie.detection.search.series import series_fit
 
 # The score of a union of orbits is a sampled mean, as sure as that of this many points on an orbit.
 _UNION_POINTS = 250
+# A score counts the whole orbit's size, which is no evidence on part of a torus. With noise, wrong
+# weights have led there by half this many nats for each point. Exact parts lead by over 12.
+_PART_MARGIN = 3.0
 _NOT_ROUND = "the points lie near no ellipsoid, and every orbit lies on one"
 
 Contenders = dict[int, list[Contender]]
@@ -172,6 +175,7 @@ def _fits_of(
             aliases = close_aliases(weights[0], order) if order else []
             tried += [Contender(group, score, hausdorff, sizes, [alias]) for alias in aliases]
             margin = RULE["ambiguous"].limit / (count if options.transitive else _UNION_POINTS)
+            margin = _PART_MARGIN if rule.code == "holes" and group.circles > 1 else margin
             close = [t for t in tried if t.score < score + margin and t.group == group]
             rivals = runners_up(close, name, score, options.prefer_so3) if close[1:] else ()
         rule = RULE["ambiguous"] if rivals else rule
