@@ -189,7 +189,7 @@ def test_layers_behind_a_removed_pose_are_not_blamed_for_an_earlier_fault():
 
 
 @pytest.mark.parametrize("by_columns", [False, True])
-def test_a_map_flattened_by_columns_does_not_pass_for_a_layer_that_reads_its_order(by_columns):
+def test_a_map_flattened_by_columns_neither_passes_nor_is_blamed(by_columns):
     axis = torch.arange(9.0) - 4
     places = torch.cartesian_prod(-axis, axis).flip(1)  # (x, y) of each pixel, row by row
     flatten = Function(lambda y: (y.mT if by_columns else y).flatten(2).square())
@@ -197,8 +197,9 @@ def test_a_map_flattened_by_columns_does_not_pass_for_a_layer_that_reads_its_ord
     images = torch.randn(16, 1, 9, 9)
 
     untyped = quick_audit(centre, images)
-    assert ("Cannot tell for `0`" in untyped.why_not()) == by_columns
+    assert ("Cannot tell for `0`" in str(untyped)) == by_columns
     assert not untyped.faults()
     assert bool(quick_audit(centre, images, output_types="vectors").faults()) == by_columns
     pooled = nn.Sequential(flatten, Function(lambda y: y.mean(2)))
-    assert not quick_audit(pooled, images).why_not()
+    assert quick_audit(pooled, images).why_not().startswith("Cannot tell") == by_columns
+    assert not quick_audit(pooled, images, layers="1").why_not()

@@ -11,7 +11,7 @@ from torchlie._batch import without_autocast
 from torchlie.auditing.circle.frequencies import frequencies
 from torchlie.auditing.judge.blame import Blame, assign_blame, excuse_shared_branches
 from torchlie.auditing.judge.interpolated import defer_to_declarations, judge_off_grid
-from torchlie.auditing.judge.verdicts import Verdict, doubt_column_order, judge_exact, name_symmetry
+from torchlie.auditing.judge.verdicts import Verdict, judge_exact, name_symmetry
 from torchlie.auditing.measure.measurement import Measurement
 from torchlie.auditing.measure.precision import spacings
 from torchlie.auditing.measure.scores import Scorer, Scores, score_site
@@ -101,7 +101,6 @@ def judge_sites(
             if isinstance(group, PlanarGroup) and group.order != 1 and site.index != INPUT:
                 scores.frequencies = frequencies(scorer.smooth or scorer.exact, group.order)
     defer_to_declarations(sites, verdicts, exact)
-    doubt_column_order(measurement.subject.network, verdicts)
     return verdicts, problem
 
 

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from torchlie.auditing.measure.scores import Scores
-from torchlie.auditing.trace.sites import Network, Site
-from torchlie.report.findings import BROKEN, HOLDS, UNCLEAR_LAYOUT, UNKNOWN
+from torchlie.auditing.trace.sites import Site
+from torchlie.report.findings import BROKEN, HOLDS, UNKNOWN
 from torchlie.transforms.base import Element, TransformGroup
 
 # Behind a break, an exact element holds again only below this error, whatever the precision.
@@ -65,18 +65,3 @@ def name_symmetry(site: Site, verdict: Verdict, ambient: TransformGroup) -> Tran
     decisive = [element for element in proper if element in exact] or proper
     unsure = group.is_trivial and any(verdict.status[element] == UNKNOWN for element in decisive)
     return None if unsure else group
-
-
-def doubt_column_order(network: Network, verdicts: Sequence[Verdict]) -> None:
-    """A map flattened by columns is transposed for a layer that reads a direction off it.
-
-    That may be meant, and only the outputs' types could say.
-    """
-    if all(network.sites[one.site].typed for one in network.outputs if not one.call):
-        return
-    turning = (site for site in network.sites if verdicts[site.index].scores.channels == "mixed")
-    for verdict in (verdicts[source] for site in turning for source in site.sources):
-        if verdict.scores.layout.fit == "dense" and (held := verdict.having(HOLDS)):
-            verdict.status |= dict.fromkeys(held, UNKNOWN)
-            verdict.scores.doubts |= dict.fromkeys(held, UNCLEAR_LAYOUT)
-            verdict.group = None

@@ -107,7 +107,7 @@ class Tracer:
         self.output_types = match_types(output, output_types, "output_types")
         self._leave("", runner.model, output)
 
-        self._excuse_column_order()
+        self._doubt_column_order()
         self._keep_swaps_that_are_undone()
 
         called = {module_of(call) for call in self.entered_with}
@@ -119,13 +119,13 @@ class Tracer:
                 network.skipped[name] = "is never called" if takes_hooks(module) else hookless
         return network
 
-    def _excuse_column_order(self) -> None:
-        """A map may be flattened in any order for a layer that leaves no positions."""
+    def _doubt_column_order(self) -> None:
+        """For a layer that leaves no positions, flattening by columns may be meant or a slip."""
         sites = self.network.sites
         for site in (site for site in sites if site.layouts[0].by_columns):
             after = [other.layouts[0] for other in sites if site.index in other.sources]
             if after and not any(layout.has_positions for layout in after):
-                site.layouts = [Layout(site.layouts[0].shape, fit="dense")]
+                site.layouts = [Layout(site.layouts[0].shape, fit="unclear")]
 
     def _keep_swaps_that_are_undone(self) -> None:
         """`transpose(1, -1)` puts channels last for a layer, and so reorders the positions.
