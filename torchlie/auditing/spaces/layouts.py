@@ -29,8 +29,8 @@ class Layout:
         fold: Where one axis holds a flattened map: its channels before and after the positions.
         by_columns: Whether that map was transposed on the way. It is read by rows all the same.
         fit: What a ρ that fits shows. "unclear": positions may hide among the channels, so a fit
-            that fails shows a break, and one that holds shows nothing. "none": ρ must be the
-            identity.
+            that fails shows a break, and one that holds shows nothing. "dense": they do, but only
+            on their way into a dense layer, which minds no order. "none": ρ must be the identity.
     """
 
     shape: tuple[int, ...]
@@ -39,7 +39,7 @@ class Layout:
     extra: int = 0
     fold: Pair = (1, 1)
     by_columns: bool = False
-    fit: Literal["channels", "unclear", "none"] = "channels"
+    fit: Literal["channels", "unclear", "dense", "none"] = "channels"
 
     @property
     def positions(self) -> int:
@@ -57,7 +57,7 @@ class Layout:
     @property
     def has_positions(self) -> bool:
         """Whether it holds a map, be it one that could not be read."""
-        return self.moves or self.fit == "unclear"
+        return self.moves or self.fit in ("unclear", "dense")
 
     @property
     def is_picture(self) -> bool:

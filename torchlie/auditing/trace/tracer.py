@@ -120,12 +120,16 @@ class Tracer:
         return network
 
     def _doubt_column_order(self) -> None:
-        """For a layer that leaves no positions, flattening by columns may be meant or a slip."""
-        sites = self.network.sites
+        """A dense layer takes a map in any order. Other code that leaves no positions may not."""
+        sites, modules = self.network.sites, self.network.modules
         for site in (site for site in sites if site.layouts[0].by_columns):
-            after = [other.layouts[0] for other in sites if site.index in other.sources]
-            if after and not any(layout.has_positions for layout in after):
-                site.layouts = [Layout(site.layouts[0].shape, fit="unclear")]
+            after = [other for other in sites if site.index in other.sources]
+            if after and not any(other.layouts[0].has_positions for other in after):
+                dense = all(
+                    not other.entering and isinstance(modules[module_of(other.call)], nn.Linear)
+                    for other in after
+                )
+                site.layouts = [Layout(site.layouts[0].shape, fit="dense" if dense else "unclear")]
 
     def _keep_swaps_that_are_undone(self) -> None:
         """`transpose(1, -1)` puts channels last for a layer, and so reorders the positions.
