@@ -63,7 +63,8 @@ def _round(model: Model, points: Tensor, valid: Tensor) -> tuple[Model, Tensor, 
         model = model.put(rows, active)
         if not step:
             first, last = median, after
-        last = last.index_copy(0, rows, after)
+        else:
+            last = last.index_copy(0, rows, after)
         stalled = (after - median).abs() < _STALLED * median
         settled = stalled | (after < _ROUNDING * (1 + 4 * spin))
         if not len(going := (~settled).nonzero()[:, 0]):

@@ -87,7 +87,7 @@ def _fits(
     for index in cascade.winner[cascade.winner >= 0].unique().tolist():
         record = cascade.records[index]
         won = record.subset((cascade.winner[record.clouds] == index).nonzero()[:, 0])
-        fits.update(_fits_of(won.map(torch.clone), clouds, lengths, contenders, options))
+        fits.update(_fits_of(won, clouds, lengths, contenders, options))
     for cloud in (cascade.winner < 0).nonzero()[:, 0].tolist():
         fits[cloud] = _no_attempt(cascade, cloud, counts[cloud])
     if options.automatic:
@@ -159,8 +159,9 @@ def _fits_of(
 ) -> Iterator[tuple[int, Fit]]:
     clouds = clouds.subset(record.clouds.to(clouds.count.device))
     score_all = score_orbit if options.transitive else score_union
-    scored, *scores = score_all(clouds, record.chart, record.attempt)
-    evidence, action = record.attempt.evidence, record.attempt.model.orbit.action
+    attempt = record.attempt.map(torch.clone)
+    scored, *scores = score_all(clouds, record.chart.map(torch.clone), attempt)
+    evidence, action = attempt.evidence, attempt.model.orbit.action
     columns = (
         *(record.clouds, evidence.rule, evidence.uncovered, evidence.log_p, evidence.score),
         *(record.view.kept_share, clouds.count, action.sizes, action.weights, *scores),
