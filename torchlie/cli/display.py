@@ -10,6 +10,7 @@ from rich.text import Text
 
 from torchlie.cli.terminal import plain
 from torchlie.detection import Fit
+from torchlie.detection.result.words import period_text
 from torchlie.report import text
 from torchlie.report.report import AuditReport
 
@@ -76,8 +77,7 @@ def show_fits(names: Sequence[str], fits: Sequence[Fit]) -> None:
     for name, fit in zip(names, fits, strict=True):
         found = ["", ""] if fit.verdict == "none" else [str(fit.group), str(fit.representation)]
         distance = "" if fit.group is None else f"{fit.hausdorff:.3g}"
-        periods = fit.period if isinstance(fit.period, tuple) else (fit.period,)
-        period = " by ".join(f"{one:.6g}" for one in periods if one)
+        period = period_text(fit)
         grades = [f"{fit.explained:.1%}", f"{fit.p_value:.2g}", f"{fit.coverage:.0%}"]
         rows.append([name, fit.verdict, " ".join(found), distance, *grades, period])
     header = ["cloud", "verdict", "representation", "hausdorff", "explained", "p-value", "coverage"]

@@ -93,8 +93,7 @@ class Sample:
             # Twice the step to the closest view, since only the radii resist it.
             axes = closest * (2 * 2**0.5 / size) - axes
         views = seen(axes).unflatten(2, (len(spans), starts)).movedim(1, -1)
-        radii = torch.linalg.vector_norm(views, dim=-1)
-        evenness = radii.mean(-1) / radii.square().mean(-1).sqrt()
+        evenness = evenness_of(views)
         repeated = (likeness(views) > _SAME_VIEW) & (evenness[..., None, :] > evenness[..., None])
         best = (evenness - repeated.any(-1).float()).topk(keep).indices
         return views.gather(2, best[..., None, None].expand(-1, -1, -1, size, 2))
@@ -105,6 +104,12 @@ def whitened_lengths(steps: Tensor, covariance: Tensor) -> Tensor:
     floor = _WHITENING_FLOOR * covariance.diagonal(dim1=1, dim2=2).sum(1)[:, None, None] + 1e-12
     solved = solve_positive(covariance + floor * identity(steps.shape[-1], steps), steps.mT)
     return (steps * solved.mT).sum(-1).clamp_min(1e-24).sqrt()
+
+
+def evenness_of(views: Tensor) -> Tensor:
+    """The mean radius of views (..., N, 2) over its RMS: 1 on a circle."""
+    radii = torch.linalg.vector_norm(views, dim=-1)
+    return radii.mean(-1) / radii.square().mean(-1).sqrt()
 
 
 def likeness(views: Tensor) -> Tensor:

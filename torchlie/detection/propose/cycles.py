@@ -10,8 +10,9 @@ from torch import Tensor
 
 from torchlie._batch import best_rows, chunks, identity, repeat_rows, take
 from torchlie._linalg import ordered
+from torchlie.detection.judge.grades import angle_gaps
 from torchlie.detection.model.series import angle_of, by_plane, frequencies, waves
-from torchlie.detection.propose.angles import Guess, Sample
+from torchlie.detection.propose.angles import Guess, Sample, evenness_of
 
 # The cost grows with the cube of the number of points.
 CYCLE_POINTS = 256
@@ -41,8 +42,9 @@ def around_cycle(sample: Sample) -> Guess | None:
     views = sample.ring_views(list(range(4, min(leading, 16) + 1, 2)), _VIEWS).flatten(1, 2)
     places = torch.arange(size).to(points)[:, None] * (math.tau / size)
     basis = waves(places, frequencies(1, (size - 1) // 2, points))
-    slots, run = angle_of(views)[..., 0].argsort(-1).argsort(-1).flatten(0, 1), views.shape[1]
-    rings = _is_ring(views).flatten().nonzero()[:, 0]
+    angles, run = angle_of(views)[..., 0].flatten(0, 1), views.shape[1]
+    slots = angles.argsort(-1).argsort(-1)
+    rings = _is_ring(views.flatten(0, 1), angles).nonzero()[:, 0]
     for rows in chunks(rings, _SETTLED_ON_CPU if points.is_cpu else len(slots)):
         slots = slots.index_copy(0, rows, _settle(points[rows // run], slots[rows], basis))
     orders = slots.argsort(dim=1, stable=True)
@@ -70,12 +72,11 @@ def around_cycle(sample: Sample) -> Guess | None:
     return Guess(slots[best, :, None] * (math.tau / size), (size - 1) // 2, statistics)
 
 
-def _is_ring(views: Tensor) -> Tensor:
-    """Whether views (B, K, N, 2) are hollow and closed enough to give a rough order."""
-    radii, angles = views.square().sum(-1).sqrt(), ordered(angle_of(views)[..., 0])
-    gaps = torch.cat([angles, angles[..., :1] + math.tau], -1).diff() / math.tau
-    hollow = radii.mean(-1) > _LEAST_EVEN * radii.square().mean(-1).sqrt()
-    return hollow & (gaps.amax(-1) < _WIDEST_GAP + _SPARE_STEPS / views.shape[2])
+def _is_ring(views: Tensor, angles: Tensor) -> Tensor:
+    """Whether views (R, N, 2) are hollow and closed enough to give a rough order."""
+    gaps = angle_gaps(angles, torch.ones_like(angles, dtype=torch.bool)) / math.tau
+    hollow = evenness_of(views) > _LEAST_EVEN
+    return hollow & (gaps.amax(1) < _WIDEST_GAP + _SPARE_STEPS / views.shape[1])
 
 
 def _settle(points: Tensor, slots: Tensor, basis: Tensor) -> Tensor:

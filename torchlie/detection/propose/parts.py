@@ -13,12 +13,13 @@ from torch import Tensor
 
 from torchlie._batch import lift
 from torchlie.detection.judge.evidence import weigh
-from torchlie.detection.model.orbit import Model, Orbit
+from torchlie.detection.model.orbit import Model
 from torchlie.detection.model.series import waves
 from torchlie.detection.options import Options
 from torchlie.detection.prepare.reduction import View
 from torchlie.detection.propose.base import Attempt, Tried
-from torchlie.groups import Action, Torus
+from torchlie.detection.propose.torus import torus_orbit
+from torchlie.groups import Torus
 
 # Rivals have weights up to this much over the number of planes, and are this many at most.
 _HEADROOM, _MOST_RIVALS = 4, 256
@@ -51,8 +52,8 @@ def _compare(
     own, planes = model.orbit.action.weights[0, 0, ::2].abs().tolist(), points.shape[1] // 2
     sets = itertools.combinations(range(1, min(planes + _HEADROOM, bound) + 1), planes)
     others = (w for w in sets if math.gcd(*w) == 1 and list(w) != sorted(own))
-    # A small problem that needs float64, which not every device has.
     table = [own, *itertools.islice(others, _MOST_RIVALS)]
+    # A small problem that needs float64, which not every device has.
     weights = torch.tensor(table, dtype=torch.float64, device="cpu")[:, None]
     given, angles = points[:_POINTS].cpu().double(), _from_middle(angles[:_POINTS].cpu().double())
     # Whatever the weights, the fastest plane makes about as many turns.
@@ -114,7 +115,6 @@ def _model(points: Tensor, angles: Tensor, weights: Tensor, like: Tensor) -> Mod
     planes = weights.shape[-1]
     features = lift(waves(angles, weights) * planes**-0.5, 1.0)
     affine = torch.linalg.lstsq(features, points[None], driver="gelsd").solution
-    base = torch.tensor([[planes**-0.5, 0.0] * planes]).to(like)
-    orbit = Orbit(Action.build(Torus(1), (2,) * planes, weights.to(like)), base)
+    orbit = torus_orbit(Torus(1), weights.to(like))
     inverse = torch.linalg.inv_ex(affine[:, :-1]).inverse
     return Model(orbit, affine[:, -1:].to(like), inverse.to(like))

@@ -241,7 +241,7 @@ def _rates(phases: Tensor, shares: Tensor, index: Tensor, rank: int, strays: boo
     return span.mT
 
 
-def _torus_orbit(group: Group, weights: Tensor) -> Orbit:
+def torus_orbit(group: Group, weights: Tensor) -> Orbit:
     planes = weights.shape[-1]
     base = torch.tensor([planes**-0.5, 0.0] * planes, dtype=weights.dtype).to(weights.device)
     return Orbit(Action.build(group, (2,) * planes, weights), base.expand(len(weights), -1))
@@ -257,7 +257,7 @@ def _models(group: Group, affine: Tensor, planes: Tensor, shares: Tensor, weight
     affine = torch.stack([x * cosine + y * sine, y * cosine - x * sine], -1).flatten(-2)
     matrix = affine[:, :dim]
     shift = -(dim**-0.5) * affine[:, dim:] @ torch.linalg.inv_ex(matrix).inverse
-    count, orbit = weights.shape[1], _torus_orbit(group, weights.flatten(0, 1))
+    count, orbit = weights.shape[1], torus_orbit(group, weights.flatten(0, 1))
     return Model(orbit, repeat_rows(shift, count), repeat_rows(matrix, count))
 
 
@@ -276,7 +276,7 @@ def _from_periodogram(
     for _ in range(3):
         turned = angles * harmonics
         power = sum((wave.mT @ weighted).square().sum(-1) for wave in (turned.cos(), turned.sin()))
-        orbit = _torus_orbit(group, harmonics[(power * resolved).topk(planes).indices][:, None])
+        orbit = torus_orbit(group, harmonics[(power * resolved).topk(planes).indices][:, None])
         features = _lift(orbit.at(angles))
         gram = (features * shares[..., None]).mT @ features
         affine = torch.linalg.solve_ex(gram, features.mT @ weighted).result

@@ -54,11 +54,15 @@ def _grades(fit: "Fit") -> str:
     return f"{explains}, and the points visit {fit.coverage:.0%} of it."
 
 
+def period_text(fit: "Fit") -> str:
+    periods = fit.period if isinstance(fit.period, tuple) else (fit.period,)
+    return " by ".join(f"{one:.6g}" for one in periods if one)
+
+
 def _shares(fit: "Fit") -> str:
     shares = [f"{frequency} ({share:.1%})" for frequency, share in fit.harmonics.items()]
     more = f" and {len(shares) - _LISTED} more" if len(shares) > _LISTED else ""
-    periods = fit.period if isinstance(fit.period, tuple) else (fit.period,)
-    of = " of period " + " by ".join(f"{one:.6g}" for one in periods if one) if fit.period else ""
+    of = f" of period {period_text(fit)}" if fit.period else ""
     return f"Harmonics{of}, with their shares: {', '.join(shares[:_LISTED])}{more}."
 
 

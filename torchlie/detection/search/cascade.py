@@ -95,10 +95,8 @@ class Cascade:
             record = record.subset((record.clouds == cloud).nonzero()[:, 0])
             if _is_part(record.attempt):
                 attempt = reconsider(record.attempt, record.view, self.options)
-                self.winner[cloud], self.grade[cloud] = (
-                    len(self.records),
-                    attempt.evidence.grade.cpu(),
-                )
+                self.winner[cloud] = len(self.records)
+                self.grade[cloud] = attempt.evidence.grade.cpu()
                 self.records.append(replace(record, attempt=attempt))
 
     def _close(self, clouds: Tensor, dimension: int) -> None:
