@@ -1,8 +1,8 @@
 """A program written against a release keeps working: its API may grow, and never shrink.
 
 released_api.txt has a line for each thing that is public, with what it offered. For a call, `2:x`
-is a second positional parameter, `x=` a keyword, and `!x` one that must be given. When a release
-is made, `python -m tests.test_released_api` adds what is new to that file.
+is a second positional parameter, `x=` a keyword, `x~3` its default, and `!x` must be given.
+When a release is made, `python -m tests.test_released_api` adds what is new to that file.
 """
 
 import inspect
@@ -21,6 +21,7 @@ from click.testing import CliRunner
 from torch import nn
 
 import torchlie
+import torchlie.detection
 from tests.lightning.runs import classifier, loader, trainer
 from torchlie.cli.main import main
 
@@ -68,7 +69,13 @@ def parameters(call):
             offers.add(f"{name}=")
         if one.default is one.empty and one.kind is not one.VAR_POSITIONAL:
             offers.add(f"!{name}")
+        offers |= default(name, one.default)
     return offers
+
+
+def default(name, value):
+    plain = value is None or isinstance(value, str | int | float | tuple)
+    return {f"{name}~{value!r}".replace(" ", "")} if plain else set()
 
 
 def members(owner, instance):
@@ -102,6 +109,8 @@ def python_api():
             if call not in results:  # users get these, and never build them
                 found[f"{module.__name__}.{name}()"] = parameters(call)
     found["torchlie"] |= {"__version__", "analysis", "lightning", "nn"} & set(dir(torchlie))
+    found["torchlie.detection"] = {"Candidate", "Fits"} & set(dir(torchlie.detection))
+    found["torchlie.detection.Fits()"] = parameters(torchlie.detection.Fits)
 
     points = circle()
     fits = torchlie.detect_batch([points], "SO(2)")
@@ -113,6 +122,7 @@ def python_api():
         "Candidate": fits[0].candidates[0],
         "AuditReport": report,
         "LayerReport": report.layers[0],
+        "Outcome": next(iter(report.layers[0].outcomes.values())),
         "Fault": report.faults()[0],
         "HarmonicRegression": regression,
         "OrbitDensity": torchlie.analysis.OrbitDensity(fits[0], points),
@@ -126,6 +136,9 @@ def python_api():
         found |= members(owner, instance)
     found["keys of Fit.to_dict"] = set(fits[0].to_dict())
     found["keys of Fits.to_records"] = set(fits.to_records()[0])
+    found["keys of AuditReport.to_dict"] = set(stored := report.to_dict())
+    found["keys of a stored layer"] = set(stored["layers"][0])
+    found["keys of a stored fault"] = set(stored["all_faults"][0])
     return found
 
 
@@ -136,12 +149,14 @@ def flags(command):
         spellings = [*option.opts, *option.secondary_opts]
         if option.required:
             offers.add(f"!{spellings[0]}")
+        if option.default not in (None, False, ()):
+            offers |= default(max(option.opts, key=len), option.default)
         if isinstance(option, click.Argument):
-            offers |= {spellings[0], spellings[0] + "..." * (option.nargs < 0)}
+            offers |= {spellings[0], f"{spellings[0]}..." if option.nargs < 0 else spellings[0]}
         elif option.is_flag:
             offers |= set(spellings)
         else:
-            values = ["", *getattr(option.type, "choices", ()), *["..."] * option.multiple]
+            values = ["", *getattr(option.type, "choices", ()), "..." if option.multiple else ""]
             offers |= {f"{spelling}={value}" for spelling in spellings for value in values}
     return offers
 
@@ -171,6 +186,20 @@ def logged():
     callbacks = [
         torchlie.lightning.EquivarianceAudit(group="D4", layers="net.conv", on_break="ignore"),
         torchlie.lightning.OrbitDetection("net.flat", "SO(2)"),
+        *(
+            torchlie.lightning.EquivarianceAudit(
+                inputs, group, name=name, layers=layer, on_break="ignore", forward=forward
+            )
+            for name, inputs, group, layer, forward in [
+                ("shifts", torch.randn(8, 1, 20, 20), "shifts", ["net.conv", ""], None),
+                ("points", torch.randn(8, 5, 3), "E(3)", "", lambda _, x: x.norm(dim=-1)),
+                ("sets", torch.randn(8, 5, 3), "permutations", "", lambda _, x: x.sum(1)),
+                ("volumes", torch.randn(8, 1, 4, 4, 4), "octahedral", "", lambda _, x: x.relu()),
+            ]
+        ),
+        torchlie.lightning.OrbitDetection(
+            "", name="labelled", images=circle(), labels=torch.arange(100), forward=lambda _, x: x
+        ),
     ]
     with mock.patch.dict(os.environ):  # Lightning leaves its seed there
         run = trainer("logs", *callbacks, max_epochs=1)
@@ -202,7 +231,9 @@ def test_nothing_released_is_lost(today):
         ("torchlie.nn.Detect()", "max_memory="),
         ("LayerReport", "mirror_error"),
         ("Fit.sample()", "2:seed"),
+        ("torchlie.detect()", "group~'auto'"),
         ("command detect", "--no-refine"),
+        ("command audit", "--count~64"),
         ("exit codes", "not-met=1"),
         ("logged keys", "orbit/formed"),
     ],
@@ -217,6 +248,7 @@ def test_each_kind_of_loss_is_seen(today, owner, word):
     [
         (lambda points, group=0, *, dim=0: 0, None),
         (lambda points=0, group=0, dim=0, *, labels=0: 0, None),
+        (lambda points, group=0, *, dim=1: 0, "lost dim~0"),
         (lambda points, group=0: 0, "lost dim="),
         (lambda points, labels=0, group=0, *, dim=0: 0, "lost 2:group"),
         (lambda points, *, group=0, dim=0: 0, "lost 2:group"),
@@ -227,7 +259,8 @@ def test_each_kind_of_loss_is_seen(today, owner, word):
 )
 def test_a_signature_may_only_grow(later, problem):
     released = {"f": parameters(lambda points, group=0, *, dim=0: 0)}
-    assert breaks(released, {"f": parameters(later)}) == ([f"f {problem}"] if problem else [])
+    found = breaks(released, {"f": parameters(later)})
+    assert f"f {problem}" in found if problem else not found
 
 
 def test_options_that_are_passed_on_are_accepted():
