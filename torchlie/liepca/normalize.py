@@ -90,8 +90,10 @@ def _krylov_space(rows: Tensor, count: int, seed: int) -> tuple[Tensor, Tensor]:
 
 
 def _leading(matrix: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    values, vectors = _linalg.eigh(matrix)
-    return values[:, -count:].flip(-1).clamp_min(0), vectors[:, :, -count:].flip(-1)
+    # LAPACK can give NaN, or fail, on the zero rows of silent columns. A shift moves no axis.
+    shift = torch.finfo(matrix.dtype).eps * matrix.diagonal(dim1=1, dim2=2).amax(1, keepdim=True)
+    values, vectors = _linalg.eigh(matrix + shift[..., None] * identity(len(matrix[0]), matrix))
+    return (values - shift)[:, -count:].flip(-1).clamp_min(0), vectors[:, :, -count:].flip(-1)
 
 
 def balance(points: Tensor, weights: Tensor, steps: int) -> Tensor:

@@ -4,6 +4,7 @@ Limits beyond the paper's were set on synthetic clouds, with other seeds than th
 """
 
 import math
+from collections.abc import Sequence
 from operator import gt, lt
 from typing import Any, NamedTuple
 
@@ -125,18 +126,24 @@ RULES = (
 RULE = {rule.code: rule for rule in RULES}
 
 
-def decide(statistics: dict[str, Tensor]) -> tuple[Tensor, Tensor]:
-    """For each cloud, the position in RULES of the first objection, and that of its verdict."""
+def decide(
+    statistics: dict[str, Tensor], rules: Sequence[Rule] | None = None
+) -> tuple[Tensor, Tensor]:
+    """For each cloud, the position of the first rule that objects, and that of its verdict.
+
+    The last of the `rules` stands for no objection.
+    """
+    rules = rules or RULES
     objects = {
         rule.code: rule.compare(statistics[rule.statistic], rule.limit)
-        for rule in RULES
+        for rule in rules
         if rule.statistic in statistics
     }
-    first = torch.full_like(next(iter(objects.values())), len(RULES) - 1, dtype=torch.long)
-    for position, rule in reversed(list(enumerate(RULES))):
+    first = torch.full_like(next(iter(objects.values())), len(rules) - 1, dtype=torch.long)
+    for position, rule in reversed(list(enumerate(rules))):
         if (holds := objects.get(rule.code)) is not None:
             if rule.given:
                 holds = holds & torch.stack([objects[c] for c in rule.given if c in objects]).any(0)
             first = first.masked_fill(holds, position)
-    grades = torch.tensor([VERDICTS.index(rule.verdict) for rule in RULES])
+    grades = torch.tensor([VERDICTS.index(rule.verdict) for rule in rules])
     return first, grades.to(first.device)[first]

@@ -7,10 +7,17 @@ from torchlie.detection.propose.torus import ByPhases
 from torchlie.detection.propose.unions import Unions
 
 _KINDS: tuple[type[Proposer], ...] = (ByPhases, ByFrames, Unions)
+# Every denominator up to the bound is tried, and float32 tells no finer fractions apart.
+LARGEST_WEIGHT = 4096
 
 
 def proposers(options: Options) -> list[Proposer]:
     """Those that serve each of the groups, simplest group first."""
+    if (options.max_weight or 0) > LARGEST_WEIGHT:
+        raise ValueError(
+            f"Expected max_weight to be at most {LARGEST_WEIGHT}, got {options.max_weight}: "
+            "that search is too large to finish."
+        )
     found = [way for g in options.groups for kind in _KINDS if (way := kind(g, options)).serves()]
     dim, largest = options.dim, max(way.limits[0] for way in found)
     if dim and dim > largest:

@@ -38,6 +38,8 @@ _FLOW_LIMIT = 12
 # A plane is new if this much of its area is outside the planes already taken.
 _NOVEL = 0.4
 _PHASE_POINTS = 512
+# Phases are compared at every pair of multiples, up to this one.
+_LARGEST_MULTIPLE = 512
 # Among fewer neighbours than this, some can be picked out that lie on a point's own strand.
 _FEW_NEIGHBORS = 8
 
@@ -108,7 +110,8 @@ class ByPhases(Proposer):
                 weights.append(smallest_weights(rates))
             if rank == 1 and effort.harmonic:
                 slowest = rates[:, 0].abs().argmin(-1)
-                weights.append(coherent_weights(*_few(phases, shares), slowest, bound))
+                multiple = min(bound, _LARGEST_MULTIPLE)
+                weights.append(coherent_weights(*_few(phases, shares), slowest, multiple))
                 angles = take(phases.mT, slowest[:, None]).mT
                 if dim // 2 <= bound:
                     models.append(_from_periodogram(points, shares, angles, group, bound))
