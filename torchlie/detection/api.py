@@ -1,15 +1,15 @@
 """`detect` and `detect_batch`, with chunks within a memory budget and shares across processes."""
 
-from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.utils.rnn import pad_sequence
 
 from torchlie._processes import Processes
+from torchlie.detection.batches import Detector, Outcome, Outcomes, in_chunks
 from torchlie.detection.labelled import batches as labelled
 from torchlie.detection.options import Options, read_options, whole_number
 from torchlie.detection.prepare.clouds import as_tensor, shape_problem
@@ -22,8 +22,6 @@ from torchlie.detection.search.finish import detect_padded
 
 # Larger chunks leave a CPU's cache and get slower.
 _CPU_CHUNK = 256
-
-Chunk = tuple[list[int], Tensor, Tensor]
 
 
 def detect(
@@ -77,18 +75,15 @@ def detect(
         ('orbit', 'SO(2)', (1, 3))
     """
     options = read_options(group, dim, neighbors, max_weight, transitive, refine, objective, seed)
+    cloud = as_tensor(points)
+    detector: Detector = _Unlabelled(options, memory=1)
+    if _has_labels(labels, period):
+        labelled.check_options(options, period)
+        detector = labelled.Labelled(labels, period, labelled.size_of(cloud.shape), options, 1)
+    if problem := detector.problem(tuple(cloud.shape)):
+        raise ValueError(problem)
     with progress_bar(None):
-        if _has_labels(labels, period):
-            labelled.check_options(options, period)
-            cloud = labelled.read_cloud(points)
-            searcher = labelled.searcher_for(labels, period, len(cloud), options)
-            (result,) = labelled.detect_chunk(searcher, cloud[None])
-        else:
-            cloud = as_tensor(points)
-            if problem := shape_problem(tuple(cloud.shape)):
-                raise ValueError(problem)
-            lengths = torch.full((1,), len(cloud), device=cloud.device)
-            (result,) = detect_padded(cloud[None], lengths, options, memory=1)
+        (result,) = detector(cloud[None], torch.full((1,), len(cloud), device=cloud.device))
     if isinstance(result, Exception):
         raise ValueError(*result.args)
     return result
@@ -195,21 +190,13 @@ def _as_batch(clouds: Any) -> Any:
 
 
 def detect_all(clouds: Any, options: Options, memory: int, progress: bool) -> list[Fit]:
+    """For a list or an array of clouds with no labels."""
     proposers(options)  # Refuses a bad dim, even for an empty batch.
-    chunks = _listed_chunks if isinstance(clouds, list) else _stacked_chunks
-
-    def outcomes() -> Iterator[Mapping[int, Fit | Exception]]:
-        refused: dict[int, Fit] = {}
-        for rows, points, lengths in chunks(clouds, memory // 2, refused):
-            yield dict(zip(rows, detect_padded(points, lengths, options, memory // 2), strict=True))
-        yield refused
-
-    return _collect(outcomes(), range(len(clouds)), progress)
+    rows = range(len(clouds))
+    return _collect(in_chunks(_Unlabelled(options, memory // 2), clouds, rows), rows, progress)
 
 
-def _collect(
-    outcomes: Iterable[Mapping[int, Fit | Exception]], rows: range, progress: bool
-) -> list[Fit]:
+def _collect(outcomes: Iterable[Outcomes], rows: range, progress: bool) -> list[Fit]:
     fits: dict[int, Fit] = {}
     with progress_bar(len(rows), progress) as bar:
         for some in outcomes:
@@ -219,46 +206,19 @@ def _collect(
     return [fits[row] for row in rows]
 
 
-def _chunk_size(size: int, width: int, device: torch.device, memory: int) -> int:
-    """From the copies that reduction makes: the input's, and several of the sample in float64."""
-    sample = min(size, SAMPLE)
-    each = 16 * size * (width + 8) + 64 * (sample * width + min(sample, width, 512) ** 2)
-    return max(1, min(memory // each, _CPU_CHUNK if device.type == "cpu" else 1 << 16))
+@dataclass(frozen=True)
+class _Unlabelled:
+    options: Options
+    memory: int
 
+    def problem(self, shape: tuple[int, ...]) -> str | None:
+        return shape_problem(shape)
 
-def _stacked_chunks(clouds: Any, memory: int, refused: dict[int, Fit]) -> Iterator[Chunk]:
-    count, size, width = clouds.shape
-    if problem := shape_problem((size, width)):
-        refused.update(dict.fromkeys(range(count), no_fit(problem)))
-        return
-    step = _chunk_size(size, width, as_tensor(clouds[:0]).device, memory)
-    for start in range(0, count, step):
-        points = as_tensor(clouds[start : start + step])
-        lengths = torch.full((len(points),), size, device=points.device)
-        yield list(range(start, start + len(points))), points, lengths
+    def chunk_size(self, size: int, width: int, device: torch.device) -> int:
+        """From the copies that reduction makes: the input's, and several of the sample."""
+        sample = min(size, SAMPLE)
+        each = 16 * size * (width + 8) + 64 * (sample * width + min(sample, width, 512) ** 2)
+        return max(1, min(self.memory // each, _CPU_CHUNK if device.type == "cpu" else 1 << 16))
 
-
-def _listed_chunks(clouds: list[Any], memory: int, refused: dict[int, Fit]) -> Iterator[Chunk]:
-    """Clouds of like size, width, dtype and device are padded into one chunk."""
-
-    def padded(members: dict[int, Tensor]) -> Chunk:
-        points = pad_sequence(list(members.values()), batch_first=True)
-        lengths = torch.tensor([len(cloud) for cloud in members.values()]).to(points.device)
-        return list(members), points, lengths
-
-    waiting: dict[tuple[Any, ...], dict[int, Tensor]] = defaultdict(dict)
-    for row, given in enumerate(clouds):
-        try:
-            cloud = as_tensor(given)
-            problem = shape_problem(tuple(cloud.shape))
-        except TypeError as error:
-            problem = str(error)
-        if problem:
-            refused[row] = no_fit(problem)
-            continue
-        size, width = 1 << (len(cloud) - 1).bit_length(), cloud.shape[1]
-        kind = (size, width, cloud.dtype, cloud.device)
-        waiting[kind][row] = cloud
-        if len(waiting[kind]) == _chunk_size(size, width, cloud.device, memory):
-            yield padded(waiting.pop(kind))
-    yield from map(padded, waiting.values())
+    def __call__(self, points: Tensor, lengths: Tensor) -> Sequence[Outcome]:
+        return detect_padded(points, lengths, self.options, self.memory)

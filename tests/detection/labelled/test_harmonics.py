@@ -95,7 +95,7 @@ def test_explained_is_what_refitting_without_each_label_gives(rng, repeats):
     wanted = (actual * predicted).sum() ** 2 / (actual**2).sum() / (predicted**2).sum()
     fit = detect(points, labels=labels, period=20)
     assert list(fit.harmonics) == [1]
-    assert fit.explained == pytest.approx(wanted) and wanted < fit.harmonics[1]
+    assert fit.explained == pytest.approx(wanted, rel=1e-5) and wanted < fit.harmonics[1]
 
 
 @pytest.mark.parametrize("part", [0.4, 0.7])

@@ -1,27 +1,25 @@
 """Clouds and their labels, checked, and taken in chunks that share their labels and their shape."""
 
-from collections import defaultdict
 from collections.abc import Iterator
+from itertools import groupby
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchlie._settings import own_settings
+from torchlie.detection.batches import Outcome, Outcomes, in_chunks
 from torchlie.detection.labelled.labels import FEWEST_POINTS, as_array, read_labels, read_periods
 from torchlie.detection.labelled.search import Searcher
 from torchlie.detection.labelled.verdict import judge
 from torchlie.detection.options import Options
 from torchlie.detection.prepare.clouds import as_tensor, shape_problem, working_dtype
-from torchlie.detection.result.fit import Fit
 from torchlie.groups import SO3
 
 # On a CPU, chunks of about this many values stay in the cache.
 _CPU_VALUES = 1 << 23
 # Points count as equal within this many units of their last place.
 _ROUNDING = 4
-
-Outcome = Fit | ValueError | TypeError
 
 
 def check_options(options: Options, period: Any) -> None:
@@ -41,39 +39,51 @@ def check_options(options: Options, period: Any) -> None:
         )
 
 
-def searcher_for(labels: Any, period: Any, count: int, options: Options) -> Searcher:
-    read = read_labels(labels, period, count)
-    if not (read.group in options.groups or (read.group == SO3() and options.prefer_so3)):
-        raise ValueError(
-            f"Expected labels for {options.asked}, got labels for {read.group.name}. They are (N,) "
-            "for SO(2), (N, d) for T^d, and (N, 3, 3) for SO(3)."
-        )
-    return Searcher(read, options.max_weight, options.seed)
-
-
-def read_cloud(points: Any) -> Tensor:
-    cloud = as_tensor(points)
-    if problem := shape_problem(tuple(cloud.shape), FEWEST_POINTS):
+def size_of(shape: tuple[int, ...]) -> int:
+    """The number of points of a cloud that labels can go with."""
+    if problem := shape_problem(tuple(shape), FEWEST_POINTS):
         raise ValueError(problem)
-    return cloud
+    return shape[0]
 
 
-def detect_chunk(searcher: Searcher, clouds: Tensor) -> list[Outcome]:
-    """For clouds (B, N, D). One that cannot be searched gets the error in place of a fit."""
-    # Leaving inference mode gives fits whose tensors can later join an autograd graph.
-    with torch.inference_mode(False), torch.no_grad(), own_settings(clouds.device):
-        points = clouds.to(working_dtype(clouds))
-        low, high = points.amin(1), points.amax(1)
-        rounding = _ROUNDING * torch.finfo(clouds.dtype).eps * torch.maximum(high, -low)
-        usable = ((high - low).isfinite().all(1) & (high - low > rounding).any(1)).tolist()
-        rows = [row for row, fine in enumerate(usable) if fine]
-        if len(rows) < len(points):
-            points = points[torch.tensor(rows, dtype=torch.long).to(points.device)]
-        found = iter(searcher(points) if rows else [])
-        return [
-            judge(*next(found)) if fine else _refusal(clouds[row])
-            for row, fine in enumerate(usable)
-        ]
+class Labelled:
+    """The search in clouds of `count` points that share these labels."""
+
+    def __init__(self, labels: Any, period: Any, count: int, options: Options, memory: int) -> None:
+        read = read_labels(labels, period, count)
+        if not (read.group in options.groups or (read.group == SO3() and options.prefer_so3)):
+            raise ValueError(
+                f"Expected labels for {options.asked}, got labels for {read.group.name}. They are "
+                "(N,) for SO(2), (N, d) for T^d, and (N, 3, 3) for SO(3)."
+            )
+        self.count, self.memory = count, memory
+        self.searcher = Searcher(read, options.max_weight, options.seed)
+
+    def problem(self, shape: tuple[int, ...]) -> str | None:
+        if (problem := shape_problem(shape, FEWEST_POINTS)) or shape[0] == self.count:
+            return problem
+        return f"Expected a point for each of {self.count} labels, got {shape[0]}."
+
+    def chunk_size(self, size: int, width: int, device: torch.device) -> int:
+        """A cloud is held three times, and its whitened form about eight."""
+        budget = min(self.memory // 8, _CPU_VALUES if device.type == "cpu" else self.memory)
+        return max(1, budget // (self.count * (3 * width + 8 * min(self.count, width))))
+
+    def __call__(self, clouds: Tensor, lengths: Tensor) -> list[Outcome]:
+        # Leaving inference mode gives fits whose tensors can later join an autograd graph.
+        with torch.inference_mode(False), torch.no_grad(), own_settings(clouds.device):
+            points = clouds.to(working_dtype(clouds))
+            low, high = points.amin(1), points.amax(1)
+            rounding = _ROUNDING * torch.finfo(clouds.dtype).eps * torch.maximum(high, -low)
+            usable = ((high - low).isfinite().all(1) & (high - low > rounding).any(1)).tolist()
+            rows = [row for row, fine in enumerate(usable) if fine]
+            if len(rows) < len(points):
+                points = points[torch.tensor(rows, dtype=torch.long).to(points.device)]
+            found = iter(self.searcher(points) if rows else [])
+            return [
+                judge(*next(found)) if fine else _refusal(clouds[row])
+                for row, fine in enumerate(usable)
+            ]
 
 
 def _refusal(cloud: Tensor) -> ValueError:
@@ -98,52 +108,32 @@ class BatchLabels:
             for own, cloud in zip(self.labels, clouds, strict=True)
         )
 
-    def detect(self, clouds: Any, rows: range, memory: int) -> Iterator[dict[int, Outcome]]:
+    def detect(self, clouds: Any, rows: range, memory: int) -> Iterator[Outcomes]:
         """The outcomes for these rows of the batch, some at a time."""
-        if self.shared:
-            yield from self._detect_shared(clouds, rows, memory)
+        if self.shared and rows:
+            count = _length(self.labels) if isinstance(clouds, list) else clouds.shape[1]
+            detector = Labelled(self.labels, self.period, count, self.options, memory)
+            yield from in_chunks(detector, clouds, rows)
             return
-        searcher, last = None, None
-        for row in rows:
+        # Clouds in succession whose labels are equal share the work on them.
+        for _, members in groupby(rows, lambda row: _content(self.labels[row], clouds[row])):
+            run = list(members)
             try:
-                cloud, own = read_cloud(clouds[row]), as_array(self.labels[row])
-                key = (len(cloud), own.dtype, own.tolist())
-                if searcher is None or key != last:
-                    searcher, last = searcher_for(own, self.period, len(cloud), self.options), key
+                count = size_of(as_tensor(clouds[run[0]]).shape)
+                detector = Labelled(self.labels[run[0]], self.period, count, self.options, memory)
             except (ValueError, TypeError) as error:
-                yield {row: error}
+                yield dict.fromkeys(run, error)
             else:
-                yield {row: detect_chunk(searcher, cloud[None])[0]}
+                yield from in_chunks(detector, clouds, range(run[0], run[-1] + 1))
 
-    def _detect_shared(self, clouds: Any, rows: range, memory: int) -> Iterator[dict[int, Outcome]]:
-        if not rows:
-            return
-        count = _length(self.labels) if isinstance(clouds, list) else clouds.shape[1]
-        searcher = searcher_for(self.labels, self.period, count, self.options)
-        waiting: dict[tuple[Any, ...], dict[int, Tensor]] = defaultdict(dict)
 
-        def outcomes(members: dict[int, Tensor]) -> dict[int, Outcome]:
-            found = detect_chunk(searcher, torch.stack(list(members.values())))
-            return dict(zip(members, found, strict=True))
-
-        for row in rows:
-            try:
-                cloud = read_cloud(clouds[row])
-                if len(cloud) != count:
-                    raise ValueError(
-                        f"Expected a point for each of {count} labels, got {len(cloud)}."
-                    )
-            except (ValueError, TypeError) as error:
-                yield {row: error}
-                continue
-            kind = (cloud.shape[1], cloud.dtype, cloud.device)
-            waiting[kind][row] = cloud
-            # The cloud is held three times, and its whitened form about eight.
-            values = count * (3 * cloud.shape[1] + 8 * min(cloud.shape))
-            budget = min(memory // 8, _CPU_VALUES if cloud.is_cpu else memory)
-            if (len(waiting[kind]) + 1) * values > budget:
-                yield outcomes(waiting.pop(kind))
-        yield from map(outcomes, waiting.values())
+def _content(labels: Any, cloud: Any) -> object:
+    """Equal for equal labels of clouds of one shape, and for no others."""
+    try:
+        values = as_array(labels)
+        return tuple(cloud.shape), cloud.dtype, values.dtype, values.tolist()
+    except (ValueError, AttributeError):
+        return object()
 
 
 def _length(values: Any) -> int:

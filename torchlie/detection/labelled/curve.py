@@ -10,10 +10,9 @@ from torch import Tensor
 
 from torchlie.detection.labelled.chance import Whitened, like, means_by_place, to_numpy
 from torchlie.detection.labelled.waves import Frequency, Waves, beside
+from torchlie.detection.model.series import regress
 
 _SKETCH = 32
-# A leftover of less than this share of the variance is not examined.
-_ROUNDING = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,41 +46,32 @@ class Curve:
         return like(self.basis, self.cloud.points) @ self.cloud.points
 
     @cached_property
-    def _gram(self) -> np.ndarray:
-        """Of the fitted functions' coefficients, as shares of the variance."""
-        return to_numpy(self.held @ self.held.T / self.cloud.total)
-
-    @cached_property
     def shares(self) -> dict[Frequency, float]:
-        shares = [float(part.sum()) for part in self.by_harmonic(self._gram.diagonal())]
+        held = to_numpy(self.held.square().sum(1) / self.cloud.total)
+        shares = [float(part.sum()) for part in self.by_harmonic(held)]
         named = zip(map(self.waves.name, self.chosen), shares, strict=True)
         return dict(sorted(named, key=lambda pair: -pair[1]))
 
+    def _leftover(self, values: Tensor, rows: np.ndarray, counts: Tensor | None = None) -> Tensor:
+        """Of `values` at these rows, each from the series through the others."""
+        features = like(self.basis.T[rows] * self.basis.shape[1] ** 0.5, values)
+        return regress(features[None], values[None], counts).residuals[0]
+
     @cached_property
     def explained(self) -> float:
-        """The squared correlation of the points with fits that never saw their label.
-
-        Leaving a place out of a least-squares fit has a closed form, through its leverage.
-        """
+        """The squared correlation of the points with fits that never saw their label."""
         labels, points = self.waves.labels, self.cloud.points
-        counts = labels.counts
-        if len(counts) == len(points):
-            means, basis = points, self.basis
-        else:
-            means = means_by_place(labels, points)
-            basis = self.basis[:, np.unique(labels.place_of, return_index=True)[1]]
-        joined = torch.cat([torch.linalg.vector_norm(means, dim=1)[None] ** 2, self.held @ means.T])
-        products = to_numpy(joined / self.cloud.total)
-        own, crossed = products[0], (basis * products[1:]).sum(0)
-        fitted = (self._gram @ basis * basis).sum(0)
-        # Each prediction, less the mean of the other places, is a · own mean + b · fitted value.
-        b = 1 / (1 - counts * ((basis**2).sum(0) + 1 / len(points))).clip(1e-6)
+        means, counts = means_by_place(labels, points), like(labels.counts, points)
+        left = self._leftover(means, labels.first_rows, counts[None])
+        # Both are taken from the mean of the other places, which lies opposite.
         stretch = 1 / (1 - counts / len(points))
-        a = stretch - b
-        covariance = counts @ (stretch * (a * own + b * crossed))
-        predicted = counts @ (a**2 * own + 2 * a * b * crossed + b**2 * fitted)
-        actual = 1 + counts @ ((stretch**2 - 1) * own)
-        return float(min(max(covariance, 0) ** 2 / max(predicted * actual, 1e-30), 1))
+        actual = means * (stretch * counts.sqrt())[:, None]
+        predicted = actual - left
+        within = self.cloud.total - counts @ means.square().sum(1)
+        sums = [actual * predicted, predicted * predicted, actual * actual]
+        covariance, variance, between = to_numpy(torch.stack([part.sum() for part in sums]))
+        product = max(variance * (between + float(within)), 1e-30)
+        return float(min(max(covariance, 0) ** 2 / product, 1))
 
     @cached_property
     def whitened(self) -> tuple[np.ndarray, float]:
@@ -99,15 +89,11 @@ class Curve:
 
     def leftover_spread(self) -> float:
         """In how many directions the leftover varies, relative to noise: near 1, or less."""
-        if self.explained > 1 - _ROUNDING:
-            return 1.0
         points = self.cloud.points
         count, width = points.shape
-        held = self.held
         if width > _SKETCH:
-            sketch = like(_sketch(width), points)
-            points, held = points @ sketch, held @ sketch
-        rest = torch.addmm(points, like(self.basis.T, points), held, alpha=-1)
+            points = points @ like(_sketch(width), points)
+        rest = self._leftover(points, np.arange(count))
         scatter, free = to_numpy(rest.T @ rest), count - 1 - len(self.basis)
         rank = scatter.trace() ** 2 / max((scatter**2).sum(), 1e-300)
         return float(rank * (1 / len(scatter) + 1 / free))

@@ -1,10 +1,7 @@
 """Users' labels, checked: numbers, dates or names on a circle or a torus, or rotations."""
 
-import re
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
-from datetime import UTC, date, datetime, timedelta
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -12,6 +9,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from torchlie.detection.labelled.dates import as_numbers
 from torchlie.groups import SO3, Group, Torus
 
 # A harmonic and the mean take three numbers, and two more are left to check them.
@@ -27,14 +25,6 @@ GRID_TOLERANCE = 0.02
 # A grid with more steps than this for each label is no use to know.
 _SPARSEST_GRID = 16
 _SHAPES = f"(N,) for a circle, (N, d) for a torus with d ≤ {_MOST_CIRCLES}, or (N, 3, 3) rotations"
-_CYCLES = (
-    "monday tuesday wednesday thursday friday saturday sunday",
-    "january february march april may june july august september october november december",
-)
-_CLOCK = re.compile(r"([01]?\d|2[0-3]):([0-5]\d)(?::([0-5]\d(?:\.\d*)?))?")
-# ISO 8601, and the other forms in which day and month cannot be mistaken.
-_DATES = ("", "%Y/%m/%d", "%d %b %Y", "%d %B %Y", "%d-%b-%Y", "%b %d %Y", "%B %d %Y")
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 Periods = tuple[float | None, ...]
 
@@ -51,6 +41,11 @@ class Labels:
     @cached_property
     def counts(self) -> np.ndarray:
         return np.bincount(self.place_of)
+
+    @cached_property
+    def first_rows(self) -> np.ndarray:
+        """(M,): the first row of each place."""
+        return np.unique(self.place_of, return_index=True)[1]
 
     @cached_property
     def steps(self) -> list[float | None]:
@@ -75,8 +70,9 @@ def read_labels(labels: Any, period: Any, count: int) -> Labels:
         if period is not None:
             raise ValueError("Expected no period with rotations as labels: they have none.")
         return _rotations(values)
-    columns, natural = zip(*map(_numbers, values.reshape(count, -1).T), strict=True)
-    given = read_periods(period, len(columns))
+    cells = values.reshape(count, -1).T
+    given = read_periods(period, len(cells))
+    columns, natural = zip(*map(as_numbers, cells, given), strict=True)
     table = np.stack([_merged(column) for column in _finite(np.stack(columns, 1)).T], 1)
     places, place_of = np.unique(table, axis=0, return_inverse=True)
     periods = tuple(one or other for one, other in zip(given, natural, strict=True))
@@ -124,59 +120,6 @@ def as_array(labels: Any) -> np.ndarray:
         return np.asarray(labels)
     except ValueError as error:
         raise ValueError(f"Expected labels of shape {_SHAPES}, got rows that differ.") from error
-
-
-def _numbers(column: np.ndarray) -> tuple[np.ndarray, float | None]:
-    """A column as numbers, and the period that its kind implies. Dates count days."""
-    if column.dtype.kind in "fiub":
-        return column.astype(float), None
-    if column.dtype.kind == "M":
-        return (column - np.datetime64("1970-01-01")) / np.timedelta64(1, "D"), None
-    if column.dtype.kind == "m":
-        return column / np.timedelta64(1, "D"), None
-    cells = (column.astype(str) if column.dtype.kind == "S" else column).tolist()
-    read = {cell: _number(cell) for cell in dict.fromkeys(cells)}
-    first: dict[str, Any] = {}
-    for cell, (_, kind, _) in read.items():
-        first.setdefault(kind, cell)
-    if "" in first:
-        raise ValueError(
-            "Expected labels to be numbers, dates as 2024-03-31, times as 13:30, or English names "
-            f"of weekdays or months, got {first['']!r} in row {cells.index(first[''])}. "
-            "Give other labels as numbers that follow their order around the cycle."
-        )
-    if len(first) > 1:
-        one, other, *_ = first.values()
-        raise ValueError(f"Expected labels of one kind, got both {one!r} and {other!r}.")
-    return np.array([read[cell][0] for cell in cells]), read[cells[0]][2]
-
-
-def _number(cell: Any) -> tuple[float, str, float | None]:
-    """One label's value, its kind (empty if it has none), and that kind's period."""
-    if isinstance(cell, Real):
-        return float(cell), "number", None
-    if isinstance(cell, timedelta):
-        return cell / timedelta(1), "duration", None
-    text = cell.isoformat() if isinstance(cell, date) else str(cell).strip()
-    if re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", text, re.I):
-        return float(text), "number", None
-    word = text.rstrip(".").casefold()
-    for cycle in _CYCLES:
-        for place, name in enumerate(names := cycle.split()):
-            if len(word) >= 3 and name.startswith(word):
-                return place, cycle, float(len(names))
-    if clock := _CLOCK.fullmatch(text):
-        return int(clock[1]) + int(clock[2]) / 60 + float(clock[3] or 0) / 3600, "time", 24.0
-    for form in _DATES:
-        with suppress(ValueError):
-            bare = text.replace(",", "")
-            moment = datetime.strptime(bare, form) if form else datetime.fromisoformat(text)
-            return (
-                (moment.replace(tzinfo=moment.tzinfo or UTC) - _EPOCH) / timedelta(1),
-                "date",
-                None,
-            )
-    return np.nan, "", None
 
 
 def _finite(values: np.ndarray) -> np.ndarray:

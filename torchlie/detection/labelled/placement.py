@@ -1,25 +1,21 @@
 """A curve as an orbit: its representation, and the maps between its space and the points'."""
 
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import numpy as np
 import torch
 
-from torchlie._batch import identity, take
 from torchlie.detection.labelled.chance import like, to_numpy
 from torchlie.detection.labelled.curve import Curve
-from torchlie.detection.model.orbit import Model, Orbit
+from torchlie.detection.model.series import orbit_of
 from torchlie.detection.options import LARGEST_DIM
-from torchlie.detection.prepare.reduction import Chart
-from torchlie.detection.result.geometry import Scored
+from torchlie.detection.result.geometry import KEPT
 from torchlie.detection.result.series import SeriesGeometry
-from torchlie.groups import Action, Group, Representation
+from torchlie.groups import Representation
 from torchlie.groups.base import Sizes, Weights
-from torchlie.liepca.neighbors import nearest
+from torchlie.liepca.neighbors import gaps
 
-# Points that a fit keeps, for its plot and its Wasserstein distance.
-_KEPT = 2048
 _PROBES = 512
 # A direction is the orbit's own if it holds this many times what noise would put there.
 _ABOVE_NOISE = 3.0
@@ -69,11 +65,6 @@ class Placement:
         sizes, weights, _ = self._blocks
         return sizes if not weights else weights[0] if len(weights) == 1 else weights
 
-    def _orbit(self, dtype: torch.dtype, device: torch.device) -> Orbit:
-        sizes, weights, base = self._blocks
-        action = _action(self.curve.waves.labels.group, sizes, weights, dtype, device)
-        return Orbit(action, like(base[None], action.pairing))
-
     @cached_property
     def _feet(self) -> np.ndarray:
         """(N, n): the orbit point that each row's label names."""
@@ -81,9 +72,9 @@ class Placement:
         return self._at(waves.elements)[waves.labels.place_of]
 
     def _at(self, elements: np.ndarray) -> np.ndarray:
-        _, weights, base = self._blocks
+        sizes, weights, base = self._blocks
         if not weights:
-            exact = self._orbit(torch.float64, torch.device("cpu"))
+            exact = orbit_of(self.curve.waves.labels.group, sizes, weights, torch.from_numpy(base))
             return exact.at(torch.from_numpy(elements)[None])[0].numpy()
         # The same for a torus, without the cost of torch's many small calls.
         return (np.exp(1j * (elements @ np.array(weights))) * base[::2]).view(np.float64)
@@ -125,37 +116,20 @@ class Placement:
         errors = torch.addmm(offset @ decoder, points, decoder)
         errors -= like(self._feet @ shown @ back, points)
 
-        count = min(len(points), _KEPT)
+        sizes, weights, base = self._blocks
+        orbit = orbit_of(curve.waves.labels.group, sizes, weights, like(base, points))
+        seen = shown * np.sqrt(energies[self._visible].clip(1e-30))
+        maps = loadings * cloud.unit, decoder / cloud.unit, like(seen / abs(seen).max(), points)
+        bare = SeriesGeometry.of(orbit, cloud.mean - offset * cloud.unit, *maps)
+
+        count = min(len(points), KEPT)
         kept = np.arange(count) * len(points) // count
         sample = errors[torch.from_numpy(kept).to(points.device)] + like(self._feet[kept], points)
-        distances = torch.linalg.vector_norm(errors, dim=1)[None]
-        origin, orbit = torch.zeros_like(sample[None, :1]), self._orbit(points.dtype, points.device)
-        scored = Scored(
-            Chart((cloud.mean - offset * cloud.unit)[None], decoder[None] / cloud.unit, origin + 1),
-            Model(orbit, origin, identity(sample.shape[1], sample)[None]),
-            sample[None],
-            torch.zeros_like(sample[None, :, 0], dtype=torch.bool),
-            distances,
-            torch.zeros_like(distances, dtype=torch.bool),
-            points.dtype,
-        )
-        seen = shown * np.sqrt(energies[self._visible].clip(1e-30))
-        elements = curve.waves.elements[curve.waves.labels.place_of[kept]]
-        series = loadings * cloud.unit, like(seen / abs(seen).max(), points), like(elements, points)
-        share = sum(curve.shares.values())
-        return SeriesGeometry(scored, 0, len(points), count, share, True, *series)
+        elements = like(curve.waves.elements[curve.waves.labels.place_of[kept]], points)
+        return bare.holding(sample, elements, torch.linalg.vector_norm(errors, dim=1))
 
     def hausdorff(self) -> tuple[float, float]:
         """From the points to their labels' places; and from a sample of the orbit to the points."""
         scored, exact = self.geometry.batch, torch.empty(0, dtype=torch.float64, device="cpu")
         probes = like(self._at(self.geometry.group.spread(_PROBES, exact).numpy()), scored.sample)
-        probes = probes[None]
-        gaps = probes - take(scored.sample, nearest(probes, scored.sample)[..., 0])
-        return float(scored.distances.max()), float(torch.linalg.vector_norm(gaps, dim=-1).max())
-
-
-@lru_cache(maxsize=32)
-def _action(
-    group: Group, sizes: Sizes, weights: Weights, dtype: torch.dtype, device: torch.device
-) -> Action:
-    return Action.single(group, sizes, weights, torch.empty(0, dtype=dtype, device=device))
+        return float(scored.distances.max()), float(gaps(probes[None], scored.sample).max())

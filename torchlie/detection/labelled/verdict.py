@@ -6,7 +6,7 @@ from operator import eq, lt
 import numpy as np
 import torch
 
-from torchlie.detection.judge.grades import grid_order
+from torchlie.detection.judge.grades import grid_order, visited
 from torchlie.detection.judge.rules import APPROXIMATE, LARGEST_NOISE, NONE, RULE, Rule
 from torchlie.detection.labelled.curve import Curve
 from torchlie.detection.labelled.placement import Placement
@@ -41,8 +41,11 @@ RULES = (
     # Noise varies in about as many directions as there are (1); the axis of a tube is just one.
     Rule("structure", APPROXIMATE, "spread", lt, 0.5, RULE["pattern"].reason),
     Rule("narrow", APPROXIMATE, "narrow", eq, True, _FOLLOW),
+    RULE["explained"],
 )
 # fmt: on
+# A leftover of less than this share of the variance is not examined.
+_ROUNDING = 1e-4
 # Evenly scattered labels leave a hundredth of the group with none where this many are expected.
 _NEARBY = 4.6
 _PROBES = 1024
@@ -54,18 +57,17 @@ def judge(curve: Curve, kept: Selection) -> Fit:
     if ("coverage", factors) not in waves.kept:
         waves.kept["coverage", factors] = _coverage(waves, factors), _order(waves)
     coverage, order = waves.kept["coverage", factors]
-    # Worked out only as far as the rules ask.
+    close = 1 - LARGEST_NOISE**2 <= curve.explained < 1 - _ROUNDING
     statistics = {
-        "harmonics": lambda: len(kept.scores),
-        "coverage": lambda: coverage,
-        "explained": lambda: curve.explained,
-        "exhausted": lambda: kept.exhausted,
-        "linear": placed.is_linear,
-        "spread": curve.leftover_spread,
-        "narrow": lambda: kept.narrow,
+        "harmonics": len(kept.scores),
+        "coverage": coverage,
+        "explained": curve.explained,
+        "exhausted": kept.exhausted,
+        "linear": placed.is_linear(),
+        "spread": curve.leftover_spread() if close else math.nan,
+        "narrow": kept.narrow,
     }
-    objections = (rule for rule in RULES if rule.compare(statistics[rule.statistic](), rule.limit))
-    rule = next(objections, RULE["explained"])
+    rule = next((r for r in RULES[:-1] if r.compare(statistics[r.statistic], r.limit)), RULES[-1])
     periods = waves.periods if found or None not in waves.labels.periods else ()
     return Fit(
         waves.labels.group.name,
@@ -102,16 +104,15 @@ def _coverage(waves: Waves, factors: tuple[int, ...]) -> float:
 
     Harmonics with a common factor go round several times, and one of those turns is enough.
     """
-    from scipy.spatial import KDTree
-
-    group = waves.labels.group
+    group, elements = waves.labels.group, waves.elements
     if group.spin:
-        probes = group.spread(_PROBES, torch.from_numpy(waves.elements)).numpy()
-        chords = KDTree(np.concatenate([waves.elements, -waves.elements])).query(probes)[0]
-        angles = 4 * np.arcsin(chords / 2)
-        return _share_near((angles - np.sin(angles)) / np.pi * len(waves.elements))
+        probes = group.spread(_PROBES, torch.from_numpy(elements)).numpy()
+        nearest = [abs(elements @ part.T).max(0) for part in np.array_split(probes, 64)]
+        angles = 2 * np.arccos(np.concatenate(nearest).clip(0, 1))
+        expected = (angles - np.sin(angles)) / np.pi * len(elements)
+        return min(float((expected < _NEARBY).mean()) / -math.expm1(-_NEARBY), 1.0)
     moving = np.flatnonzero(factors)
-    turns = (waves.elements * factors / math.tau)[:, moving]
+    turns = np.unique((elements * factors / math.tau)[:, moving].round(6) % 1, axis=0)
     orders = [
         (waves.orders[axis] or 0) // math.gcd(waves.orders[axis] or 0, factors[axis])
         for axis in moving
@@ -120,20 +121,11 @@ def _coverage(waves: Waves, factors: tuple[int, ...]) -> float:
         steps = np.round((turns - turns[0]) * orders) % orders
         if len(np.unique(steps, axis=0)) == math.prod(orders):
             return 1.0
-    turns = np.unique(turns.round(6) % 1, axis=0)
-    if len(moving) > 1:
-        probes = np.random.default_rng(0).random((_PROBES, len(moving)))
-        reach = KDTree(turns, boxsize=1).query(probes, p=np.inf)[0]
-        return _share_near((2 * reach) ** len(moving) * len(turns))
-    if len(turns) < 2 or _places_visited(math.tau * turns[:, 0]):
-        return 1.0
-    gaps = np.diff(turns[:, 0], append=turns[0, 0] + 1)
-    usual = np.sort(gaps)[:-1].mean()
-    # Scattered labels leave some wide gaps by chance, and regular ones none.
-    widest = 1.5 if gaps.min() > usual / 2 else math.log(len(gaps)) + _NEARBY
-    return float(1 - (gaps - usual)[gaps > widest * usual].sum())
-
-
-def _share_near(expected: np.ndarray) -> float:
-    """From the number of labels that each probe would expect nearer than its nearest one."""
-    return min(float((expected < _NEARBY).mean()) / -math.expm1(-_NEARBY), 1.0)
+    if len(moving) == 1:
+        if len(turns) < 2 or _places_visited(math.tau * turns[:, 0]):
+            return 1.0
+        gaps = np.diff(turns[:, 0], append=turns[0, 0] + 1)
+        # Scattered labels leave some wide gaps by chance, and regular ones none.
+        if gaps.min() > (usual := np.sort(gaps)[:-1].mean()) / 2:
+            return float(1 - (gaps - usual)[gaps > 1.5 * usual].sum())
+    return float(visited(torch.from_numpy(math.tau * turns)[None]))

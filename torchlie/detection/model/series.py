@@ -1,13 +1,21 @@
-"""A loop or a torus as a Fourier series in its angles, fitted in the cloud's own metric."""
+"""A cloud as a Fourier series in angles, fitted in its own metric.
+
+The angles are either labels, or guessed from the points as those of a loop or a torus. Both kinds
+share this fit and what is made of it. They never share a test against chance: shuffles say nothing
+about angles that were chosen to suit the points.
+"""
 
 import itertools
 from dataclasses import dataclass
+from functools import lru_cache
 
 import torch
 from torch import Tensor
 
 from torchlie._batch import Batch, identity, solve_positive, take
-from torchlie.groups import Torus
+from torchlie.detection.model.orbit import Orbit
+from torchlie.groups import Action, Group, Torus
+from torchlie.groups.base import Sizes, Weights
 from torchlie.liepca.neighbors import nearest
 
 # Of the mean square of a feature: enough to solve for features that the points cannot tell apart.
@@ -21,17 +29,21 @@ class Regression(Batch):
     mean: Tensor  # (B, 1, D): the value where the features are zero
     loadings: Tensor  # (B, F, D)
     influence: Tensor  # (B, F, N): of each point on the loadings
-    residuals: Tensor  # (B, N, D), each from the fit to the other points; zero where masked
+    residuals: Tensor  # (B, N, D), each from the fit to the other points, times √count
     explained: Tensor  # (B,): the share of the variance that these leave out
 
 
-def regress(features: Tensor, points: Tensor, mask: Tensor | None = None) -> Regression:
-    """Least squares of points (B, N, D) on features (B, N, F), with each point held out in turn."""
-    weights = torch.ones_like(points[..., :1]) if mask is None else mask[..., None].to(points.dtype)
+def regress(features: Tensor, points: Tensor, counts: Tensor | None = None) -> Regression:
+    """Least squares of points (B, N, D) on features (B, N, F), with each point held out in turn.
+
+    A point stands for `counts` (B, N) equal ones, which are held out together; for none if masked.
+    """
+    counts = torch.ones_like(points[..., 0]) if counts is None else counts.to(points.dtype)
+    weights = counts.sqrt()[..., None]
     lifted = torch.nn.functional.pad(features, (1, 0), value=1.0) * weights
     gram = lifted.mT @ lifted
     dual = solve_positive(gram + _RIDGE * gram[:, :1, :1] * identity(len(gram[0]), gram), lifted.mT)
-    mean = weights.mT @ points / weights.sum(1, keepdim=True).clamp_min(1)
+    mean = counts[:, None] @ points / counts.sum(1).clamp_min(1)[:, None, None]
     centred = (points - mean).mul_(weights)
     solved = dual @ centred
     leverage = (lifted * dual.mT).sum(-1, keepdim=True)
@@ -44,6 +56,19 @@ def regress(features: Tensor, points: Tensor, mask: Tensor | None = None) -> Reg
 def _sum_of_squares(values: Tensor) -> Tensor:
     """With no copy of a wide cloud."""
     return torch.linalg.vector_norm(values.contiguous(), dim=2).square().sum(1)
+
+
+def orbit_of(group: Group, sizes: Sizes, weights: Weights, base: Tensor) -> Orbit:
+    """The one orbit of `base` (n,) whose coordinates are a series' harmonics."""
+    return Orbit(_action(group, sizes, weights, base.dtype, base.device), base[None])
+
+
+@lru_cache(maxsize=32)
+def _action(
+    group: Group, sizes: Sizes, weights: Weights, dtype: torch.dtype, device: torch.device
+) -> Action:
+    with torch.inference_mode(False):
+        return Action.single(group, sizes, weights, torch.empty(0, dtype=dtype, device=device))
 
 
 def frequencies(circles: int, highest: int, like: Tensor) -> Tensor:

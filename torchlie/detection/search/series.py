@@ -1,24 +1,22 @@
 """From a series that the rules believe to a Fit."""
 
 import math
-from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from torchlie import _linalg
-from torchlie._batch import chunks, identity, take
+from torchlie._batch import chunks, take
 from torchlie.detection.judge.grades import grid_order, plane_shares
 from torchlie.detection.judge.rivals import by_frequency, name_of
 from torchlie.detection.judge.rules import RULES
-from torchlie.detection.model.orbit import Model, Orbit
+from torchlie.detection.model.series import orbit_of
 from torchlie.detection.prepare.clouds import Clouds, working_dtype
-from torchlie.detection.prepare.reduction import SAMPLE, Chart
+from torchlie.detection.prepare.reduction import SAMPLE
 from torchlie.detection.result.fit import Fit
-from torchlie.detection.result.geometry import KEPT, Scored
+from torchlie.detection.result.geometry import KEPT
 from torchlie.detection.result.series import SeriesGeometry
 from torchlie.detection.search.loops import Loops
-from torchlie.groups import Action
 from torchlie.liepca.neighbors import gaps
 
 # Directions in which the series moves less than this share of its most are rounding.
@@ -37,13 +35,8 @@ def series_fit(loops: Loops, clouds: Clouds, length: int) -> Fit:
     elements = torch.cat([bare.locate(part) for part in chunks(given, SAMPLE)])
     distances, reverse = _paper_distances(bare, given, elements, shares)
 
-    sample, by_row = bare.to_canonical(given[:KEPT])[None], take(distances, clouds.rank)
-    nobody = torch.zeros_like(by_row, dtype=torch.bool)
-    scored = replace(bare.batch, sample=sample, distances=by_row, outliers=nobody)
-    scored = replace(scored, sample_outliers=nobody[:, : sample.shape[1]])
-    geometry = replace(
-        bare, batch=scored, length=length, distinct=sample.shape[1], sample_elements=elements[:KEPT]
-    )
+    by_row = take(distances, clouds.rank)[0, :length]
+    geometry = bare.holding(bare.to_canonical(given[:KEPT]), elements[:KEPT], by_row)
     action, rule = bare.orbit.action, RULES[int(loops.rule)]
     named = loops.group, action.sizes[0].tolist(), action.weights[0].tolist()
     return Fit(
@@ -66,11 +59,11 @@ def series_fit(loops: Loops, clouds: Clouds, length: int) -> Fit:
 def _bare_geometry(
     loops: Loops, chosen: Tensor, loadings: Tensor, dtype: torch.dtype
 ) -> SeriesGeometry:
-    """One that can place points, and holds none yet."""
+    """It reads points back in the cloud's own metric."""
     group, axes, planes = loops.group, loops.axes[0], len(chosen)
     weights = tuple(map(tuple, loops.table[0][:, chosen].long().tolist()))
-    base = torch.tensor([[planes**-0.5, 0.0] * planes], dtype=dtype).to(axes.device)
-    action = Action.single(group, (2,) * planes, group.describe((2,) * planes, weights)[1], base)
+    base = torch.tensor([planes**-0.5, 0.0] * planes, dtype=dtype).to(axes.device)
+    orbit = orbit_of(group, (2,) * planes, group.describe((2,) * planes, weights)[1], base)
     scaled = loadings.to(axes.dtype) * planes**0.5
     left, spreads, right = _linalg.svd(scaled, full_matrices=False)
     rank = int((spreads > _UNSEEN * spreads[0]).sum())
@@ -79,12 +72,8 @@ def _bare_geometry(
     size = axes.abs().max()
     inward = (axes / size).T / ((axes[0] / size).square().sum() * size)
     centre = loops.centre + loops.series.fitted.mean.to(axes.dtype) @ axes
-    origin = torch.zeros_like(base[:, None])
-    chart = Chart(centre, (inward @ right.T / spreads @ left.T)[None], (origin + 1).to(axes.dtype))
-    model = Model(Orbit(action, base), origin, identity(2 * planes, base)[None])
-    scored = Scored(chart, model, origin, base > 1, base, base > 1, dtype)
-    seen = (left * spreads / spreads[0]).to(dtype)
-    return SeriesGeometry(scored, 0, 0, 0, float(loops.held), True, scaled @ axes, seen, base)
+    decoder, seen = inward @ right.T / spreads @ left.T, left * spreads / spreads[0]
+    return SeriesGeometry.of(orbit, centre, scaled @ axes, decoder, seen)
 
 
 def _paper_distances(
