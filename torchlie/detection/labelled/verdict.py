@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from torchlie.detection.judge.grades import grid_order, visited
-from torchlie.detection.judge.rules import APPROXIMATE, LARGEST_NOISE, NONE, RULE, Rule
+from torchlie.detection.judge.rules import APPROXIMATE, LARGEST_NOISE, NONE, RULE, Rule, decide
 from torchlie.detection.labelled.curve import Curve
 from torchlie.detection.labelled.placement import Placement
 from torchlie.detection.labelled.selection import Selection
@@ -67,7 +67,8 @@ def judge(curve: Curve, kept: Selection) -> Fit:
         "spread": curve.leftover_spread() if close else math.nan,
         "narrow": kept.narrow,
     }
-    rule = next((r for r in RULES[:-1] if r.compare(statistics[r.statistic], r.limit)), RULES[-1])
+    measured = {name: torch.tensor([value]) for name, value in statistics.items()}
+    rule = RULES[int(decide(measured, RULES)[0])]
     periods = waves.periods if found or None not in waves.labels.periods else ()
     return Fit(
         waves.labels.group.name,
