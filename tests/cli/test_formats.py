@@ -25,7 +25,35 @@ def ipc(path, table, opener=pa.ipc.new_stream):
         writer.write_table(table, max_chunksize=16)
 
 
+def octave(path, **arrays):
+    blocks = ["# Created by Octave 9.2.0\n# name: rate\n# type: scalar\n3\n"]
+    for name, values in arrays.items():
+        if values.dtype.kind == "i":
+            head = f"int32 matrix\n# ndims: 2\n {' '.join(map(str, values.shape))}"
+            values = values.reshape(-1, 1, order="F")
+        else:
+            head = "matrix\n# rows: {}\n# columns: {}".format(*values.shape)
+        rows = "".join(f" {' '.join(map(str, row))}\n" for row in values)
+        blocks.append(f"# name: {name}\n# type: {head}\n{rows}")
+    path.write_text("\n\n".join(blocks))
+
+
 WRITERS = {
+    "octave.txt": lambda path: octave(path, X=POINTS),
+    "index.parquet": PLAIN.set_index(pd.Index(POINTS[:, 0] ** 2, name="depth")).to_parquet,
+    "described.parquet": lambda path: pd.concat(
+        [PLAIN, PLAIN.describe()], ignore_index=True
+    ).to_parquet(path),
+    "repeated.parquet": lambda path: parquet.write_table(
+        pa.table([*POINTS.T[:2], list(map(str, range(40))), *POINTS.T[2:]], list("abaab")), path
+    ),
+    "repeated.arrow": lambda path: ipc(path, pa.table(list(POINTS.T), list("aaaa"))),
+    "views.arrow": lambda path: ipc(
+        path, pa.table({"e": pa.array(POINTS.tolist(), pa.large_list_view(pa.float64()))})
+    ),
+    "quick.csv.bz2": lambda path: PLAIN.to_csv(
+        path, compression={"method": "bz2", "compresslevel": 1}
+    ),
     "lists.parquet": LISTS.to_parquet,
     "groups.parquet": lambda path: parquet.write_table(FIXED, path, row_group_size=7),
     "plain.parquet": PLAIN.assign(id=np.arange(40) % 3, note="text").to_parquet,
@@ -120,6 +148,41 @@ def test_a_bad_column_is_refused_with_its_place(tmp_path, rows, cause):
     parquet.write_table(pa.table({"e": rows}), tmp_path / "a.parquet")
     with pytest.raises(BadInput, match=cause):
         read(tmp_path / "a.parquet")
+
+
+def test_octaves_variables_are_kept_apart(tmp_path):
+    counts = np.random.default_rng(1).integers(0, 99, (40, 3))
+    octave(path := tmp_path / "a.mat", A=POINTS, B=counts, y=POINTS[:, :1])
+    with pytest.raises(BadInput, match=r"'A' \(40, 4\), 'B' \(40, 3\). Choose with --key"):
+        read(path)
+    (cloud,), _ = read(path, "B", labels=("y",))
+    np.testing.assert_array_equal(cloud.points, counts)
+    np.testing.assert_allclose(cloud.labels, POINTS[:, 0], rtol=1e-6)
+    path.write_text(path.read_text()[:-50])
+    with pytest.raises(BadInput, match="cut short"):
+        read(path, "B", labels=("y",))
+
+
+@pytest.mark.parametrize("name", ["a.csv", "a.parquet", "a.npz", "a.npy"])
+def test_objects_are_any_words_in_a_column_an_array_or_a_file(tmp_path, name):
+    words, days = np.array(["##ing", "none", "12", "7"] * 10), np.arange(40) % 7
+    table = PLAIN.assign(day=days, word=words)
+    table.to_csv(tmp_path / "a.csv", index=False)
+    table.to_parquet(tmp_path / "a.parquet")
+    np.savez(tmp_path / "a.npz", x=POINTS, day=days, word=words)
+    np.save(tmp_path / "a.npy", np.c_[days, POINTS])
+    (tmp_path / "words.txt").write_text("\n".join(words))
+    labels, objects = ("1", str(tmp_path / "words.txt")) if name == "a.npy" else ("day", "word")
+    (cloud,), _ = read(tmp_path / name, labels=(labels,), objects=objects)
+    np.testing.assert_allclose(cloud.points, POINTS, rtol=1e-6)
+    assert (cloud.labels.tolist(), cloud.objects.tolist()) == (days.tolist(), words.tolist())
+
+
+def test_labels_under_a_repeated_name_must_be_given_by_number(tmp_path):
+    WRITERS["repeated.arrow"](path := tmp_path / "a.arrow")
+    with pytest.raises(BadInput, match=r"'a' may be column 1 .* Give one by its number"):
+        read(path, labels=("a",))
+    np.testing.assert_array_equal(read(path, labels=("3",))[0][0].labels, POINTS[:, 2])
 
 
 def test_matlabs_hdf5_format_says_how_to_save(tmp_path):

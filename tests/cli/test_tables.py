@@ -74,7 +74,8 @@ QUIET = {
     "thousands spaces": grouped("\xa0", ","),
     "typographic minus": csv().replace("-", "−"),
     "comments": "# one, two\n% three\n" + BARE.replace("\n", "  # checked\n// next\n", 3),
-    "blank rows": "\n\n" + csv().replace("\n", "\n \n,,,\n", 4) + "\n\n",
+    "long preamble": 500 * "# sensor 12 is on\n" + csv(),
+    "blank rows": "\n\n" + csv().replace("\n", "\n \n", 4) + "\n\n",
     "no last line end": csv().rstrip(),
     "Windows": csv().replace("\n", "\r\n"),
     "old Mac": csv().replace("\n", "\r"),
@@ -98,7 +99,23 @@ NOTED = {
     "units": (csv().replace("\n", "\nm,m,-,kg\n", 1), "'m m - kg'"),
     "footer": (csv() + "End of export\n", "line 32"),
     "named total": (csv(first("name", WORDS)) + "Total,1,2,3,4\n", "line 32"),
-    "bare total": (savetxt(np.vstack([POINTS, POINTS.sum(0)])), "total of the others"),
+    "bare total": (savetxt(np.vstack([POINTS, POINTS.sum(0)])), "line 31: a summary"),
+    "mean and std": (csv(pd.concat([FRAME, FRAME.agg(["mean", "std"])]), index=True), "2 lines"),
+    "described": (csv(pd.concat([FRAME, FRAME.describe()]), index=True), "8 lines, from line 32"),
+    "described, no names": (csv(pd.concat([FRAME, FRAME.describe()])), "8 lines, from line 32"),
+    "described first": (csv(pd.concat([FRAME.describe(), FRAME]), index=True), "from line 2"),
+    "words like summaries": (csv(first("token", [*WORDS[3:], "max", "std", "mean"])), "kept line"),
+    "header again": (csv(FRAME[:9]) + csv(FRAME[9:]), "line 11: the header again"),
+    "numbers again": (csv(pd.DataFrame(POINTS[:9])) + csv(pd.DataFrame(POINTS[9:])), "line 11"),
+    "empty cells": (csv().replace("\n", "\n,,,\n", 4), "3 lines, from line 4: all cells"),
+    "row commented out": (csv() + "#1.5,2.5,3.5,4.5\n# 1,2,3,4\n", "2 lines, from line 32"),
+    "indexed row commented out": (csv(index=True) + "#30,1.5,2.5,3.5,4.5\n", "line 32: comments"),
+    "comments with numbers": (savetxt().replace("\n", "\n# step 1 of 20.5\n# 1 2\n"), "60 lines"),
+    "colours": (csv(first("c", [f"#{n:06x}" for n in range(30)]), header=False), "1: text"),
+    "GloVe": (
+        savetxt(first("", ['"', "#", "%", "//", "```", "a"] * 5), fmt="%s"),
+        "column 1: text",
+    ),
     "pandas index": (csv(index=True), "column 1: an unnamed index"),
     "pandas names": (csv(pd.DataFrame(POINTS)), "took line 1 as column names"),
     "pandas both": (csv(pd.DataFrame(POINTS), index=True), "column 1: an unnamed index"),
@@ -157,7 +174,12 @@ REFUSED = {
     "short row": (with_line(7, "1.5,2.5"), "line 7: expected 4 cells"),
     "short first row": (with_line(1, "1.5,2.5", BARE), "line 1: expected 4 cells"),
     "long row": (with_line(7, "1,2,3,4,5"), "line 7: expected 4 cells"),
-    "header again": (csv() + csv(), "line 32, column 1"),
+    "another header": (csv() + csv().upper(), "line 32, column 1"),
+    "marked token, missing value": (
+        csv(first("token", WORDS)) + "##ing,1.5,,2.5,3.5\n",
+        "line 32, column 3 ('y'): the value is missing",
+    ),
+    "open quote in a comment": (with_line(7, '#note,"oops'), "line 7"),
     "words between rows": (with_line(7, "second run"), "line 7"),
     "cut between cells": (csv().rpartition(",")[0], "line 31: expected 4 cells"),
     "cut in a number": (csv()[:-3], "line 31, column 4 ('w'): the file seems cut short"),
@@ -225,6 +247,13 @@ def test_true_coordinates_are_kept(read):
     np.testing.assert_array_equal(read(savetxt(pixels, fmt="%d", delimiter=","))[0], pixels)
     np.testing.assert_array_equal(read(savetxt(np.c_[0:40, pixels], fmt="%d"))[0], pixels)
     assert read(savetxt(np.c_[POINTS, np.zeros(30)]))[0].shape == (30, 5)
+
+
+def test_a_point_that_is_the_others_deviation_or_maximum_is_kept(read):
+    angles = np.roll(np.arange(1000) * np.pi / 500, -126)
+    grid = np.mgrid[:6, :6].reshape(2, -1).T / 7
+    for points in (np.c_[np.cos(angles), np.sin(angles)], grid):
+        np.testing.assert_array_equal(read(savetxt(points))[0], points)
 
 
 def test_a_fault_far_below_the_first_rows_is_found(read):

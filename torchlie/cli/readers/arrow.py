@@ -12,22 +12,23 @@ from torchlie._extras import require
 from torchlie.cli.readers import source as limits
 from torchlie.cli.readers.columns import Columns, TableOptions
 from torchlie.cli.readers.formats import PARQUET
-from torchlie.cli.readers.source import Source, listed, quoted
+from torchlie.cli.readers.source import Source, counted, listed, quoted
+from torchlie.cli.readers.summaries import summary_rows
 
 pa = require("pyarrow", "arrow")
 
-_LISTS = (pa.ListType, pa.LargeListType, pa.FixedSizeListType)
-_INDEX = "__index_level_"  # as pandas names an index that has no name
+_LISTS = ("ListType", "LargeListType", "FixedSizeListType", "ListViewType", "LargeListViewType")
 
 
 def read_columns(
     source: Source, kind: str, options: TableOptions, keys: Sequence[str]
 ) -> tuple[dict[str, np.ndarray], list[np.ndarray]]:
-    """The chosen columns of lists by name, or the table with no name; and the labels' columns."""
+    """The chosen columns of lists by name, or the table with no name; and the known columns."""
     with source.reading(kind):
         schema = _schema(source, kind)
+        index = (schema.pandas_metadata or {}).get("index_columns", ())
     columns = Columns(source, len(schema), schema.names)
-    labels = columns.find(options.labels)
+    labels = columns.known(options)
     kinds = [_kind(field.type) for field in schema]
     lists = [c for c, found in enumerate(kinds) if found == "lists" and c not in labels]
     chosen = _lists_meant(columns, lists, options, keys)
@@ -38,7 +39,9 @@ def read_columns(
             place = columns.title(min(reasons))
             raise source.error(f"expected numbers, got {schema[min(reasons)].type}.", place)
         if not options.columns:
-            reasons |= {c: "an unnamed index" for c in asked if schema.names[c].startswith(_INDEX)}
+            for column in asked:
+                if (name := schema.names[column]) in index or name.startswith("__index_level_"):
+                    reasons[column] = "pandas' index"
             named = set(columns.named_as_labels()) & set(asked)
             reasons |= {c: "named as a label" for c in named if pa.types.is_integer(schema[c].type)}
         columns.note("left out", reasons)
@@ -51,16 +54,21 @@ def read_columns(
         source.note(f"read {listed(map(columns.title, chosen))}, and left out {rest}.")
 
     with source.reading(kind):
-        table = dict(
-            zip([*chosen, *labels], _read(source, kind, schema, [*chosen, *labels]), strict=True)
-        )
-        values = {c: _as_array(source, column, columns.title(c)) for c, column in table.items()}
-    known = [values[column] for column in labels]
+        wanted = [*chosen, *labels]
+        read = zip(_read(source, kind, schema, wanted), map(columns.title, wanted), strict=True)
+        values = [_as_array(source, column, title) for column, title in read]
+    values, known = values[: len(chosen)], values[len(chosen) :]
     if kinds[chosen[0]] == "lists":
-        return {schema.names[column]: values[column] for column in chosen}, known
-    points = np.stack([values[column] for column in chosen], 1)
-    if not options.columns and np.isfinite(points).all():
-        points = points[:, columns.coordinates(points, chosen)]
+        names = [schema.names[column] for column in chosen]
+        keys = names if len(set(names)) == len(names) else list(map(columns.title, chosen))
+        return dict(zip(keys, values, strict=True)), known
+    points = np.stack(values, 1)
+    if np.isfinite(points).all():
+        if not known and (rows := summary_rows(points.astype(float, copy=False), {})):
+            source.note(f"skipped the last {counted(len(rows), 'row')}: a summary of the others.")
+            points = points[: rows[0]]
+        if not options.columns:
+            points = points[:, columns.coordinates(points, chosen)]
     return {"": points}, known
 
 
@@ -80,7 +88,7 @@ def _lists_meant(
         chosen += matches
     if chosen or not lists:
         return list(dict.fromkeys(chosen))
-    asked = columns.asked_for(replace(options, labels=()))
+    asked = columns.asked_for(replace(options, labels=(), objects=None))
     if options.columns and not set(asked) <= set(lists):
         return []
     meant = [column for column in lists if column in asked]
@@ -93,7 +101,7 @@ def _lists_meant(
 def _kind(kind: Any) -> str:
     if isinstance(kind, pa.BaseExtensionType):
         return _kind(kind.storage_type)
-    if isinstance(kind, _LISTS):
+    if type(kind).__name__ in _LISTS:
         return "lists" if _kind(kind.value_type) in ("numbers", "lists") else "not numbers"
     tests = (pa.types.is_floating, pa.types.is_integer, pa.types.is_decimal)
     return "numbers" if any(test(kind) for test in tests) else "not numbers"
@@ -126,8 +134,12 @@ def _read(source: Source, kind: str, schema: Any, wanted: list[int]) -> list[Any
                     count += part.num_values
         source.check_shape((count,))
         source.check_bytes(size, limits.MAX_ARRAY_BYTES, "its content")
-        table = file.read(names)
-        return [table[name] for name in names]
+        table = file.read(list(dict.fromkeys(names)))  # all the columns that have these names
+        places = zip(names, wanted, strict=True)
+        return [
+            table.column(table.schema.get_all_field_indices(name)[schema.names[:c].count(name)])
+            for name, c in places
+        ]
     included, batches, size = sorted(set(wanted)), [], 0
     reader = _open(pa.memory_map(str(source.path)), included_fields=included)
     numbered = getattr(reader, "num_record_batches", None)
@@ -141,6 +153,8 @@ def _read(source: Source, kind: str, schema: Any, wanted: list[int]) -> list[Any
 
 def _as_array(source: Source, column: Any, title: str) -> np.ndarray:
     """(rows, ...), with an axis for each level of lists."""
+    if pa.types.is_dictionary(column.type):  # pyarrow can neither join nor decode those of views
+        column = pa.chunked_array([pa.array(column.to_pylist())])
     values, shape = column.combine_chunks(), [len(column)]
     if not len(values):
         raise source.error("it has no rows.")
@@ -156,7 +170,7 @@ def _as_array(source: Source, column: Any, title: str) -> np.ndarray:
         if values.null_count:
             missing = values.is_null().to_numpy(zero_copy_only=False)
             raise refuse("the value is missing.", int(missing.argmax()))
-        if not isinstance(values.type, _LISTS):
+        if type(values.type).__name__ not in _LISTS:
             break
         lengths = values.value_lengths().to_numpy()
         if (odd := lengths != lengths[0]).any():

@@ -31,6 +31,12 @@ class TableOptions:
     columns: tuple[str, ...] = ()
     drop: tuple[str, ...] = ()
     labels: tuple[str, ...] = ()
+    objects: str | None = None
+
+    @property
+    def known(self) -> tuple[str, ...]:
+        """What is known of each point: its labels, and then its object."""
+        return (*self.labels, self.objects) if self.objects else self.labels
 
 
 @dataclass(frozen=True)
@@ -46,9 +52,18 @@ class Columns:
         return f"column {column + 1}" + (f" ({quoted(name)})" if name else "")
 
     def asked_for(self, options: TableOptions) -> list[int]:
-        """Those of --columns, or else all, less those of --drop and --labels."""
-        dropped = set(self.find((*options.drop, *options.labels)))
+        """Those of --columns, or else all, less those of --drop, --labels and --objects."""
+        dropped = set(self.find((*options.drop, *options.known)))
         return [c for c in self.find(options.columns) or range(self.count) if c not in dropped]
+
+    def known(self, options: TableOptions) -> list[int]:
+        """Those of --labels, and then the one of --objects."""
+        for word in options.known:
+            several = len(found := self._find(word)) > 1
+            if several and (word == options.objects or not isinstance(found, range)):
+                titles = listed(map(self.title, found))
+                raise self.source.error(f"{quoted(word)} may be {titles}. Give one by its number.")
+        return self.find(options.labels) + self.find(options.known[len(options.labels) :])
 
     def find(self, words: Sequence[str]) -> list[int]:
         return list(dict.fromkeys(column for word in words for column in self._find(word)))
@@ -56,7 +71,8 @@ class Columns:
     def _find(self, word: str) -> Sequence[int]:
         """The columns meant by a name, a number or a range such as "2-5"."""
         names = self.names or []
-        for same in (word.__eq__, lambda name: name.casefold() == word.casefold()):
+        bare = word.casefold().lstrip("#%/ ")  # a header loses what looks like a comment marker
+        for same in (word.__eq__, lambda name: name.casefold() in (word.casefold(), bare or word)):
             found = [column for column, name in enumerate(names) if same(name)]
             if found and not word.isdigit():
                 return found

@@ -16,6 +16,7 @@ _STARTS = {
     b"\x93NUMPY": NPY,
     b"MATLAB 5.0 MAT-file": MATLAB,
     b"MATLAB 7.3 MAT-file": MATLAB,
+    b"# Created by Octave": MATLAB,
     b"PAR1\x15": PARQUET,
     b"ARROW1\0": ARROW,
     b"\xff\xff\xff\xff": ARROW,  # a stream
@@ -49,8 +50,8 @@ def array_format(source: Source) -> str | None:
             return kind
     if start.startswith(b"FEA1\0"):
         raise source.error("this is version 1 of Feather. Save it again with pandas or pyarrow.")
-    if named == MATLAB and b"\0" not in start and start[:6] != b"MATLAB":  # from save -ascii
-        return None
+    if named == MATLAB and b"\0" not in start and start[:6] != b"MATLAB":
+        return MATLAB if start.startswith(b"# name: ") else None  # the latter from save -ascii
     if start[5:10] == b'\0\0\0{"':
         return SAFETENSORS
     if start[:1] == b"\x80" and start[1:2] in b"\2\3\4\5":

@@ -1,9 +1,11 @@
-"""Arrays from MATLAB files up to version 7, with those inside structs and cell arrays."""
+"""Arrays from MATLAB files up to version 7, and from Octave's text files."""
 
+import re
 import struct
 import warnings
 import zlib
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,12 +23,38 @@ def matlab_entries(source: Source) -> list[Entry]:
     header = source.start(_HEADER)
     if header.startswith(b"MATLAB 7.3"):
         raise source.error("this is MATLAB's version 7.3, an HDF5 file. Save it with -v7.")
+    if header.startswith(b"# "):
+        source.check_bytes(source.path.stat().st_size, limits.MAX_TEXT_BYTES, "the text")
+        return list(_octave_entries(source.path.read_text("utf-8", "replace")))
     size = _unpacked_size(source, header) if header.startswith(b"MATLAB") else 0
     source.check_bytes(max(size, source.path.stat().st_size), limits.MAX_ARRAY_BYTES, "its content")
     with warnings.catch_warnings(action="ignore"), source.path.open("rb") as file:
         variables = io.loadmat(file, simplify_cells=True)
     own = {name: value for name, value in variables.items() if not name.startswith("__")}
     return list(_walk(own, ()))
+
+
+def _octave_entries(text: str) -> Iterator[Entry]:
+    """A struct's fields go by their own names, and the cells of all cell arrays by number."""
+    cells = 0
+    for block in re.split(r"^# name: ", text, flags=re.M)[1:]:
+        name, _, block = block.partition("\n")
+        if name == "<cell-element>":
+            name = str(cells := cells + 1)
+        facts = dict(re.findall(r"^# (\w+): (.*)", block, re.M))
+        body = re.sub(r"^#.*\n", "", block, flags=re.M)
+        if not re.fullmatch(r"(global )?(float |bool |u?int\d+ )?matrix", facts["type"]):
+            yield Entry(f"{name} ({facts['type']})", (), np.array(None).view)
+            continue
+        # With `ndims`, the sizes come first and the values follow column by column.
+        sizes, _, body = body.partition("\n") if "ndims" in facts else ("", "", body)
+        shape = tuple(map(int, sizes.split() or (facts["rows"], facts["columns"])))
+        shape = tuple(size for size in shape if size != 1)
+        yield Entry(name, shape, partial(_octave_matrix, body, shape, "F" if sizes else "C"))
+
+
+def _octave_matrix(body: str, shape: tuple[int, ...], order: Any) -> np.ndarray:
+    return np.array(body.replace("NA", "nan").split(), float).reshape(shape, order=order)
 
 
 def _unpacked_size(source: Source, header: bytes) -> int:

@@ -2,6 +2,7 @@
 
 import math
 import re
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -27,50 +28,80 @@ class Cloud:
     labels: np.ndarray | None = None
     stacked: bool = False  # one of an array (B, N, n)
     problem: str = ""
+    objects: np.ndarray | None = None
 
 
 def read_clouds(source: Source, options: TableOptions, keys: tuple[str, ...] = ()) -> list[Cloud]:
-    """`options.labels` names columns, arrays in the same file, or one file of its own."""
-    kind, name, known = array_format(source), str(source.path), []
-    if len(options.labels) == 1 and (path := Path(options.labels[0])).suffix and path.is_file():
-        options, known = replace(options, labels=()), [_read_labels(Source(path))]
+    """Labels and objects are columns, arrays in the same file, or files of their own."""
+    kind, name = array_format(source), str(source.path)
+    label_file = _named_file(options.labels[0]) if len(options.labels) == 1 else None
+    object_file = _named_file(options.objects or "")
+    options = replace(
+        options,
+        labels=() if label_file else options.labels,
+        objects=None if object_file else options.objects,
+    )
     if kind is None:
-        points, labels = read_table(source, options)
-        found = {"": (points, labels)}
+        if keys:
+            source.note("--key has no effect on a text table, which is read whole.")
+        found = {"": read_table(source, options)}
     elif kind in (PARQUET, ARROW):
         from torchlie.cli.readers.arrow import read_columns
 
-        columns, labels = read_columns(source, kind, options, keys)
-        found = {key: (values, labels) for key, values in columns.items()}
+        columns, known = read_columns(source, kind, options, keys)
+        found = {key: (values, known) for key, values in columns.items()}
     else:
         found = _read_arrays(source, kind, options, keys)
     clouds = []
-    for key, (values, labels) in found.items():
-        title, labels = f"{name}[{key}]" if len(found) > 1 else name, known or labels
-        if values.ndim == 2:
-            clouds.append(_checked(Cloud(title, values, _joined(source, labels))))
-            continue
-        if values.ndim != 3:
+    for key, (values, known) in found.items():
+        if values.ndim not in (2, 3):
             raise source.error(f"expected {_WANTED}, got shape {values.shape}.")
-        for row, one in enumerate(values):
-            own = [part[row] if part.shape[:2] == values.shape[:2] else part for part in labels]
-            clouds.append(_checked(Cloud(f"{title}[{row}]", one, _joined(source, own), True)))
+        labels, objects = (known[:-1], known[-1:]) if options.objects else (known, [])
+        labels = [_read_labels(label_file, values.shape[-2])] if label_file else labels
+        objects = [_read_labels(object_file, values.shape[-2])] if object_file else objects
+        title, stacked = f"{name}[{key}]" if len(found) > 1 else name, values.ndim == 3
+        for row, points in enumerate(values if stacked else [values]):
+            own_labels, own_objects = (
+                [p[row] if stacked and p.shape[:2] == values.shape[:2] else p for p in parts]
+                for parts in (labels, objects)
+            )
+            cloud = Cloud(f"{title}[{row}]" if stacked else title, points, stacked=stacked)
+            ids = own_objects[0].ravel() if own_objects else None
+            clouds.append(_checked(replace(cloud, labels=_joined(source, own_labels), objects=ids)))
+    if any(_holds_compact_dates(part) for part in labels):
+        source.note("read the labels as dates, such as 20240131 or 202401.")
     return clouds
+
+
+def _named_file(word: str) -> Source | None:
+    return Source(path) if (path := Path(word)).suffix and path.is_file() else None
+
+
+def _holds_compact_dates(labels: np.ndarray) -> bool:
+    from torchlie.detection.labelled.dates import compact_dates
+
+    with suppress(ValueError):  # detection will say what is wrong with them
+        return (
+            compact_dates(labels.astype(float) if labels.dtype.kind == "U" else labels) is not None
+        )
+    return False
 
 
 def _read_arrays(
     source: Source, kind: str, options: TableOptions, keys: tuple[str, ...]
 ) -> dict[str, tuple[np.ndarray, list[np.ndarray]]]:
-    found, labels = arrays.entries(source, kind), []
-    by_name = {entry.name: entry for entry in found}
-    if not all(re.fullmatch(r"\d+(-\d*)?", word) for word in options.labels):
-        for word in options.labels:
-            if word not in by_name:
-                holds = listed(map(str, found))
-                raise source.error(f"no array or file {quoted(word)} of labels: it holds {holds}.")
-            labels.append(arrays.load(source, kind, by_name[word], "labels", text=True))
-        found = [entry for entry in found if entry.name not in options.labels]
-        options = replace(options, labels=())
+    found = arrays.entries(source, kind)
+    by_name, known = {entry.name: entry for entry in found}, options.known
+    named = {}
+    for word in (word for word in known if not re.fullmatch(r"\d+(-\d*)?", word)):
+        if word not in by_name:
+            holds = listed(map(str, found))
+            raise source.error(f"no array or file {quoted(word)} of labels: it holds {holds}.")
+        named[word] = arrays.load(source, kind, by_name[word], "labels", text=True)
+    found = [entry for entry in found if entry.name not in named]
+    numbered = tuple(word for word in options.labels if word not in named)
+    objects = None if options.objects in named else options.objects
+    options = replace(options, labels=numbered, objects=objects)
     if not keys and len(found) > 1 and all(map(_is_listed_cloud, found)):
         keys = ("*",)
     chosen = arrays.choose(source, found, keys, (2, 3), _WANTED)
@@ -79,15 +110,21 @@ def _read_arrays(
     for entry in chosen:
         values = arrays.load(source, kind, entry, _WANTED)
         columns = Columns(source, values.shape[-1])
-        own = [values[..., column] for column in columns.find(options.labels)]
-        read[entry.name] = _coordinates(columns, values, options), labels or own
+        columns.known(options)  # refuses a range of objects
+        own: list[np.ndarray] = []
+        for word in known:
+            own += (
+                [named[word]] if word in named else [values[..., c] for c in columns.find([word])]
+            )
+        read[entry.name] = _coordinates(columns, values, options), own
     return read
 
 
-def _read_labels(source: Source) -> np.ndarray:
-    """A file's one array, or its text with a label on each line."""
+def _read_labels(source: Source, count: int) -> np.ndarray:
+    """A file's one array, or its text with a label on each line, for `count` points."""
     if (kind := array_format(source)) is None:
-        rows = [row.cells for row in Text.read(source).rows("\t")]
+        lines = list(Text.read(source).rows("\t"))
+        rows = [row.cells for row in lines if row.comment is None or len(lines) == count]
         if len(set(map(len, rows))) != 1:
             raise source.error("expected a label on each line, with tabs between its parts.")
         return np.array(rows)

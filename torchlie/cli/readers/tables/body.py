@@ -3,32 +3,30 @@
 import math
 import re
 from array import array
-from itertools import dropwhile
+from collections import defaultdict
+from itertools import compress
 
 import numpy as np
 
+from torchlie.cli.readers import summaries
 from torchlie.cli.readers.columns import Columns, TableOptions
 from torchlie.cli.readers.source import BadInput, Source, counted, quoted
 from torchlie.cli.readers.tables.layout import TableLayout, find_layout
 from torchlie.cli.readers.tables.numerals import EMPTY, WORDS, is_missing, is_number, is_word
 from torchlie.cli.readers.tables.text import Record, Text
 
-_SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.I)
-# A last row this close to the sum of the others, relative to their spread, is their total.
-_TOTAL_TOLERANCE = 1e-3
+_TOTAL = re.compile(r"(grand )?totals?:?", re.I)
+_SUMMARY = "a summary of the other rows"
 
 
 def read_table(source: Source, options: TableOptions) -> tuple[np.ndarray, list[np.ndarray]]:
-    """The coordinates (N, n), and the labels' columns. What is left out goes into the notes."""
+    """The coordinates (N, n), and the columns of `options.known`. What is left out is noted."""
     text = Text.read(source)
     layout = find_layout(text, options)
     columns = Columns(source, len(layout.kinds), layout.names)
     if not (chosen := _choose(columns, layout, options)):
         raise source.error("no column is left for coordinates. Name them with --columns.")
-    body = _Body(text, layout, columns, chosen, columns.find(options.labels))
-    values, labels = body.read()
-    # A row that has a label of its own is a point, even if it equals the sum of the others.
-    values = values if labels else _without_total(source, values)
+    values, labels = _Body(text, layout, columns, chosen, options).read()
     if not options.columns:
         values = values[:, columns.coordinates(values, chosen)]
     return values, [np.array(column) for column in zip(*labels, strict=True)]
@@ -58,42 +56,85 @@ class _Body:
     """The rows of data, read one by one, so that only their numbers are kept."""
 
     def __init__(
-        self, text: Text, layout: TableLayout, columns: Columns, kept: list[int], labels: list[int]
+        self,
+        text: Text,
+        layout: TableLayout,
+        columns: Columns,
+        kept: list[int],
+        options: TableOptions,
     ) -> None:
         self.text, self.layout, self.columns, self.chosen = text, layout, columns, kept
+        self.labels = columns.known(options)
+        self.objects = self.labels[-1] if options.objects else None
         filled = [column for column, kind in enumerate(layout.kinds) if kind != EMPTY]
-        self.labels, self.fewest = labels, max(*filled, *kept, *labels) + 1
+        self.fewest = max(*filled, *kept, *self.labels) + 1
+        self.others = sorted(set(filled) - set(kept))
+        self.skipped: dict[str, list[int]] = defaultdict(list)  # lines, by the reason
 
     def read(self) -> tuple[np.ndarray, list[list[float | str]]]:
-        labels = []
-        values, first = array("d"), self.layout.sample[0].line
-        footer: list[tuple[Record, BadInput]] = []
+        values, lines, labels, named = array("d"), array("q"), [], {}
+        footer: list[tuple[int, BadInput]] = []
         last = None
-        for row in dropwhile(lambda row: row.line < first, self.text.rows(self.layout.separator)):
+        rows = (row.filling(self.columns.count) for row in self.text.rows(self.layout.separator))
+        for row in filter(self._may_be_data, rows):
             try:
                 numbers = self._numbers(row)
                 own = [self._label(row, column) for column in self.labels]
             except BadInput as error:
-                # Words are a footer if no data follows them.
-                if not self._could_be_footer(row):
+                if any(map(summaries.NAME.fullmatch, row.cells)) and last is not None:
+                    self.skipped[_SUMMARY].append(row.line)
+                elif self._could_be_footer(row):  # words are a footer if no data follows them
+                    footer.append((row.line, error))
+                else:
                     raise (footer[0][1] if footer else error) from None
-                footer.append((row, error))
                 continue
             if footer:
                 raise footer[0][1]
+            if name := next(filter(summaries.NAME.fullmatch, row.under(self.others)), ""):
+                named[len(lines)] = name
             values.extend(numbers)
+            lines.append(row.line)
             labels += [own] if own else []
             last = row
         if last is None:
             raise footer[0][1]
-        if footer:
-            self._note_footer(footer[0][0], len(footer))
-        elif self._is_summary(last):
-            self._note_footer(last, 1)
-            del values[-len(self.chosen) :], labels[-1:]
-        elif not self.text.ends_with_newline:
+        self.skipped["text below the data"] = [line for line, _ in footer]
+        points = np.frombuffer(values).reshape(-1, len(self.chosen))
+        kept = self._without_summaries(points, lines, named)
+        if kept[-1] and not footer and not self.text.ends_with_newline:
             self._check_last_cell(last)
-        return np.frombuffer(values).reshape(-1, len(self.chosen)), labels
+        for reason, found in self.skipped.items():
+            if found:
+                count = counted(len(found), "line")
+                self.text.source.note(f"skipped {count}, from line {min(found)}: {reason}.")
+        return points if kept.all() else points[kept], list(compress(labels, kept))
+
+    def _may_be_data(self, row: Record) -> bool:
+        if self.layout.is_comment(row):
+            if any(map(is_number, row.cells)):
+                self.skipped["comments that hold numbers"].append(row.line)
+        elif row.line < self.layout.sample[0].line:
+            pass
+        elif not any(row.cells):
+            self.skipped["all cells are empty"].append(row.line)
+        elif row.cells in self.layout.headers:
+            self.skipped["the header again"].append(row.line)
+        else:
+            return True
+        return False
+
+    def _without_summaries(self, points: np.ndarray, lines: array, named: dict) -> np.ndarray:
+        """Which rows to keep."""
+        # A row that has a label of its own is a point, even if it equals the sum of the others.
+        rows = summaries.summary_rows(points, named, unnamed=not self.labels)
+        if (name := named.get(end := len(points) - 1)) and end not in rows:
+            if _TOTAL.fullmatch(name) and list(named.values()).count(name) == 1:
+                rows.append(end)  # it may be a total of more rows than were saved
+            else:
+                cause = f"its numbers are not the {quoted(name)} of the other rows"
+                self.text.source.note(f"kept line {lines[end]} as a point: {cause}.")
+        self.skipped[_SUMMARY] += [lines[row] for row in rows]
+        return ~np.isin(np.arange(len(points)), rows)
 
     def _numbers(self, row: Record) -> list[float]:
         count, width = len(row.cells), self.columns.count
@@ -107,8 +148,9 @@ class _Body:
         return [self._number(row, column) for column in self.chosen]
 
     def _label(self, row: Record, column: int) -> float | str:
-        is_text = self.layout.kinds[column] == WORDS and not is_missing(row.cells[column])
-        return row.cells[column] if is_text else self._number(row, column)
+        cell = row.cells[column]
+        is_text = self.layout.kinds[column] == WORDS and not is_missing(cell)
+        return cell if is_text or (cell and column == self.objects) else self._number(row, column)
 
     def _number(self, row: Record, column: int) -> float:
         cell, notation = row.cells[column], self.layout.notation
@@ -127,15 +169,7 @@ class _Body:
             cause = f"{quoted(cell)} is not a number. Mend it{advice}."
         raise self.text.error(cause, row.line, self.columns.title(column))
 
-    def _is_summary(self, row: Record) -> bool:
-        """Whether it is called "Total" or the like, and that is not just one of the labels."""
-        words = set(filter(_SUMMARY.fullmatch, row.cells))
-        above = (other for other in self.layout.sample if other.line < row.line)
-        return bool(words) and all(words.isdisjoint(other.cells) for other in above)
-
     def _could_be_footer(self, row: Record) -> bool:
-        if self._is_summary(row):
-            return True
         cells = [cell for cell in row.cells if cell]
         # Where rows start with a label, a lone word at the very end is what is left of one.
         cut = self.layout.kinds[0] == WORDS and not self.text.ends_with_newline
@@ -144,10 +178,6 @@ class _Body:
         prose = self.layout.separator == " " and not any(map(is_missing, cells))
         numbers = sum(map(is_number, cells))
         return len(cells) == 1 or (prose and 2 * numbers < len(cells))
-
-    def _note_footer(self, first: Record, count: int) -> None:
-        lines = counted(count, "line")
-        self.text.source.note(f"skipped {lines} below the data, from line {first.line} ({first}).")
 
     def _check_last_cell(self, last: Record) -> None:
         """A number that was cut is still a number, but shorter than the ones above it."""
@@ -162,15 +192,3 @@ class _Body:
             cause = f"the file seems cut short: it ends in {quoted(last.cells[column])}, which has "
             cause += "fewer digits than the rest. If it is whole, end the line."
             raise self.text.error(cause, last.line, self.columns.title(column))
-
-
-def _without_total(source: Source, values: np.ndarray) -> np.ndarray:
-    if len(values) < 3:
-        return values
-    rest, last = values[:-1], values[-1]
-    with np.errstate(all="ignore"):
-        close = abs(rest.sum(0) - last) <= _TOTAL_TOLERANCE * np.ptp(rest, axis=0)
-    if not (close.all() and last.any() and np.ptp(rest, axis=0).any()):
-        return values
-    source.note("skipped the last row, which is the total of the others.")
-    return rest

@@ -2,8 +2,10 @@
 
 import re
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import pairwise
+from functools import partial
+from itertools import islice, pairwise
 
 from torchlie.cli.readers.columns import TableOptions
 from torchlie.cli.readers.source import BadInput, counted, quoted
@@ -16,6 +18,7 @@ from torchlie.cli.readers.tables.numerals import (
     Notation,
     decimal_mark,
     is_dressed,
+    is_fraction,
     is_missing,
     is_number,
     is_whole,
@@ -28,6 +31,8 @@ _SEPARATORS = ("\t", ";", "|", ",", " ")
 _SAMPLE_ROWS, _SAMPLE_CELLS, _FEWEST_ROWS = 400, 20_000, 20
 # With this share of numbers a column is numeric, and its other cells are errors.
 _NUMERIC_SHARE = 0.2
+# With fewer rows of numbers that start with no comment marker, the others may be the table.
+_FEWEST_UNMARKED = 5
 
 
 @dataclass(frozen=True)
@@ -37,17 +42,22 @@ class TableLayout:
     kinds: list[str]  # NUMBERS, WORDS or EMPTY, for each column
     names: list[str] | None
     sample: list[Record]  # the first rows of data
+    headers: list[list[str]]  # rows above the data that cannot be mistaken for data
+    is_comment: Callable[[Record], bool]
 
 
 def find_layout(text: Text, options: TableOptions) -> TableLayout:
-    separator, rows = _separate(text, options.separator)
-    width = _usual_width(rows)
-    full = [row for row in rows if len(row.cells) == width and any(map(is_number, row.cells))]
-    # The first of them may yet turn out to be a header.
-    kinds = [_kind(cells) for cells in zip(*(row.cells for row in full[1:] or full), strict=True)]
-    numeric = [column for column, kind in enumerate(kinds) if kind == NUMBERS]
-
-    if not numeric:
+    separator, lines = _separate(text, options.separator)
+    unmarked = [row for row in lines if row.comment is None]
+    telling = unmarked if _has_unmarked_data(lines) else lines
+    width = _usual_width(telling)
+    lines = [row.filling(width) for row in lines]
+    starts = [row.cells[0] for row in _full(unmarked, width)][1:]
+    starts_with_number = bool(starts) and all(map(is_number, starts))
+    is_comment = partial(_is_comment, _kinds(telling, width), starts_with_number)
+    rows = [row for row in lines if not is_comment(row)]
+    kinds = _kinds(rows, width)
+    if not (numeric := [column for column, kind in enumerate(kinds) if kind == NUMBERS]):
         raise text.source.error("found no column of numbers.")
     start = _first_data_row(rows, numeric, options.header)
     if start == len(rows):
@@ -55,22 +65,56 @@ def find_layout(text: Text, options: TableOptions) -> TableLayout:
     names = None
     if options.header is not False:
         above = [row for row in rows[:start] if options.header or not _has_fraction(row)]
-        names = _find_names(text, above, rows[start:], separator, kinds)
+        comments = [row for row in lines if row.line < rows[start].line and is_comment(row)]
+        names = _find_names(above, comments, rows[start:], separator, kinds)
     _note_skipped(text, rows[:start], names)
     sample = [row for row in rows[start:] if len(row.cells) == width] or rows[start:]
     mark = options.decimal
     notation = Notation(mark) if mark else _notation(text, separator, sample, numeric)
-    return TableLayout(separator, notation, kinds, names, rows[start:])
+    fractions = any(map(_has_fraction, sample))
+    headers = [r.cells for r in rows[:start] if fractions or not any(map(is_number, r.cells))]
+    return TableLayout(separator, notation, kinds, names, rows[start:], headers, is_comment)
+
+
+def _full(rows: list[Record], width: int) -> list[Record]:
+    return [row for row in rows if len(row.cells) == width and any(map(is_number, row.cells))]
+
+
+def _kinds(rows: list[Record], width: int) -> list[str]:
+    full = _full(rows, width)  # of which the first may yet turn out to be a header
+    return [_kind(cells) for cells in zip(*(row.cells for row in full[1:] or full), strict=True)]
+
+
+def _is_comment(kinds: list[str], starts_with_number: bool, row: Record) -> bool:
+    """A line with the fields of a data row is data, though it starts like ##ing or #ff0000."""
+    if row.comment is None or any("\n" in cell for cell in row.cells):
+        return False
+    if starts_with_number and not row.comment[:1].isalpha():  # a row that was commented out
+        return True
+    cells = row.under([column for column, kind in enumerate(kinds) if column and kind == NUMBERS])
+    numbers = sum(map(is_number, cells))
+    # A row with a value missing must be reported, and prose has words among its numbers.
+    words = sum(not is_missing(cell) for cell in cells) - numbers
+    return len(row.cells) != len(kinds) or words >= numbers
 
 
 def _sample(text: Text, separator: str) -> list[Record]:
-    rows, cells = [], 0
+    rows, count, cells = [], 0, 0
     for row in text.rows(separator):
-        rows.append(row)
-        cells += len(row.cells)
-        if len(rows) >= _SAMPLE_ROWS or (cells > _SAMPLE_CELLS and len(rows) >= _FEWEST_ROWS):
+        if any(row.cells):
+            rows.append(row)
+        if any(row.cells) and not (row.comment or "").startswith(" "):
+            count, cells = count + 1, cells + len(row.cells)
+        enough = count >= _SAMPLE_ROWS or (cells > _SAMPLE_CELLS and count >= _FEWEST_ROWS)
+        if enough or len(rows) > _SAMPLE_CELLS:
             break
     return rows
+
+
+def _has_unmarked_data(rows: list[Record]) -> bool:
+    """Whether the layout can be judged without the lines that may be comments."""
+    found = (row for row in rows if row.comment is None and any(map(is_number, row.cells)))
+    return len(list(islice(found, _FEWEST_UNMARKED))) == _FEWEST_UNMARKED
 
 
 def _usual_width(rows: list[Record]) -> int:
@@ -88,9 +132,11 @@ def _separate(text: Text, given: str | None) -> tuple[str, list[Record]]:
             failure = error
     # Samples differ in length, so compare them on the lines that all of them reach.
     reach = min((rows[-1].line for rows in samples.values() if rows), default=0)
+    unmarked = any(map(_has_unmarked_data, samples.values()))
 
     def digits(separator: str) -> int:
         rows = [row for row in samples[separator] if row.line <= reach]
+        rows = [row for row in rows if row.comment is None or not unmarked]
         width = _usual_width(rows)
         cells = (cell for row in rows if len(row.cells) == width > 1 for cell in row.cells)
         return sum(sum(map(str.isdigit, cell)) for cell in cells if is_number(cell))
@@ -99,7 +145,7 @@ def _separate(text: Text, given: str | None) -> tuple[str, list[Record]]:
     if any(scores.values()):
         best = max(scores, key=scores.__getitem__)
         return best, samples[best]
-    rows = samples.get(given or "\t", [])
+    rows = [row for row in samples.get(given or "\t", []) if row.comment is None]
     if failure or not rows:
         raise failure or text.source.error("found only comments and blank lines.")
     if not any(letter.isdigit() for row in rows for cell in row.cells for letter in cell):
@@ -173,7 +219,7 @@ def _first_data_row(rows: list[Record], numeric: list[int], header: bool | None)
 
 
 def _has_fraction(row: Record) -> bool:
-    return any(is_number(cell) and not is_whole(cell) for cell in row.cells)
+    return any(map(is_fraction, row.cells))
 
 
 def _is_damaged_data(row: Record, numeric: list[int], fractions: bool) -> bool:
@@ -206,7 +252,11 @@ def _numbers_the_columns(row: Record, named: bool, fractions: bool) -> bool:
 
 
 def _find_names(
-    text: Text, above: list[Record], data: list[Record], separator: str, kinds: list[str]
+    above: list[Record],
+    comments: list[Record],
+    data: list[Record],
+    separator: str,
+    kinds: list[str],
 ) -> list[str] | None:
     width = max((column + 1 for column, kind in enumerate(kinds) if kind != EMPTY), default=0)
 
@@ -223,8 +273,11 @@ def _find_names(
     header = max(headers, key=lambda cells: len(set(cells) - {""}), default=[])
     if sum(map(bool, header)) >= max(2, width / 2):
         return header
-    comment = text.comment_above(data[0].line)  # as numpy.savetxt writes a header
-    for header in (fitted(split(comment, mark), width) for mark in (separator, ",", " ")):
+    # As numpy.savetxt writes a header. A marker that has a cell to itself is a name.
+    comment = (comments[-1].comment or "") if comments else ""
+    named = [comments[-1].cells] if separator != " " and comment.startswith(separator) else []
+    for cells in (*named, *(split(comment, mark) for mark in (separator, ",", " "))):
+        header = fitted(cells, width)
         if any(header) and not any(map(is_number, header)):
             return header
     return None

@@ -64,6 +64,10 @@ def is_whole(cell: str) -> bool:
     return re.fullmatch(r"[-+−]?\d+", cell) is not None
 
 
+def is_fraction(cell: str) -> bool:
+    return is_number(cell) and not is_whole(cell)
+
+
 def is_missing(cell: str) -> bool:
     return _MISSING.fullmatch(cell) is not None
 

@@ -7,12 +7,14 @@ import gzip
 import io
 import lzma
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any, NamedTuple
 
 from torchlie.cli.readers import source as limits
 from torchlie.cli.readers.source import BadInput, Source, quoted
+from torchlie.cli.readers.tables.numerals import is_fraction, is_number
 
 # UTF-32 comes first, since its little-endian mark starts with that of UTF-16.
 _MARKS = (
@@ -30,18 +32,26 @@ _NOT_TEXT = {
     b"PAR1": "a packed Parquet file. Unpack it first",
     b"\x89HDF": "an HDF5 file. Save the points as .npy",
 }
-_PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh91AY": bz2, b"\xfd7zXZ\0": lzma}
+_PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh[1-9]1AY": bz2, b"\xfd7zXZ\0": lzma}
 _SNIFFED = 1 << 16
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
 # "#N/A" and its kin are a spreadsheet's missing values, and such a row must not vanish.
-_COMMENT = re.compile(r'\s*(?:#(?!N/A|NV\b|[A-Z/0]+[!?])|%|//|"#\s)')
-_TRAILING_COMMENT = re.compile(r'\s+#\s[^"]*$')
-_DECORATION = re.compile(r"\s*(?:```.*|[+|:\s]*[-=]{3}[-=+|:\s]*|\x1a|sep=.)\s*$")
+_MARKER = re.compile(r'\s*(?:#(?!N/A|NV\b|[A-Z/0]+[!?])#*|%+|//+|"#(?=\s))')
+_DECORATION = re.compile(r"\s*(?:```\w*|[+|:\s]*[-=]{3}[-=+|:\s]*|\x1a|sep=.)?\s*$")
 
 
 class Record(NamedTuple):
+    """A row. Only the table's layout can tell whether one with a `comment` is data after all."""
+
     line: int
     cells: list[str]
+    comment: str | None = None  # what follows a leading #, % or //
+    uncut: Sequence[str] = ()  # its cells, had a # among them not been taken for a comment
+
+    def filling(self, width: int) -> "Record":
+        """With all its cells, if it takes them to fill the table's width."""
+        fills = len(self.cells) < width == len(self.uncut)
+        return self._replace(cells=list(self.uncut)) if fills else self
 
     def under(self, columns: list[int]) -> list[str]:
         return [self.cells[column] if column < len(self.cells) else "" for column in columns]
@@ -85,32 +95,29 @@ class Text:
         lines = io.TextIOWrapper(io.BytesIO(self.data), self.encoding, errors="replace")
         return (line.lstrip("\ufeff") for line in lines)
 
-    def comment_above(self, number: int) -> str:
-        """The last comment before this line, without its marker."""
-        found = ""
-        for _, line in zip(range(1, number), self._lines(), strict=False):
-            if marker := _COMMENT.match(line):
-                found = line[marker.end() :]
-        return found
-
     def rows(self, separator: str) -> Iterator[Record]:
-        """The rows that hold something. The separator " " stands for any run of blanks."""
-        reader, line = _reader(self._lines(), separator), 1
-        try:
-            for cells in reader:
-                cells = [cell.strip() for cell in cells]
-                if any(cells):
-                    yield Record(line, cells)
-                line = reader.line_num + 1
-        except csv.Error as error:
-            cause = f"a cell does not end ({error}). Is a quote left open?"
-            raise self.error(cause, line) from error
+        """The rows of all lines but blank ones and rules. " " stands for any run of blanks."""
+        lines = enumerate(self._lines(), 1)
+        for number, line in lines:
+            if _DECORATION.match(line):
+                continue
+            comment = line[marker.end() :] if (marker := _MARKER.match(line)) else None
+            # A quote that prose leaves open must not swallow the rows below.
+            is_prose = (comment or "").startswith(" ")
+            goes_on = not is_prose or (separator != " " and f'{separator}"' in line)
+            try:
+                cells = split(line, separator, (more for _, more in lines) if goes_on else ())
+            except csv.Error as error:
+                cause = f"a cell does not end ({error}). Is a quote left open?"
+                raise self.error(cause, number) from error
+            kept = _uncommented(cells, separator) if "#" in line else cells
+            yield Record(number, kept, comment, cells)
 
 
 def _unpacked(source: Source) -> bytes:
     """The content of a compressed file, whose header may lie about its size; else nothing."""
     start = source.start(8)
-    packer = next((one for magic, one in _PACKED.items() if start.startswith(magic)), None)
+    packer = next((one for magic, one in _PACKED.items() if re.match(magic, start)), None)
     if packer is None:
         return b""
     data = io.BytesIO()
@@ -122,26 +129,36 @@ def _unpacked(source: Source) -> bytes:
     return data.getvalue()
 
 
-def split(line: str, separator: str) -> list[str]:
-    """The cells of one line."""
-    try:
-        return [cell.strip() for cell in next(_reader([line], separator))]
-    except csv.Error:
-        return []
+def split(line: str, separator: str, following: Iterable[str] = ()) -> list[str]:
+    """The cells of a line. One in quotes may go on in the `following` lines."""
+    if '"' in line and not (line.count('"') % 2 and _has_numbers_after_quote(line, separator)):
+        lines: Iterable[str] = chain([line], following)
+        if separator == " ":
+            lines = (one.replace("\t", " ").strip() + "\n" for one in lines)
+        cells = next(csv.reader(lines, delimiter=separator, skipinitialspace=True))
+    elif separator == " ":
+        cells = list(filter(None, line.replace("\t", " ").strip().split(" ")))
+    else:
+        cells = line.split(separator)
+    return [cell.strip() for cell in cells]
 
 
-def _reader(lines: Iterable[str], separator: str) -> Any:
-    contents = (_content(line, separator) for line in lines)
-    return csv.reader(contents, delimiter=separator, skipinitialspace=True)
+def _has_numbers_after_quote(line: str, separator: str) -> bool:
+    """Then an open quote is a word, as in GloVe's files, and must not swallow the next rows."""
+    return sum(map(is_fraction, split(line.rpartition('"')[2], separator))) >= 2
 
 
-def _content(line: str, separator: str) -> str:
-    """The line without comments, blank if that is all it was, so that lines keep their numbers."""
-    if _COMMENT.match(line) or _DECORATION.match(line):
-        return "\n"
-    if "#" in line:
-        line = _TRAILING_COMMENT.sub("\n", line)
-    return line.replace("\t", " ").strip() + "\n" if separator == " " else line
+def _uncommented(cells: list[str], separator: str) -> list[str]:
+    """Without a comment that follows the numbers. Within text, a # is part of the text."""
+    if any("\n" in cell for cell in cells):
+        return cells
+    for place, cell in enumerate(cells):
+        if separator == " " and cell == "#" and 0 < place < len(cells) - 1:
+            if sum(map(is_number, cells[:place])) >= 2 or not any(map(is_number, cells[place:])):
+                return cells[:place]
+        elif place and (number := re.match(r"(\S+)\s+#(\s|$)", cell)) and is_number(number[1]):
+            return [*cells[:place], number[1]]
+    return cells
 
 
 def _wide_encoding(start: bytes) -> str | None:
