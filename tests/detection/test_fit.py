@@ -42,6 +42,43 @@ def test_acting_is_the_exponential_of_the_generators(fitted):
     np.testing.assert_allclose(fit.project(moved), moved, atol=3e-3)
 
 
+def test_the_matrix_acts_about_the_centre(fitted):
+    fit, new = fitted
+    coordinates = np.random.default_rng(2).normal(size=(2, len(fit.generators)))
+    matrices, centre = fit.matrix(coordinates).numpy(), fit.centre.numpy()
+    moved = centre + (new - centre) @ matrices.transpose(0, 2, 1)
+    np.testing.assert_allclose(moved, fit.act(coordinates[:, None], new), atol=1e-8)
+    np.testing.assert_allclose(fit.sample(20000, seed=0).mean(0), centre, atol=0.1 * new.std())
+
+
+def test_gradients_are_those_of_finite_differences(fitted):
+    fit, new = fitted
+    points = torch.tensor(new[:2] + 0.01 * new.std(), requires_grad=True)
+    # At zero, Euler angles have no derivative.
+    for size in (0.0, 0.7):
+        turn = torch.full((len(fit.generators),), size, dtype=torch.float64, requires_grad=True)
+        assert torch.autograd.gradcheck(fit.act, (turn, points))
+
+    def projected(points):
+        return fit.act(fit.coordinates(points), fit.base_point)
+
+    assert torch.autograd.gradcheck(projected, (points,), eps=1e-4, atol=0.02, rtol=0.02)
+
+
+def test_a_hook_can_steer_in_half_precision_after_inference_mode():
+    t = np.linspace(0, 2 * np.pi, 60, endpoint=False)
+    points = torch.tensor(np.c_[np.cos(t), np.sin(t), 0 * t]).float()
+    with torch.inference_mode():
+        fit = detect(points, labels=t, period=2 * np.pi)
+        fit.act(1.0, points), fit.coordinates(points)
+    hidden = points.bfloat16().reshape(4, 15, 3).requires_grad_()
+    moved, angles = fit.act(np.pi / 2, hidden), fit.coordinates(hidden)
+    assert (moved.dtype, angles.dtype, angles.shape) == (torch.bfloat16, torch.bfloat16, (4, 15, 1))
+    moved[..., 1].sum().backward()  # A quarter turn makes y of x.
+    np.testing.assert_allclose(hidden.grad.float().flatten(0, 1), [[1, 0, 0]] * 60, atol=0.01)
+    np.testing.assert_allclose(fit.act(-t, points), [[1, 0, 0]] * 60, atol=1e-4)
+
+
 def test_samples_are_white_on_the_unit_sphere(fitted):
     fit, _ = fitted
     assert torch.equal(fit.sample(5, seed=1), fit.sample(5, seed=1))
@@ -147,7 +184,7 @@ def test_an_empty_fit_saves_and_refuses_to_project(tmp_path):
     [
         (lambda text: text[:500], "not whole JSON"),
         (lambda text: "[]", "not a saved fit"),
-        (lambda text: text.replace('"format_version": 1', '"format_version": 3'), "Upgrade"),
+        (lambda text: text.replace('"format_version": 1', '"format_version": 4'), "Upgrade"),
         (lambda text: text.replace('"geometry"', '"other"'), "summary from to_dict"),
         (lambda text: text.replace('"base": [', '"base": [1, '), "damaged"),
     ],

@@ -85,6 +85,8 @@ def judge(curve: Curve, kept: Selection) -> Fit:
         p_value=kept.p_value,
         coverage=coverage,
         order=order if found else None,
+        periods=periods,
+        _closeness=None if found else 1 - kept.p_value,
     )
 
 

@@ -7,12 +7,14 @@ from typing import Any, overload
 
 from torchlie._extras import require
 from torchlie.detection.result.fit import Fit
-from torchlie.detection.result.storage import FIELDS
 
 _SHOWN = 20
 # Later releases add their columns at the end.
-_RELEASED = FIELDS.index("period")
-_COLUMNS = [*FIELDS[:_RELEASED], "dim", *FIELDS[_RELEASED:], "harmonics"]
+_COLUMNS = [
+    "group", "representation", "verdict", "reason", "hausdorff", "hausdorff_reverse", "ambiguous",
+    "dim", "period", "explained", "p_value", "coverage", "order", "harmonics", "periods",
+    "transfer", "score",
+]  # fmt: skip
 
 
 class Fits(Sequence[Fit]):

@@ -9,11 +9,13 @@ from functools import cached_property, partial
 from html import escape
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchlie._files import write_atomically
 from torchlie.detection.judge.rivals import Candidate
+from torchlie.detection.judge.rules import VERDICTS
 from torchlie.detection.options import whole_number
 from torchlie.detection.result import storage, symmetry, words
 from torchlie.detection.result.geometry import Geometry, full_precision
@@ -47,6 +49,8 @@ class Fit:
         harmonics: for SO(2) and tori, the share of the variance by frequency, strongest first.
         order: q if the points sit on q equally spaced places of a circle, or else None.
         period: that of the labels, in their unit; None without labels.
+        periods: all that were found and are no harmonics of each other, strongest first.
+        transfer: with `objects`, the share of an unseen object's motion that `act` predicts.
         hausdorff: the largest distance from a point to the orbit, leaving out the outliers.
         hausdorff_reverse: the largest distance found from the orbit to the points.
         ambiguous: whether another representation fits as well. It is the first of `candidates`.
@@ -78,6 +82,17 @@ class Fit:
     p_value: float = 1.0
     coverage: float = 0.0
     order: int | None = None
+    periods: tuple[float, ...] = ()
+    transfer: float | None = None
+    # From 0 to 1: how near the cloud came to a better verdict, if the search knows.
+    _closeness: float | None = field(default=None, repr=False)
+    _notes: tuple[str, ...] = field(default=(), repr=False)
+
+    @property
+    def score(self) -> float:
+        """Higher is more like an orbit: up to 1 under "none", 2 if "approximate", and else 3."""
+        closeness = self.explained * self.coverage if self._closeness is None else self._closeness
+        return VERDICTS.index(self.verdict) + (min(closeness, 1.0) if closeness > 0 else 0.0)
 
     @property
     def _fitted(self) -> Geometry:
@@ -125,6 +140,11 @@ class Fit:
         return self._fitted.from_canonical(self._fitted.orbit.base[0])
 
     @property
+    def centre(self) -> Tensor:
+        """(D,): the point that no element moves."""
+        return self._fitted.operator.centre.to(self._fitted.own.dtype)
+
+    @property
     def distances(self) -> Tensor:
         """(N,): from each point to the orbit; for a union, from each point's orbit to the cloud."""
         return self._fitted.own.distances[0, : self._fitted.length]
@@ -154,8 +174,8 @@ class Fit:
 
     @cached_property
     def notes(self) -> tuple[str, ...]:
-        """What else a reader should know: dropped dimensions, outliers, a larger symmetry."""
-        return words.notes(self)
+        """What else a reader should know: aliases, dropped dimensions, outliers and the like."""
+        return (*self._notes, *words.notes(self))
 
     @full_precision
     def normalize(self, points: Any) -> Tensor:
@@ -211,7 +231,8 @@ class Fit:
             points: (..., D), in the coordinates of the fitted cloud.
 
         Returns:
-            Group elements (..., d): angles in [0, 2π), then a rotation vector for SU(2).
+            Group elements (..., d): angles in [0, 2π), then a rotation vector for SU(2). A tensor
+            of points passes on its dtype and its gradients.
 
         Example:
             >>> import torch, torchlie
@@ -223,12 +244,12 @@ class Fit:
             3.14
         """
         geometry = self._fitted
-        elements = geometry.locate(geometry.read(points, geometry.width))
+        elements = geometry.track(geometry.read(points, geometry.width, graph=True))
         if geometry.group.spin and all(size % 4 for size in geometry.blocks[0]):
             # q and −q act alike here, and the one with a positive real part turns by at most π.
-            turns = elements[..., -4:]
-            elements[..., -4:] = torch.where(turns[..., :1] < 0, -turns, turns)
-        return geometry.group.log(elements)
+            angles, turns = elements[..., :-4], elements[..., -4:]
+            elements = torch.cat([angles, torch.where(turns[..., :1] < 0, -turns, turns)], -1)
+        return self._as_given(geometry.group.log(elements), points)
 
     @full_precision
     def project(self, points: Any) -> Tensor:
@@ -256,13 +277,16 @@ class Fit:
     def act(self, coordinates: Any, points: Any) -> Tensor:
         """Move points by group elements. What lies outside the fitted subspace stays as it is.
 
+        After a fit with `objects`, one operator moves any object, also one that it has not seen.
+
         Args:
-            coordinates: group elements (..., d), as `coordinates` gives them; for SO(2), a number
-                will do.
+            coordinates: group elements (..., d), as `coordinates` gives them. For SO(2), angles
+                (...) in radians will do, and for SO(3) a SciPy `Rotation`.
             points: (..., D). Their leading dimensions broadcast with those of `coordinates`.
 
         Returns:
-            The moved points (..., D).
+            The moved points (..., D). A tensor of points passes on its dtype, and gradients reach
+            both arguments, so this can steer a model from inside a hook.
 
         Example:
             >>> import torch, torchlie
@@ -272,14 +296,48 @@ class Fit:
             >>> [round(x, 2) for x in fit.act(torch.pi, [1.2, 1.6]).tolist()]
             [-1.2, -1.6]
         """
-        geometry, group = self._fitted, self._fitted.group
-        if isinstance(coordinates, int | float) and group.dimension == 1:
-            coordinates = [float(coordinates)]
-        elements = group.exp(geometry.read(coordinates, group.dimension, "coordinates"))
-        given = geometry.read(points, geometry.width)
-        inside = geometry.to_canonical(given)
-        moved = geometry.from_canonical(geometry.move(elements, inside))
-        return moved + (given - geometry.from_canonical(inside)).to(moved.dtype)
+        geometry = self._fitted
+        given = geometry.read(points, geometry.width, graph=True)
+        motion = geometry.operator.motion(self._elements(coordinates), geometry.encode(given))
+        return self._as_given(given + motion, points)
+
+    @full_precision
+    def matrix(self, coordinates: Any) -> Tensor:
+        """The matrix M, in your own coordinates, for which `act` gives centre + M · (x − centre).
+
+        If some harmonic of a loop has no plane of its own, no matrix moves the whole loop. `act`
+        then also uses the nearest point of the loop, and M is its linear part.
+
+        Args:
+            coordinates: group elements (..., d), as for `act`.
+
+        Returns:
+            Matrices (..., D, D).
+
+        Example:
+            >>> import torch, torchlie
+            >>> t = torch.arange(100) * torch.pi / 50
+            >>> points = torch.stack([2 * t.cos(), t.sin()], 1)
+            >>> fit = torchlie.detect(points, labels=t, period=2 * torch.pi)
+            >>> [round(x, 2) + 0 for x in fit.matrix(torch.pi / 2).flatten().tolist()]
+            [0.0, -2.0, 0.5, 0.0]
+        """
+        return self._fitted.operator.matrix(self._elements(coordinates)).to(self._fitted.own.dtype)
+
+    def _elements(self, coordinates: Any) -> Tensor:
+        size = self._fitted.group.dimension
+        if hasattr(coordinates, "as_rotvec"):
+            coordinates = coordinates.as_rotvec()
+        if size == 1 and np.shape(coordinates)[-1:] != (1,):
+            is_tensor = isinstance(coordinates, Tensor)
+            coordinates = (coordinates if is_tensor else np.asarray(coordinates))[..., None]
+        return self._fitted.read(coordinates, size, "coordinates", graph=True)
+
+    def _as_given(self, result: Tensor, points: Any) -> Tensor:
+        """In a floating tensor's own dtype, and on its device if that is not the CPU."""
+        if not (isinstance(points, Tensor) and points.is_floating_point()):
+            return result.to(self._fitted.own.dtype)
+        return result.to(points.dtype).to(result.device if points.is_cpu else points.device)
 
     @full_precision
     def sample(self, count: int, seed: int | None = None) -> Tensor:
@@ -371,7 +429,7 @@ class Fit:
             "format": storage.FORMAT,
             "format_version": storage.VERSION,
             **{name: getattr(self, name) for name in storage.FIELDS},
-            **{name: getattr(self, name) for name in ("transitive", "dim", "orbit_dim")},
+            **{name: getattr(self, name) for name in ("score", "transitive", "dim", "orbit_dim")},
             "harmonics": list(self.harmonics.items()),
             "symmetry_dim": self.symmetry_dim,
             "notes": self.notes,
@@ -397,7 +455,8 @@ class Fit:
             ...     torchlie.Fit.load(f"{folder}/fit.json").verdict
             'orbit'
         """
-        state = self.to_dict() | {"geometry": storage.to_json(storage.pack(self._geometry))}
+        further = {"remarks": self._notes, "geometry": storage.pack(self._geometry)}
+        state = self.to_dict() | storage.to_json(further)
         write_atomically(path, json.dumps(state, allow_nan=False))
 
     @classmethod
@@ -428,6 +487,7 @@ class Fit:
         state = {name: getattr(self, name) for name in storage.FIELDS}
         candidates = [asdict(candidate) for candidate in self.candidates]
         state["harmonics"] = list(self.harmonics.items())
+        state |= {"score": self.score, "remarks": self._notes}
         return state | {"candidates": candidates, "geometry": storage.pack(self._geometry)}
 
     @classmethod

@@ -14,11 +14,12 @@ import torch
 from torch import Tensor
 
 from torchlie import _linalg
-from torchlie._batch import Batch, chunks
+from torchlie._batch import Batch, chunks, identity, solve_positive
 from torchlie._settings import own_settings
 from torchlie.detection.model.orbit import EXACT, Model, Orbit
 from torchlie.detection.prepare.clouds import as_tensor
 from torchlie.detection.prepare.reduction import SAMPLE, Chart
+from torchlie.detection.result.operator import Operator
 from torchlie.groups import Action, Group
 from torchlie.groups.action import read_blocks
 from torchlie.groups.base import Sizes, Weights
@@ -27,16 +28,23 @@ from torchlie.groups.base import Sizes, Weights
 KEPT = 2048
 # Noise makes a tube of up to this many median distances, but never one wider than the second.
 _TUBE, _WIDEST_TUBE = 8, 0.3
+# Of the squared speeds. It settles the directions in which an element does not move a point.
+_DAMPING = 1e-5
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 
 def full_precision(method: Method) -> Method:
-    """Run a method of an object that has a `_device` outside the caller's autocast and TF32."""
+    """Run a method of an object that has a `_device` outside the caller's autocast and TF32.
+
+    It leaves inference mode too, so that what it caches can later join an autograd graph.
+    """
 
     @wraps(method)
     def guarded(self: Any, *args: Any, **kwargs: Any) -> Any:
-        with own_settings(self._device):
+        gradients = torch.is_grad_enabled()
+        with own_settings(self._device), torch.inference_mode(False):
+            torch.set_grad_enabled(gradients)  # which is restored with the mode
             return method(self, *args, **kwargs)
 
     return cast(Method, guarded)
@@ -65,6 +73,7 @@ class Geometry:
     transitive: bool
 
     @cached_property
+    @full_precision
     def own(self) -> Scored:
         own = self.batch[self.row : self.row + 1]
         return replace(own.cast(own.dtype), chart=own.chart)
@@ -93,6 +102,7 @@ class Geometry:
         return sizes, self.group.describe(sizes, weights)[1]
 
     @cached_property
+    @full_precision
     def orbit(self) -> Orbit:
         base = self.own.model.orbit.base
         return Orbit(Action.single(self.group, *self.blocks, base), base)
@@ -124,9 +134,24 @@ class Geometry:
     def sample_outliers(self) -> Tensor:
         return self.own.sample_outliers[0, : self.distinct]
 
-    def read(self, values: Any, size: int, what: str = "points") -> Tensor:
-        """A user's (..., size) values on the fit's device."""
+    @cached_property
+    @full_precision
+    def operator(self) -> Operator:
+        chart, model = self.own.chart, self.own.model
+        matrix, shift = model.matrix[0].to(chart.basis), model.shift.to(chart.basis)
+        encoder = (chart.basis[0] / chart.scale[0] @ matrix).T
+        decoder = torch.linalg.inv_ex(matrix).inverse * chart.scale[0] @ chart.basis[0].T
+        return Operator(self.orbit.action, chart.restore(shift)[0, 0], encoder[None], decoder[None])
+
+    def encode(self, points: Tensor) -> Tensor:
+        """What the operator turns, for points in the user's coordinates."""
+        return self.operator.encode(points)
+
+    def read(self, values: Any, size: int, what: str = "points", graph: bool = False) -> Tensor:
+        """A user's (..., size) values on the fit's device; with `graph`, not detached."""
         tensor = as_tensor(values)
+        if graph and isinstance(values, Tensor) and values.requires_grad:
+            tensor = values
         if tensor.ndim == 0 or tensor.shape[-1] != size:
             raise ValueError(f"Expected {what} of shape (..., {size}), got {tuple(tensor.shape)}.")
         if not tensor.isfinite().all():
@@ -159,6 +184,28 @@ class Geometry:
             elements = self.orbit.locate_all(part[None], valid, part.new_full((1,), EXACT))
             found.append(self.orbit.slide(elements, part[None], 3)[0])
         return torch.cat(found).reshape(*points.shape[:-1], found[0].shape[-1])
+
+    def _weighed(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """The points (N, m) as `locate` compares them, and the map (n, m) of the orbit to there."""
+        return self.to_canonical(points), identity(self.dim, self.orbit.base)
+
+    @full_precision
+    def track(self, points: Tensor) -> Tensor:
+        """As `locate`, with the gradient that keeps each element at the nearest place."""
+        elements = self.locate(points.detach())
+        if not (points.requires_grad and torch.is_grad_enabled()):
+            return elements
+        targets, seen = self._weighed(points.reshape(-1, self.width))
+        flat, generators = elements.reshape(len(targets), -1), self.orbit.action.generators[0]
+        feet = self.move(flat, self.orbit.base[0])
+        velocities = torch.einsum("aij,nj->nai", generators, feet)
+        tangents, gaps = velocities @ seen, (targets.detach() - feet @ seen) @ seen.T
+        bends = torch.einsum("ni,aij,nbj->nab", gaps, generators, velocities)
+        # Newton's step is zero here, and its derivative is that of the minimum.
+        hessian = tangents @ tangents.mT - (bends + bends.mT) / 2
+        damping = _DAMPING * tangents.square().sum((1, 2), True) * identity(len(generators), feet)
+        step = solve_positive(hessian + damping, tangents @ (targets - targets.detach())[..., None])
+        return self.group.multiply(self.group.exp(step[..., 0]), flat).reshape(elements.shape)
 
     @full_precision
     def move(self, elements: Tensor, points: Tensor) -> Tensor:

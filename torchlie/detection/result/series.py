@@ -18,6 +18,7 @@ from torchlie._batch import chunks, identity, solve_positive
 from torchlie.detection.model.orbit import Model, Orbit
 from torchlie.detection.prepare.reduction import Chart
 from torchlie.detection.result.geometry import Geometry, Scored, full_precision
+from torchlie.detection.result.operator import Operator
 from torchlie.groups.action import read_blocks
 from torchlie.groups.base import Sizes, Weights
 from torchlie.liepca.neighbors import nearest
@@ -35,6 +36,7 @@ class SeriesGeometry(Geometry):
     loadings: Tensor  # (n, D)
     seen: Tensor  # (n, m): canonical points times this are their m visible coordinates, weighted
     sample_elements: Tensor  # (S, ·): the labels or angles of `sample`
+    for_objects: Operator | None = None  # if the rows showed several
 
     @classmethod
     def of(
@@ -71,13 +73,28 @@ class SeriesGeometry(Geometry):
     def frame(self) -> Tensor:
         return identity(self.dim, self.orbit.base)
 
+    @cached_property
+    @full_precision
+    def operator(self) -> Operator:
+        chart = self.own.chart
+        maps = chart.basis.mT, self.loadings[None].to(chart.basis)
+        return self.for_objects or Operator(self.orbit.action, chart.centre[0, 0], *maps)
+
+    def encode(self, points: Tensor) -> Tensor:
+        if self.for_objects:
+            return self.for_objects.encode(points)
+        return self.to_canonical(points)[..., None, :]
+
+    def _weighed(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        return super().to_canonical(points) @ self.seen, self.seen
+
     @full_precision
     def to_canonical(self, points: Tensor) -> Tensor:
         visible = super().to_canonical(points)
         if self.seen.shape[1] == self.dim:
             return visible
         # The coordinates that the points do not show are those of the nearest orbit point.
-        feet = self.move(self.locate(points), self.orbit.base[0])
+        feet = self.move(self.track(points), self.orbit.base[0])
         return visible + feet - feet @ self.seen @ _linalg.pinv(self.seen)
 
     @full_precision
@@ -94,7 +111,7 @@ class SeriesGeometry(Geometry):
 
     @full_precision
     def locate(self, points: Tensor) -> Tensor:
-        targets = super().to_canonical(points).reshape(-1, self.dim) @ self.seen
+        targets = self._weighed(points.reshape(-1, self.width))[0]
         found = [self._starts[0][:0], *map(self._nearest, chunks(targets, _CHUNK))]
         return torch.cat(found).reshape(*points.shape[:-1], found[0].shape[-1])
 

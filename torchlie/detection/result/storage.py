@@ -3,7 +3,7 @@
 import json
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -17,18 +17,24 @@ from torchlie.detection.options import LARGEST_DIM
 from torchlie.detection.prepare.clouds import widest_dtype
 from torchlie.detection.prepare.reduction import Chart
 from torchlie.detection.result.geometry import Geometry, Scored
+from torchlie.detection.result.operator import Operator
 from torchlie.detection.result.series import SeriesGeometry
 from torchlie.groups import Action, parse_group
+from torchlie.groups.action import read_blocks
 
 FORMAT = "torchlie.fit"
-VERSION = 2
+VERSION = 3
 FIELDS = (
     "group", "representation", "verdict", "reason", "hausdorff", "hausdorff_reverse", "ambiguous",
-    "period", "explained", "p_value", "coverage", "order",
+    "period", "explained", "p_value", "coverage", "order", "periods", "transfer",
 )  # fmt: skip
 _NUMBERS = ("hausdorff", "hausdorff_reverse", "explained", "p_value", "coverage")
-# What format 2 added, as a file of format 1 is read.
-_UNGRADED = dict.fromkeys(FIELDS[FIELDS.index("period") :]) | {"harmonics": ()}
+# What later formats added, as a file of an earlier one is read.
+_ADDED = {
+    2: dict.fromkeys(("period", "explained", "p_value", "coverage", "order")) | {"harmonics": ()},
+    3: dict.fromkeys(("periods", "transfer", "score")) | {"remarks": ()},
+}
+_OPERATOR = ("centre", "encoder", "decoder")
 _SERIES = ("loadings", "seen", "sample_elements")
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
 
@@ -62,12 +68,18 @@ def pack(geometry: Geometry | None) -> dict[str, Any] | None:
         "distances": own.distances[0, : geometry.length],
         "outliers": own.outliers[0, : geometry.length].nonzero()[:, 0],
     }
+    blocks = {}
     if isinstance(geometry, SeriesGeometry):
         tensors |= {name: getattr(geometry, name) for name in _SERIES}
+        if operator := geometry.for_objects:
+            tensors |= {f"operator_{name}": getattr(operator, name) for name in _OPERATOR}
+            action = operator.action
+            blocks["operator"] = read_blocks(action.sizes[0].tolist(), action.weights[0].tolist())
     return {
         "group": geometry.group.name,
         "sizes": sizes,
         "weights": weights,
+        **blocks,
         "transitive": geometry.transitive,
         "kept_share": geometry.kept_share,
         "dtype": str(own.sample.dtype).removeprefix("torch."),
@@ -83,8 +95,6 @@ def unpack(state: dict[str, Any] | None, device: torch.device) -> Geometry | Non
     dtype = wide if state["dtype"] == "float64" else _DTYPES[state["dtype"]]
     sizes, width = tuple(state["sizes"]), len(state["centre"])
     dim, length, kept = sum(sizes), len(state["distances"]), len(state["sample"])
-    if not 0 < dim <= LARGEST_DIM or min(sizes) < 1:
-        raise ValueError(f"block sizes {sizes} are out of range")
 
     def array(name: str, *shape: int, dtype: torch.dtype = dtype) -> Tensor:
         return torch.as_tensor(state[name], dtype=dtype).reshape(1, *shape).to(device)
@@ -93,8 +103,13 @@ def unpack(state: dict[str, Any] | None, device: torch.device) -> Geometry | Non
         rows = torch.as_tensor(state[name], dtype=torch.long)
         return torch.zeros(size, dtype=torch.bool).index_fill(0, rows, True)[None].to(device)
 
-    base = array("base", dim)
-    action = Action.single(parse_group(state["group"]), sizes, state["weights"], base)
+    def action_of(sizes: Sequence[int], weights: Any) -> Action:
+        if not 0 < sum(sizes) <= LARGEST_DIM or min(sizes) < 1:
+            raise ValueError(f"block sizes {tuple(sizes)} are out of range")
+        like = torch.empty(0, dtype=dtype, device=device)
+        return Action.single(parse_group(state["group"]), tuple(sizes), weights, like)
+
+    action, base = action_of(sizes, state["weights"]), array("base", dim)
     scored = Scored(
         Chart(
             array("centre", 1, width, dtype=wide),
@@ -112,8 +127,16 @@ def unpack(state: dict[str, Any] | None, device: torch.device) -> Geometry | Non
     if "loadings" not in state:
         return Geometry(*shared)
     shapes = ((dim, width), (dim, -1), (kept, action.group.circles + 4 * action.group.spin))
-    extra = (array(name, *shape)[0] for name, shape in zip(_SERIES, shapes, strict=True))
-    return SeriesGeometry(*shared, *extra)
+    loadings, seen, elements = (
+        array(name, *shape)[0] for name, shape in zip(_SERIES, shapes, strict=True)
+    )
+    operator = None
+    if "operator" in state:
+        shape = (-1, sum(state["operator"][0]), width)
+        centre = array("operator_centre", width)[0]
+        encoder, decoder = (array(f"operator_{name}", *shape)[0] for name in _OPERATOR[1:])
+        operator = Operator(action_of(*state["operator"]), centre, encoder, decoder)
+    return SeriesGeometry(*shared, loadings, seen, elements, operator)
 
 
 def unpack_summary(state: dict[str, Any]) -> tuple[dict[str, Any], list[Candidate]]:
@@ -124,7 +147,12 @@ def unpack_summary(state: dict[str, Any]) -> tuple[dict[str, Any], list[Candidat
     if state["verdict"] not in VERDICTS:
         raise ValueError(f"unknown verdict {state['verdict']!r}")
     fields = named({name: state[name] for name in FIELDS}, *_NUMBERS)
-    fields["period"] = _tuples(fields["period"])
+    fields["period"] = period = _tuples(fields["period"])
+    if (periods := _tuples(state["periods"])) is None:
+        periods = period if isinstance(period, tuple) else (period,) if period else ()
+    fields["periods"], fields["_notes"] = periods, tuple(map(str, state["remarks"]))
+    if state["score"] is not None:
+        fields["_closeness"] = state["score"] - VERDICTS.index(state["verdict"])
     fields["harmonics"] = {_tuples(key): float(share) for key, share in state["harmonics"]}
     return fields, [Candidate(**named(entry, "score", "distance")) for entry in state["candidates"]]
 
@@ -140,7 +168,7 @@ def read(path: str | os.PathLike[str], build: Callable[[dict[str, Any]], Loaded]
         raise ValueError(f"{path} is not a saved fit: it is not whole JSON ({error}).") from error
     if not isinstance(state, dict) or state.get("format") != FORMAT:
         raise ValueError(f"{path} is not a saved fit: its format is not {FORMAT!r}.")
-    if state.get("format_version") not in (1, VERSION):
+    if state.get("format_version") not in range(1, VERSION + 1):
         raise ValueError(
             f"{path} has format version {state.get('format_version')!r}, and this torchlie reads "
             f"versions 1 to {VERSION}. Upgrade torchlie."
@@ -150,6 +178,8 @@ def read(path: str | os.PathLike[str], build: Callable[[dict[str, Any]], Loaded]
             f"{path} is a summary from to_dict(). Only files from save() can be loaded."
         )
     try:
-        return build(_UNGRADED | state if state["format_version"] == 1 else state)
+        for version in range(int(state["format_version"]) + 1, VERSION + 1):
+            state = _ADDED[version] | state
+        return build(state)
     except (KeyError, IndexError, TypeError, ValueError, RuntimeError) as error:
         raise ValueError(f"{path} is damaged: {type(error).__name__}: {error}") from error

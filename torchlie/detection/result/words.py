@@ -79,4 +79,8 @@ def summary(fit: "Fit") -> str:
         lines.append(_grades(fit))
     if fit.harmonics and isinstance(fit._geometry, SeriesGeometry):
         lines.append(_shares(fit))
+    if fit.periods[1:] and not isinstance(fit.period, tuple):
+        lines.append(f"Periods, strongest first: {', '.join(f'{p:.6g}' for p in fit.periods)}.")
+    if fit.transfer is not None:
+        lines.append(f"One operator predicts {fit.transfer:.1%} of an unseen object's motion.")
     return "\n".join([*lines, *fit.notes])
