@@ -1,18 +1,25 @@
 """An audit leaves no trace."""
 
 import contextlib
+import copy
+import gc
 import random
+import sys
+from collections import deque
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
+from e3nn import o3
 from torch import nn
 from torch.utils.data import DataLoader
 
 import torchlie
 from examples.networks import SteerableCNN, enn
 from tests.auditing.models import blamed, chain, lift, pictures, quick_audit, strided
+from torchlie.models.undo import undoes_all
 
 
 class Restless(nn.Module):
@@ -51,6 +58,7 @@ def snapshot(model):
         np.random.get_state()[2],
         torch.get_rng_state().tolist(),
         torch.is_grad_enabled(),
+        torch.overrides.has_torch_function([torch.zeros(1)]),
         torch.is_autocast_cache_enabled(),
     )
 
@@ -119,3 +127,137 @@ def test_gradients_are_bit_identical(when, autocast):
 def test_a_model_without_weights_is_refused():
     with pytest.raises(ValueError, match="no values yet"):
         quick_audit(nn.LazyConv2d(2, 3), pictures())
+
+
+class Memory:
+    def __init__(self):
+        self.by_size, self.total = {}, torch.zeros(())
+
+
+class Hoarder(nn.Module):
+    """Its output depends on all that it has stored, in every kind of place."""
+
+    def __init__(self):
+        super().__init__()
+        self.calls, self.first, self.history, self.recent = 0, None, [], deque(maxlen=3)
+        self.memory, self.counts, self.sizes = Memory(), np.zeros(2), set()
+        self.generators = torch.Generator().manual_seed(0), np.random.default_rng(0)
+        self.irrep = o3.Irrep("1o")
+        self.unregistered = [nn.BatchNorm2d(1)]
+
+    def forward(self, images):
+        self.calls += 1
+        self.first = self.first or (images.mean(), None)
+        self.history.append(1)
+        self.recent.append(self.calls)
+        self.sizes.add(images.shape)
+        self.counts += 1
+        self.memory.total += 1
+        self.memory.by_size.setdefault(images.shape, images.std())
+        self.unregistered[0](images)
+        stored = [
+            *(self.calls, self.first[0], len(self.history), sum(self.recent), len(self.sizes)),
+            *(self.counts[0], self.memory.total, len(self.memory.by_size)),
+            *(torch.rand((), generator=self.generators[0]), self.generators[1].random()),
+            self.unregistered[0].running_var[0],
+        ]
+        return images + torch.tensor(list(map(float, stored)))[:, None, None]
+
+
+@pytest.mark.parametrize("as_function", [False, True])
+def test_whatever_a_model_stores_is_put_back(as_function):
+    model, twin = Hoarder(), Hoarder()
+    history = model.history
+    quick_audit((lambda images: model(images)) if as_function else model, pictures())
+    assert model.history is history
+    assert torch.equal(model(pictures(9)), twin(pictures(9)))
+
+
+def test_a_cached_graph_convolution_does_not_keep_the_audits_graph():
+    from torch_geometric.nn import GCNConv
+
+    twin = copy.deepcopy(conv := GCNConv(4, 5, cached=True))
+    small, real = (
+        {"x": torch.randn(size, 4), "edge_index": torch.randint(size, (2, 60))} for size in (20, 50)
+    )
+    torchlie.audit(conv, small, "permutations", forward=lambda model, graph: model(**graph))
+    assert torch.equal(conv(**real), twin(**real))
+
+
+def test_a_sharded_model_is_refused_and_still_trains():
+    from torch import distributed
+    from torch.distributed.fsdp import fully_shard
+
+    distributed.init_process_group("gloo", store=distributed.HashStore(), rank=0, world_size=1)
+    try:
+        mesh = distributed.init_device_mesh("cpu", (1,))
+        model = fully_shard(chain(conv=nn.Conv2d(1, 2, 1)), mesh=mesh)
+        with pytest.raises(ValueError, match="it is sharded"):
+            quick_audit(model, pictures())
+        model(pictures()).sum().backward()
+        assert model.conv.weight.grad.full_tensor().abs().sum() > 0
+    finally:
+        distributed.destroy_process_group()
+
+
+def normed():
+    return chain(norm=nn.BatchNorm2d(1), conv=nn.Conv2d(1, 4, 1))
+
+
+def test_threads_take_turns():
+    shared, own, images = normed(), normed(), pictures(7)
+    models = [shared, lambda x: shared(x), lambda x: own(x), shared] * 3
+    before, interval = (snapshot(shared), snapshot(own)), sys.getswitchinterval()
+    sys.setswitchinterval(1e-5)
+    try:
+        with ThreadPoolExecutor(3) as pool:
+            reports = list(pool.map(lambda m: quick_audit(m, images, perturb_weights=True), models))
+    finally:
+        sys.setswitchinterval(interval)
+    assert [report.why_not() for report in reports] == [""] * 12
+    assert (snapshot(shared), snapshot(own)) == before
+
+
+def test_ctrl_c_at_any_step_of_changing_or_restoring():
+    model, images = normed(), pictures(7)
+    before, steps, kept = snapshot(model), [], []
+    delicate = ("undo.py", "preserve.py", "perturb.py", "contextlib.py", "hooks.py")
+
+    def audit_until(place):
+        def interrupt(frame, event, _):
+            # Python looks for signals when a function starts or resumes, and after a built-in one.
+            if event in ("call", "c_return") and frame.f_code.co_filename.endswith(delicate):
+                steps.append((frame.f_code, frame.f_lineno, event, frame.f_back.f_code))
+                if steps[-1] == place and steps.count(place) == wanted:
+                    raise KeyboardInterrupt
+
+        steps.clear()
+        sys.setprofile(interrupt)
+        try:
+            undoes_all(quick_audit)(model, images, perturb_weights=True)
+        except KeyboardInterrupt as error:
+            kept.append(error)  # as a notebook does, so that nothing is cleaned up by collection
+        finally:
+            sys.setprofile(None)
+
+    audit_until(None)
+    # The last visit to each place, which for most is on the way out.
+    last = list({place: steps.count(place) for place in dict.fromkeys(steps)}.items())
+    for place, wanted in last:  # noqa: B007
+        audit_until(place)
+        assert snapshot(model) == before, place
+    assert len(kept) > 0.8 * len(last) > 50
+    with torch.no_grad():
+        model.conv.weight += 1
+    trained = model.conv.weight.clone()
+    kept.clear()
+    gc.collect()
+    assert torch.equal(model.conv.weight, trained)
+
+
+def test_no_control_character_of_a_name_reaches_a_message():
+    name = "\x1b]0;title\x07conv"
+    report = quick_audit(chain(**{name: nn.Conv2d(1, 2, 3)}), pictures(), layers=name)
+    for text in (report.finding, report.why_not(), report.faults()[0].location):
+        assert r"\x1b]0;title\x07conv" in text and "\x1b" not in text
+    assert report[name].at_fault

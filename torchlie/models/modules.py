@@ -11,6 +11,7 @@ import torch
 from torch import nn
 
 from torchlie._settings import own_default
+from torchlie._text import printable
 from torchlie.models.geometric import is_helper
 
 Layers = str | type | nn.Module | Iterable[str | type | nn.Module] | None
@@ -36,8 +37,8 @@ def unwrap(model: nn.Module) -> nn.Module:
 
 
 def spellings(name: str) -> list[str]:
-    """`name`, then `name` without what wrappers add to it."""
-    bare = name.replace("_orig_mod.", "").removesuffix("._orig_mod")
+    """`name`, then `name` without what wrappers add to it, and as `named_layers` spells it."""
+    bare = printable(name).replace("_orig_mod.", "").removesuffix("._orig_mod")
     return [name, bare, bare.removeprefix("module.")]
 
 
@@ -60,7 +61,10 @@ def all_tensors(model: nn.Module) -> list[torch.Tensor]:
 
 
 def named_layers(model: nn.Module) -> dict[str, nn.Module]:
-    """`named_modules()` without wrappers, and without helpers that compute weights."""
+    """`named_modules()` without wrappers, and without helpers that compute weights.
+
+    Control characters are spelled out, so that no message hands one to a terminal.
+    """
     found: dict[str, nn.Module] = {}
     seen: set[int] = set()
 
@@ -69,10 +73,12 @@ def named_layers(model: nn.Module) -> dict[str, nn.Module]:
         if id(module) in seen:
             return
         seen.add(id(module))
+        while name in found:  # one name was the other, spelled out
+            name += "_"
         found[name] = module
         for key, child in module._modules.items():  # `named_children` is slow, as `modules` is
             if child is not None and key != "parametrizations" and not is_helper(module, child):
-                visit(f"{name}.{key}" if name else key, child)
+                visit(printable(f"{name}.{key}" if name else key), child)
 
     visit("", model)
     return found

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -10,6 +11,7 @@ from torchlie._batch import seeded_normal, without_autocast
 from torchlie.models.geometric import is_steerable
 from torchlie.models.modules import named_layers
 from torchlie.models.preserve import preserved_modes
+from torchlie.models.undo import undoing
 
 # The noise, relative to a tensor's size: far above rounding even in half precision, and too little
 # to turn a positive scale negative.
@@ -40,24 +42,17 @@ def as_initialised(model: nn.Module) -> dict[str, Tensor]:
 @contextmanager
 def perturbed(model: nn.Module, tensors: Mapping[str, Tensor]) -> Iterator[None]:
     """Give these tensors other values for a while, the same on every call and every rank."""
-    saved = [(tensor, tensor.data) for tensor in tensors.values()]
-    try:
-        with preserved_modes(model):
-            for seed, (name, tensor) in enumerate(tensors.items()):
-                values = tensor.data
-                noise = (
-                    _NOISE * seeded_normal(values.shape, seed, values) if values.ndim else _NOISE
-                )
-                size = values.float().square().mean().sqrt().to(values)
-                variance = "var" in name.rpartition(".")[2] and not isinstance(tensor, nn.Parameter)
-                added = values + noise * torch.where(size > 0, size, 1)
-                tensor.data = values * (1 + noise) ** 2 if variance else added
-            for module in model.modules():
-                if hasattr(module, "expand_parameters"):  # it keeps the filter that it built
-                    with without_autocast(next(module.parameters()).device):
-                        module.train()
-                        module.eval()
-            yield
-    finally:
-        for tensor, values in saved:
-            tensor.data = values
+    with undoing() as later, preserved_modes(model):
+        for seed, (name, tensor) in enumerate(tensors.items()):
+            later(partial(setattr, tensor, "data", values := tensor.data))
+            noise = _NOISE * seeded_normal(values.shape, seed, values) if values.ndim else _NOISE
+            size = values.float().square().mean().sqrt().to(values)
+            variance = "var" in name.rpartition(".")[2] and not isinstance(tensor, nn.Parameter)
+            added = values + noise * torch.where(size > 0, size, 1)
+            tensor.data = values * (1 + noise) ** 2 if variance else added
+        for module in model.modules():
+            if hasattr(module, "expand_parameters"):  # it keeps the filter that it built
+                with without_autocast(next(module.parameters()).device):
+                    module.train()
+                    module.eval()
+        yield

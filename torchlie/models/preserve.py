@@ -2,9 +2,15 @@
 
 import random
 import sys
+import sysconfig
+from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
-from itertools import chain
+from functools import cache, partial
+from itertools import chain, starmap
+from operator import is_
+from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,6 +18,16 @@ from torch import Tensor, nn
 
 from torchlie._batch import without_autocast
 from torchlie.models.modules import all_modules, all_tensors
+from torchlie.models.undo import undoing
+
+_INSTALLED = tuple(sysconfig.get_path(kind) for kind in ("stdlib", "purelib", "platlib"))
+_CONTAINERS = (dict, list, set, deque)
+_CONSTANTS = frozenset([int, float, bool, str, bytes, type(None)])
+# Their objects are not the model's: process groups, a Trainer, and the tables of whole groups.
+_SHARED_LIBRARIES = {"torch", "lightning", "pytorch_lightning", "e2cnn", "escnn"}
+# A larger array that is neither a parameter nor a buffer is a data set, and is not copied.
+_LARGEST_COPY = 2**28
+_SHARDED = ("FSDPModule", "FullyShardedDataParallel", "DTensor")
 
 
 @contextmanager
@@ -29,83 +45,122 @@ def without_gradients() -> Iterator[None]:
 @contextmanager
 def preserved_randomness(model: nn.Module) -> Iterator[None]:
     """Put back the generators of Python, NumPy, and torch on the CPU and the model's devices."""
-    devices = {tensor.device for tensor in all_tensors(model)}
-    if torch.cuda.is_initialized():
-        devices.add(torch.device("cuda", torch.cuda.current_device()))
-    backends = {device: getattr(torch, device.type, None) for device in devices}
-    accelerators = [
-        (backend, device, backend.get_rng_state(device))
-        for device, backend in backends.items()
-        if backend is not None and hasattr(backend, "get_rng_state")
-    ]
-    python, numpy, cpu = random.getstate(), np.random.get_state(), torch.get_rng_state()
-    try:
+    with undoing() as later:
+        devices = {tensor.device for tensor in all_tensors(model)}
+        if torch.cuda.is_initialized():
+            devices.add(torch.device("cuda", torch.cuda.current_device()))
+        for device in devices:
+            if hasattr(backend := getattr(torch, device.type, torch.cpu), "get_rng_state"):
+                later(partial(backend.set_rng_state, backend.get_rng_state(device), device))
+        later(partial(random.setstate, random.getstate()))
+        later(partial(np.random.set_state, np.random.get_state()))
+        later(partial(torch.set_rng_state, torch.get_rng_state()))
         yield
-    finally:
-        random.setstate(python)
-        np.random.set_state(numpy)
-        torch.set_rng_state(cpu)
-        for backend, device, state in accelerators:
-            backend.set_rng_state(state, device)
 
 
 @contextmanager
-def preserved_modes(model: nn.Module) -> Iterator[None]:
-    """Put back each module's mode and the very tensors that it held.
+def preserved_modes(model: nn.Module) -> Iterator[list[Any]]:
+    """Put back the very objects that the model held: its modes, tensors, caches and hooks.
 
     e2cnn adds and deletes buffers when its mode changes, so calling `train()` again would not do.
+    Yields all those objects.
     """
-    saved = [
-        (module, dict(vars(module)), dict(module._buffers), dict(module._parameters))
-        for module in all_modules(model)
-        if not isinstance(module, torch.jit.ScriptModule)
-    ]
-    transient = [set(module._non_persistent_buffers_set) for module, *_ in saved]
-    modes = [(module, module.training) for module in all_modules(model)]
-    try:
-        yield
-    finally:
-        for (module, attributes, buffers, parameters), names in zip(saved, transient, strict=True):
-            module._buffers.clear()
-            module._buffers.update(buffers)
-            module._parameters.clear()
-            module._parameters.update(parameters)
-            module._non_persistent_buffers_set = names
-            # A tensor cached as a plain attribute has no graph, and would starve a backward pass.
-            current = vars(module)
-            for name in [name for name, value in current.items() if isinstance(value, Tensor)]:
-                if name in attributes:
-                    current[name] = attributes[name]
-                else:
-                    del current[name]
-        for module, training in modes:
-            module.training = training
+    with undoing() as later:
+        held = _held_by(model)
+        # The module of ours that stands for a function keeps the children that it finds.
+        growing = model._modules if type(model).__module__.startswith("torchlie.") else None
+        containers = (one for one in held if issubclass(type(one), _CONTAINERS))
+        contents = [(one, _content(one)) for one in containers if one is not growing]
+        later(lambda: list(starmap(_refill, contents)))
+        for module in all_modules(model):
+            if isinstance(module, torch.jit.ScriptModule):
+                later(partial(setattr, module, "training", module.training))
+        yield held
+
+
+def _held_by(model: nn.Module) -> list[Any]:
+    """All that can be reached from it through containers, modules, and objects of its own."""
+    waiting: list[Any] = all_modules(model)
+    libraries = set(map(_library, map(type, waiting))) - _SHARED_LIBRARIES
+    libraries |= {"", "abc", "typing"}
+    found: dict[int, Any] = {}
+    while waiting:
+        if (kind := type(value := waiting.pop())) in _CONSTANTS or id(value) in found:
+            continue
+        found[id(value)] = value
+        if issubclass(kind, _CONTAINERS):
+            waiting += _content(value)
+        elif issubclass(kind, tuple):
+            waiting += tuple.__iter__(value)  # e3nn's Irrep refuses to tell its length
+        elif issubclass(kind, nn.Module | SimpleNamespace) or (
+            all(_library(base) in libraries for base in kind.__mro__[:-1])
+        ):
+            waiting.append(getattr(value, "__dict__", None))
+    return list(found.values())
+
+
+@cache
+def _library(kind: type) -> str:
+    """The installed package that defines a class; empty for the user's own code."""
+    name = kind.__module__.partition(".")[0]
+    path = getattr(sys.modules.get(kind.__module__), "__file__", None) or ""
+    is_installed = path.startswith(_INSTALLED) or "-packages" in path
+    return name if is_installed or name in (*sys.stdlib_module_names, "torch") else ""
+
+
+def _content(container: Any) -> tuple[Any, ...]:
+    """For a dict, its keys and then its values."""
+    return (*container, *container.values()) if isinstance(container, dict) else (*container,)
+
+
+def _refill(container: Any, content: tuple[Any, ...]) -> None:
+    if len(now := _content(container)) == len(content) and all(map(is_, now, content)):
+        return
+    if isinstance(container, dict):
+        keys, values = content[: len(content) // 2], content[len(content) // 2 :]
+        if tuple(container) != keys:
+            container.clear()
+        for key, value in zip(keys, values, strict=True):
+            container[key] = value
+    else:
+        container.clear()
+        (container.update if isinstance(container, set) else container.extend)(content)
 
 
 @contextmanager
-def preserved_values(model: nn.Module) -> Iterator[None]:
-    """Undo what forward passes write into parameters, their gradients, and buffers."""
-    dense = [t for t in all_tensors(model) if t.layout == torch.strided and not t.is_inference()]
-    saved = [(tensor, tensor.data, tensor.detach().to("cpu", copy=True)) for tensor in dense]
-    # A model that calls `backward` in its forward pass would add to the gradients.
-    gradients = [
-        (one, one.grad)
-        for one in all_tensors(model)
-        if isinstance(one, nn.Parameter) and one.is_leaf
-    ]
-    for parameter, _ in gradients:
-        parameter.grad = None
-    try:
+def _preserved_values(model: nn.Module, held: list[Any]) -> Iterator[None]:
+    """Undo what forward passes write into tensors, gradients, arrays and random generators."""
+    tensors = {id(tensor): tensor for tensor in all_tensors(model)}
+    with undoing() as later:
+        for one in held:
+            if (kind := type(one)) in (Tensor, nn.Parameter):
+                if one.numel() * one.element_size() <= _LARGEST_COPY:
+                    tensors[id(one)] = one
+            elif kind is np.ndarray and one.flags.writeable and one.nbytes <= _LARGEST_COPY:
+                later(partial(np.copyto, one, one.copy()))
+            elif kind in (torch.Generator, np.random.RandomState):
+                later(partial(one.set_state, one.get_state()))
+            elif kind is np.random.Generator:
+                later(partial(setattr, one.bit_generator, "state", one.bit_generator.state))
+            elif kind is random.Random:
+                later(partial(one.setstate, one.getstate()))
+        for tensor in tensors.values():
+            is_dense = tensor.layout == torch.strided and not (tensor.is_meta or tensor.is_nested)
+            if is_dense and not tensor.is_inference():
+                later(partial(_rewrite, tensor, tensor.data, tensor.detach().to("cpu", copy=True)))
+            if tensor.is_leaf and tensor.requires_grad:
+                # A model that calls `backward` in its forward pass would add to the gradients.
+                later(partial(setattr, tensor, "grad", tensor.grad))
+                tensor.grad = None
         yield
-    finally:
-        for tensor, data, values in saved:
-            # Through .data, which leaves alone the version that a pending backward pass checks.
-            if not (data.shape == values.shape and torch.equal(data.cpu(), values)):
-                data.copy_(values)
-            if tensor.device.type != "lazy" and not tensor.is_set_to(data):
-                tensor.data = data
-        for parameter, gradient in gradients:
-            parameter.grad = gradient
+
+
+def _rewrite(tensor: Tensor, data: Tensor, values: Tensor) -> None:
+    # Through .data, which leaves alone the version that a pending backward pass checks.
+    if 0 not in data.stride() and not torch.equal(data.cpu(), values):
+        data.copy_(values)
+    if tensor.device.type != "lazy" and not tensor.is_set_to(data):
+        tensor.data = data
 
 
 @contextmanager
@@ -124,6 +179,27 @@ def leave_no_trace(model: nn.Module) -> Iterator[None]:
 
     The caller's autocast stays in force for forward passes.
     """
+    with undoing():
+        _check_can_be_restored(model)
+        with (
+            without_gradients(),
+            eager(),
+            preserved_randomness(model),
+            preserved_modes(model) as held,
+            _preserved_values(model, held),
+        ):
+            with without_autocast(next(iter(all_tensors(model)), torch.empty(0)).device):
+                model.eval()
+            yield
+
+
+def _check_can_be_restored(model: nn.Module) -> None:
+    kinds = {type(part) for part in (*all_modules(model), *all_tensors(model))}
+    if sharded := [base.__name__ for k in kinds for base in k.__mro__ if base.__name__ in _SHARDED]:
+        raise ValueError(
+            f"Expected this process to hold the whole model, but it is sharded ({max(sharded)}). "
+            "Load its full state dict into a model that is not sharded, and use that."
+        )
     for tensor in all_tensors(model):
         if nn.parameter.is_lazy(tensor) or tensor.is_meta:
             named = chain(model.named_parameters(), model.named_buffers())
@@ -132,13 +208,3 @@ def leave_no_trace(model: nn.Module) -> Iterator[None]:
                 f"Expected a model with weights, but {name!r} has no values yet. "
                 "Run one forward pass, or load its weights, first."
             )
-    with (
-        without_gradients(),
-        eager(),
-        preserved_randomness(model),
-        preserved_values(model),
-        preserved_modes(model),
-    ):
-        with without_autocast(next(iter(all_tensors(model)), torch.empty(0)).device):
-            model.eval()
-        yield
