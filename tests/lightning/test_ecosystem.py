@@ -82,6 +82,59 @@ def test_mlflow_gets_distinct_keys_and_a_folder_for_each_run(tmp_path, schedule,
     assert len(list(tmp_path.glob("runs/*/*/equivariance.html"))) == 2
 
 
+@pytest.mark.parametrize("schedule", [{}, {"every_n_steps": 3}])
+def test_mlflows_file_store_gets_every_key_of_the_defaults(tmp_path, schedule, monkeypatch):
+    monkeypatch.setenv("MLFLOW_ALLOW_FILE_STORE", "true")
+    monkeypatch.setenv("MLFLOW_DISABLE_TELEMETRY", "true")
+    angles = torch.arange(24) * torch.pi / 12
+    circle = torch.stack([angles.cos(), angles.sin()], 1)
+    callbacks = [
+        EquivarianceAudit(layers="net.conv", **schedule),
+        OrbitDetection("", images=circle, labels=range(24), period=24, forward=lambda x: x),
+    ]
+    loggers = MLFlowLogger(tracking_uri=f"file:{tmp_path}/runs"), CSVLogger(tmp_path)
+    run = trainer(tmp_path, *callbacks, logger=loggers, max_epochs=1)
+    run.fit(classifier(), loader())
+    logged = loggers[0].experiment.get_run(loggers[0].run_id).data.metrics
+    assert logged["orbit/harmonics"] == 1 == pytest.approx(logged["orbit/harmonics_1"])
+    fit = callbacks[0].report["net.conv"].orbit_fit
+    assert logged["equivariance/orbit_fit_net.conv"] == pytest.approx(fit)
+    header = Path(loggers[1].log_dir, "metrics.csv").read_text().splitlines()[0].split(",")
+    assert set(header) == {"epoch", "step", *run.callback_metrics}
+    assert {"equivariance/orbit_fit/net.conv", "orbit/harmonics/1"} < set(header)
+
+
+class Blurring(LightningModule):
+    """Makes a filter of the default dtype, and may have a frozen part in half precision."""
+
+    def __init__(self, half):
+        super().__init__()
+        self.sound, self.broken = nn.Conv2d(1, 4, 1), nn.Conv2d(4, 2, 3)
+        self.sound.to(torch.bfloat16 if half else torch.float32)
+
+    def forward(self, images):
+        return self.broken(self.sound(torch.conv2d(images, torch.ones(1, 1, 3, 3) / 9)))
+
+    def validation_step(self, batch):
+        self(batch[0])
+
+
+@pytest.mark.parametrize(
+    ("precision", "half"), [("64-true", False), ("bf16-true", False), ("bf16-mixed", True)]
+)
+def test_the_model_runs_in_the_trainers_precision(tmp_path, precision, half):
+    def validate(precision, half):
+        torch.manual_seed(0)
+        watch = EquivarianceAudit(group="C4", on_break="ignore")
+        run = trainer(tmp_path, watch, OrbitDetection("sound", "SO(2)"), precision=precision)
+        [logged] = run.validate(Blurring(half), loader(), verbose=False)
+        assert [fault.layer for fault in watch.report.faults()] == ["broken"]
+        return logged[ERROR], logged["equivariance/orbit_fit"]
+
+    assert validate(precision, half) == pytest.approx(validate("32-true", False), rel=0.03)
+    assert torch.get_default_dtype() == torch.float32
+
+
 def test_lightnings_command_line_takes_the_callbacks_options(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["train.py"])
     callbacks = {

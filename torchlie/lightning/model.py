@@ -9,6 +9,7 @@ from typing import Any
 from torch import nn
 
 from torchlie.lightning.compat import is_a
+from torchlie.models.calling import arity
 from torchlie.models.preserve import preserved_modes
 
 # Their forward passes are collective, and would hang when ranks have unequal shares.
@@ -22,6 +23,19 @@ class _CallChild:
     def __call__(self, model: nn.Module, inputs: Any) -> Any:
         network = model.get_submodule(self.name)
         return network(*inputs) if isinstance(inputs, tuple | list) else network(inputs)
+
+
+def in_precision(forward: Callable[..., Any] | None, plugin: Any) -> Callable[..., Any]:
+    """`forward` as Lightning runs a step: with its default dtype, or under its autocast."""
+    inner = forward or _CallChild("")
+
+    def call(*arguments: Any) -> Any:
+        with plugin.forward_context():
+            return inner(*arguments[-arity(inner) :])
+
+    if arity(inner) == 3:
+        return lambda model, inputs, batch: call(model, inputs, batch)
+    return lambda model, inputs: call(model, inputs)
 
 
 def default_forward(module: nn.Module) -> Callable[..., Any] | None:

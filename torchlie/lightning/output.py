@@ -25,35 +25,46 @@ def hold(trainer: Any, metrics: Mapping[str, float]) -> None:
 def log_now(trainer: Any, metrics: Mapping[str, float]) -> None:
     """Log between steps, where `LightningModule.log` would drop all but every 50th."""
     hold(trainer, metrics)
-    for logger in trainer.loggers:
-        keys = _mlflow_keys(metrics) if _is_mlflow(logger) else {}
-        values = {keys.get(key, key): value for key, value in metrics.items()}
-        logger.log_metrics({**values, "epoch": trainer.current_epoch}, step=logged_step(trainer))
+    _log_directly(trainer, metrics, list(metrics), logged_step(trainer))
 
 
 def log_with_epoch(trainer: Any, module: Any, metrics: Mapping[str, float], step: int) -> None:
     """Log along with the module's own metrics, as an epoch or a validation pass ends."""
-    keys = _mlflow_keys(metrics) if any(map(_is_mlflow, trainer.loggers)) else {}
-    values = {keys.get(key, key): value for key, value in metrics.items()}
-    # All ranks have one value; the maximum keeps it exact, and Lightning from warning.
-    module.log_dict(values, sync_dist=True, reduce_fx="max", batch_size=1)
+    renamed = {key for logger in trainer.loggers for key in _new_keys(logger, metrics)}
+    for key, value in metrics.items():
+        # All ranks have one value; the maximum keeps it exact, and Lightning from warning.
+        logged = False if key in renamed else None
+        module.log(key, value, logger=logged, sync_dist=True, reduce_fx="max", batch_size=1)
     hold(trainer, metrics)
-    for logger in trainer.loggers:
-        if keys and not _is_mlflow(logger):
-            logger.log_metrics({key: metrics[key] for key in keys}, step=step)
+    _log_directly(trainer, metrics, [key for key in metrics if key in renamed], step)
 
 
-def _is_mlflow(logger: Any) -> bool:
-    return is_a(logger, "MLFlowLogger")
+def _log_directly(trainer: Any, metrics: Mapping[str, float], keys: list[str], step: int) -> None:
+    for logger in trainer.loggers if keys else ():
+        names = _new_keys(logger, metrics)
+        values = {names.get(key, key): metrics[key] for key in keys}
+        logger.log_metrics({**values, "epoch": trainer.current_epoch}, step=step)
 
 
-def _mlflow_keys(keys: Iterable[str]) -> dict[str, str]:
-    """New names for those keys that MLflow would confuse with another, such as act#2 with act2."""
+def _new_keys(logger: Any, keys: Iterable[str]) -> dict[str, str]:
+    """New names for the keys that this logger would confuse or refuse. Only MLflow has any.
+
+    It would confuse act#2 with act2. Its file store makes a file of each key, so that there is no
+    room for a/b/c beside a/b.
+    """
+    if not is_a(logger, "MLFlowLogger"):
+        return {}
+    uri = logger._tracking_uri or "file:"
+    has_files = uri.startswith("file:") or not ("://" in uri or uri == "databricks")
     stripped = {key: _NOT_IN_MLFLOW.sub("", key) for key in keys}
     uses, renamed = Counter(stripped.values()), {}
     for key, short in stripped.items():
-        if short != key and uses[short] > 1:
-            name = _NOT_IN_MLFLOW.sub("_", key)
+        is_lost = short != key and (uses[short] > 1 or short.endswith("/"))
+        name = _NOT_IN_MLFLOW.sub("_", key) if is_lost else short
+        for slash in re.finditer("/", name if has_files else ""):
+            if uses[parent := name[: slash.start()]]:
+                name = f"{parent}_{name[slash.end() :]}"
+        if name != short:
             while uses[name]:
                 name += "_"
             renamed[key], uses[name] = name, 1

@@ -12,13 +12,19 @@ from torchlie._processes import Processes
 from torchlie.detection.options import whole_number
 from torchlie.lightning import output
 from torchlie.lightning.compat import Callback, is_a
-from torchlie.lightning.model import buffers_of_rank_zero, check_strategy, default_forward
+from torchlie.lightning.model import (
+    buffers_of_rank_zero,
+    check_strategy,
+    default_forward,
+    in_precision,
+)
 from torchlie.lightning.probe import share_of
 from torchlie.lightning.sources import ProbeSource
 from torchlie.models.batches import InputBatch
 from torchlie.models.calling import arity
 from torchlie.models.preserve import preserved_randomness
 from torchlie.models.pytrees import is_nested
+from torchlie.models.undo import undoes_all
 
 STATE_VERSION = 1
 
@@ -58,7 +64,7 @@ class PeriodicCallback(Callback, ABC):
         size = probe_size or (self._default_probe_size if images is None else None)
         whole = is_nested(input_types) or (forward is not None and arity(forward) == 3)
         self._source = self._fit_source = ProbeSource(size, whole, input_types)
-        self._folder, self._fitting = "", False
+        self._folder, self._fitting, self._needs_autocast = "", False, False
         self._forget()
 
     # What a subclass fills in.
@@ -178,6 +184,7 @@ class PeriodicCallback(Callback, ABC):
 
     on_test_end = on_validation_end
 
+    @undoes_all
     def _run(self, trainer: Any, module: nn.Module, step: int) -> dict[str, float]:
         processes = _processes(trainer)
         with preserved_randomness(module):
@@ -189,7 +196,7 @@ class PeriodicCallback(Callback, ABC):
                     probe = share_of(probe, processes.rank, trainer.world_size)
                     stack.enter_context(buffers_of_rank_zero(module, trainer.strategy))
                 # From rank 0, so that rounding cannot make ranks decide differently.
-                metrics = processes.gather(self._measure(module, probe, processes))[0]
+                metrics = processes.gather(self._measure_in(trainer, module, probe))[0]
             self._logged_step = step
             if self._fitting:
                 self._metrics |= metrics
@@ -199,6 +206,21 @@ class PeriodicCallback(Callback, ABC):
                 self._publish(trainer, final=False)
             self._respond(trainer)
         return self._named(metrics)
+
+    def _measure_in(self, trainer: Any, module: nn.Module, share: InputBatch) -> dict[str, float]:
+        """Autocast would hide small errors, so it is used only if the model needs it to run."""
+        is_mixed, plain = str(trainer.precision).endswith("-mixed"), self._forward
+        try:
+            if self._needs_autocast if is_mixed else trainer.precision != "32-true":
+                self._forward = in_precision(plain, trainer.precision_plugin)
+            return self._measure(module, share, _processes(trainer))
+        except RuntimeError:
+            if self._needs_autocast or not is_mixed:
+                raise
+        finally:
+            self._forward = plain
+        self._needs_autocast = True
+        return self._measure_in(trainer, module, share)
 
     def _named(self, metrics: dict[str, float]) -> dict[str, float]:
         return {f"{self.name}/{key}": value for key, value in metrics.items()}
