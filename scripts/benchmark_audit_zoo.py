@@ -23,7 +23,7 @@ from tqdm import tqdm
 
 import torchlie
 from torchlie.auditing.spaces.grid import GridSpace
-from torchlie.transforms import parse_transforms
+from torchlie.symmetry.groups import parse_transforms
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from examples import networks

@@ -12,8 +12,8 @@ from torchlie._extras import require
 
 ROOT = Path(__file__).parents[1]
 LEVELS = {
-    "transforms": 0, "models": 0, "groups": 0, "liepca": 0, "detection": 1, "report": 1,
-    "auditing": 2, "nn": 3, "analysis": 4, "cli": 5, "lightning": 5,
+    "models": 0, "groups": 0, "liepca": 0, "detection": 1, "symmetry": 1, "checking": 2,
+    "report": 3, "auditing": 4, "nn": 5, "analysis": 6, "cli": 7, "lightning": 7,
 }  # fmt: skip
 
 

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from torchlie.report.findings import Fault as Fault
     from torchlie.report.findings import LayerReport as LayerReport
     from torchlie.report.report import AuditReport as AuditReport
+    from torchlie.symmetry import Symmetry as Symmetry
 
 __version__ = "0.1.0"
 
@@ -29,8 +30,9 @@ _HOMES = {
     "assert_equivariant": "auditing.api",
     "audit": "auditing.api",
     "record_activations": "models.recorder",
+    "Symmetry": "symmetry",
 }
-_SUBMODULES = ("analysis", "lightning", "nn")
+_SUBMODULES = ("analysis", "lightning", "nn", "symmetry")
 
 __all__ = sorted(_HOMES)
 

@@ -26,7 +26,7 @@ from tests.auditing.solids import (
     triplets,
 )
 from torchlie.auditing.declared.e3nn import read_irreps
-from torchlie.transforms.solid import Rotation
+from torchlie.symmetry.groups.solid import Rotation
 
 # Untrained, these models have layers that give the same for every input.
 pytestmark = pytest.mark.filterwarnings("ignore:Constant layers")
@@ -47,7 +47,7 @@ def _uncompiled(request):
 def test_irreps_turn_as_in_e3nn(spelling, inverted):
     element, irreps = Rotation((1, -2, 0.5), 77, inverted), o3.Irreps(spelling)
     ours = read_irreps(irreps).representation(element).to_dense()
-    assert torch.allclose(ours, irreps.D_from_matrix(element.matrix()), atol=1e-5)
+    assert torch.allclose(ours, irreps.D_from_matrix(element.matrix), atol=1e-5)
 
 
 def harmonics(order=(0, 1, 2)):

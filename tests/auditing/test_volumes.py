@@ -13,19 +13,19 @@ import torchlie
 from tests.auditing.cubes import Round, cube_gap, volumes
 from tests.auditing.models import Function, chain
 from tests.auditing.solids import at_fault, gap, passes
-from torchlie.transforms import parse_transforms, read_element
-from torchlie.transforms.solid import cube_symmetries
+from torchlie.symmetry.groups import parse_transforms, read_element
+from torchlie.symmetry.groups.solid import cube_symmetries
 
 
 def test_the_cube_has_48_symmetries_which_move_voxels_as_they_move_points():
     elements = cube_symmetries()
-    assert len({tuple(e.matrix().flatten().tolist()) for e in elements}) == 47
+    assert len({tuple(e.matrix.flatten().tolist()) for e in elements}) == 47
     assert len(parse_transforms("octahedral").members(elements)) == 23
     # The voxel at depth 0, row 1 and column 5 of a 7³ volume: x right, y up, z toward the viewer.
     volume, point = torch.zeros(7, 7, 7), torch.tensor([2.0, 2, 3], dtype=torch.float64)
     volume[0, 1, 5] = 1
     for element in elements:
-        x, y, z = (element.matrix() @ point).long().tolist()
+        x, y, z = (element.matrix @ point).long().tolist()
         assert element.move(volume)[3 - z, 3 - y, 3 + x] == 1
         assert read_element(element.key) == element
 

@@ -14,9 +14,9 @@ from torchlie.models.modules import Layers
 from torchlie.report import conclusion
 from torchlie.report.findings import CONSTANT
 from torchlie.report.report import AuditReport
-from torchlie.transforms import parse_transforms
-from torchlie.transforms.planar import are_enough
-from torchlie.transforms.shifts import with_step
+from torchlie.symmetry.groups import parse_transforms
+from torchlie.symmetry.groups.planar import are_enough
+from torchlie.symmetry.groups.shifts import with_step
 
 
 def audit(

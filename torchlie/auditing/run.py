@@ -29,10 +29,10 @@ from torchlie.models.perturb import learned, perturbed
 from torchlie.models.preserve import leave_no_trace, preserved_randomness, without_gradients
 from torchlie.models.pytrees import map_tensors
 from torchlie.report.report import AuditReport
-from torchlie.transforms import parse_transforms
-from torchlie.transforms.base import Element
-from torchlie.transforms.planar import Angles, PlanarGroup, Turn
-from torchlie.transforms.shifts import ShiftGroup
+from torchlie.symmetry.groups import parse_transforms
+from torchlie.symmetry.groups.elements import Element
+from torchlie.symmetry.groups.planar import Angles, PlanarGroup, Turn
+from torchlie.symmetry.groups.shifts import Shifts
 
 # Seconds before a progress bar appears by itself.
 _QUIET_TIME = 2
@@ -79,7 +79,7 @@ def run_audit(model: Any, inputs: Any, options: AuditOptions) -> AuditReport:
         if options.perturb_weights:
             stack.enter_context(perturbed(model, learned(model)))
         progress = options.progress if processes.rank == 0 else False
-        if isinstance(wanted, ShiftGroup):
+        if isinstance(wanted, Shifts):
             with processes.failing_together():
                 shifts = ShiftMeasurement(model, first, options.wiring, wanted)
                 _add_share(shifts, share, progress)

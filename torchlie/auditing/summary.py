@@ -15,7 +15,6 @@ from torchlie.auditing.measure.measurement import Measurement
 from torchlie.auditing.measure.probes import CELLS, StillProbes
 from torchlie.auditing.rows.causes import RowCauses
 from torchlie.auditing.rows.measurement import RowMeasurement
-from torchlie.auditing.spaces.resampling import centred_axis
 from torchlie.auditing.trace.places import Places
 from torchlie.auditing.trace.sites import Output, Site
 from torchlie.models.functions import title_of
@@ -35,7 +34,9 @@ from torchlie.report.findings import (
     Outcome,
 )
 from torchlie.report.report import AuditReport
-from torchlie.transforms.base import Element, TransformGroup
+from torchlie.symmetry.groups.base import TransformGroup
+from torchlie.symmetry.groups.elements import Element
+from torchlie.symmetry.groups.resampling import centred_axis
 
 # Off the grid, a flat layer is unchanged if the identity does about as well as the best ρ, which
 # has the advantage of being fitted.

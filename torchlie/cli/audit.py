@@ -196,11 +196,11 @@ def audit(
 
 
 def _takes_pictures(group: str | None) -> bool:
-    from torchlie.transforms import parse_transforms
-    from torchlie.transforms.planar import PlanarGroup
-    from torchlie.transforms.shifts import ShiftGroup
+    from torchlie.symmetry.groups import parse_transforms
+    from torchlie.symmetry.groups.planar import PlanarGroup
+    from torchlie.symmetry.groups.shifts import Shifts
 
-    return group is None or isinstance(parse_transforms(group), PlanarGroup | ShiftGroup)
+    return group is None or isinstance(parse_transforms(group), PlanarGroup | Shifts)
 
 
 def _check_normalisation(preparation: dict[str, Any]) -> None:
@@ -214,8 +214,8 @@ def _check_normalisation(preparation: dict[str, Any]) -> None:
 def _expected_group(
     require: str | None, group: str | None, step: int | None, angles: Any
 ) -> str | None:
-    from torchlie.transforms import parse_transforms
-    from torchlie.transforms.shifts import with_step
+    from torchlie.symmetry.groups import parse_transforms
+    from torchlie.symmetry.groups.shifts import with_step
 
     try:
         named = {str(parse_transforms(name)) for name in (require, group) if name is not None}

@@ -23,9 +23,9 @@ from torchlie.models.geometric import input_type
 from torchlie.models.modules import Layers, lasting, named_layers, select
 from torchlie.report import queries
 from torchlie.report.report import AuditReport
-from torchlie.transforms import parse_transforms
-from torchlie.transforms.planar import PlanarGroup, are_enough, read_angles
-from torchlie.transforms.shifts import with_step
+from torchlie.symmetry.groups import parse_transforms
+from torchlie.symmetry.groups.planar import PlanarGroup, are_enough, read_angles
+from torchlie.symmetry.groups.shifts import with_step
 
 # Equal steps around the circle: about half the forward passes of the audit's own default.
 _ANGLES = 8

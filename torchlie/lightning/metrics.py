@@ -5,8 +5,8 @@ import math
 from torchlie.report import queries
 from torchlie.report.findings import BROKEN, CANCELLED, NOT_FINITE, Findings
 from torchlie.report.wording import is_by_shift
-from torchlie.transforms.base import Element
-from torchlie.transforms.planar import rotations
+from torchlie.symmetry.groups.elements import Element
+from torchlie.symmetry.groups.planar import rotations
 
 
 def report_metrics(report: Findings, orbits: bool) -> dict[str, float]:

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
-from torchlie.models.geometric import is_field_type
 from torchlie.models.graphs import Graphs, join_graphs, key_of, read_graphs, take_graphs
 from torchlie.models.pytrees import (
     Found,
@@ -35,15 +34,23 @@ class InputBatch:
 
     Attributes:
         path: Where `inputs` are in `item`, if the model takes the whole item; else None.
+        picked: Where they are otherwise, if the item has others that could as well be meant.
     """
 
     inputs: Tensor
     field_type: Any
     item: Any
     path: str | None = None
+    picked: str = ""
 
     def __len__(self) -> int:
         return len(self.inputs)
+
+    def tensors(self) -> dict[str, Tensor]:
+        """All that the model takes, by its path."""
+        if self.path is None:
+            return {"": self.inputs}
+        return {found.path: found.tensor for found in find_tensors(self.item)}
 
     def map(self, change: Callable[[str, Tensor], Tensor]) -> "InputBatch":
         """The batch with `change(path, tensor)` for all that the model takes."""
@@ -120,7 +127,8 @@ def as_batch(item: Any, types: Any = None) -> InputBatch:
         item = torch.from_numpy(item.copy())
     if is_nested(types):
         return _typed_batch(item, types)
-    if types is None and (graphs := _as_graphs(item)) is not None:
+    graphs = _as_graphs(item)
+    if graphs is not None and (types is None or is_graph_object(item) or graphs.graphs.can_join):
         return graphs
     named = [item[key] for key in _IMAGE_KEYS if key in item] if isinstance(item, Mapping) else []
     found = list(find_tensors(named)) or list(find_tensors(item))
@@ -135,7 +143,19 @@ def as_batch(item: Any, types: Any = None) -> InputBatch:
         raise ValueError(
             f"Expected a batch of inputs, such as (B, C, H, W), got {tuple(best.tensor.shape)}."
         )
-    return InputBatch(best.tensor, best.field_type, item)
+    rivals = [one for one in found if one.tensor.ndim >= max(3, best.tensor.ndim)]
+    guessed = isinstance(item, Mapping) and not named and len(rivals) > 1
+    return InputBatch(best.tensor, best.field_type, item, picked=best.path if guessed else "")
+
+
+def _precedence(kind: Any) -> int:
+    if hasattr(kind, "precedence"):
+        return kind.precedence
+    return (
+        3
+        if kind == "image" or hasattr(kind, "gspace")
+        else {"points": 2, "invariant": 0}.get(str(kind), 1)
+    )
 
 
 def _typed_batch(item: Any, types: Any) -> InputBatch:
@@ -143,16 +163,13 @@ def _typed_batch(item: Any, types: Any) -> InputBatch:
     item = map_tensors(item, lambda _, tensor: tensor, arrays=True)
     kinds = match_types(item, types, "input_types")
 
-    def precedence(found: Found) -> tuple[bool, bool, bool]:
-        kind = kinds[found.path]
-        pixels = kind == "image" or (is_field_type(kind) and found.tensor.ndim > 3)
-        return pixels, kind == "points", found.tensor.is_floating_point()
+    def precedence(found: Found) -> tuple[int, bool]:
+        return _precedence(kinds[found.path]), found.tensor.is_floating_point()
 
-    moving = [one for one in find_tensors(item) if kinds.get(one.path) not in (None, "invariant")]
     # Points that hold only scalars can still be permuted.
-    moving = moving or [one for one in find_tensors(item) if one.path in kinds]
-    best = max(moving, key=precedence, default=None)
-    turns = best is not None and kinds[best.path] != "invariant"
+    typed = (one for one in find_tensors(item) if one.path in kinds)
+    best = max(typed, key=precedence, default=None)
+    turns = best is not None and precedence(best)[0] > 0
     if graphs := (None if turns else _as_graphs(item)) or (best and _as_graphs(item, best)):
         return graphs
     if best is None or best.tensor.ndim < 2:

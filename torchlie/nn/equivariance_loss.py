@@ -16,10 +16,10 @@ from torchlie.models.preserve import eager, preserved_modes, without_gradients
 from torchlie.nn.equivariance_rows import RowTerms
 from torchlie.nn.equivariance_shifts import ShiftTerms, Surveys
 from torchlie.nn.equivariance_terms import Terms
-from torchlie.transforms import parse_transforms
-from torchlie.transforms.base import Element
-from torchlie.transforms.planar import GRID_MIRRORS, Turn, read_angles
-from torchlie.transforms.shifts import ShiftGroup, with_step
+from torchlie.symmetry.groups import parse_transforms
+from torchlie.symmetry.groups.elements import Element, Frame
+from torchlie.symmetry.groups.planar import GRID_MIRRORS, Turn, read_angles
+from torchlie.symmetry.groups.shifts import Shifts, with_step
 
 # Inputs for the two passes that find the layers' layouts and borders.
 _SCOUTS = 2
@@ -124,12 +124,12 @@ class EquivarianceLoss(nn.Module):
             return terms.errors(batch, self._elements(terms.subject.arguments))
 
     def _terms(self, model: nn.Module, scouts: InputBatch, wiring: Wiring, has_rows: bool) -> Terms:
-        if isinstance(self.group, ShiftGroup):
+        if isinstance(self.group, Shifts):
             return ShiftTerms(model, scouts, wiring, self._invariant[0], self._surveys)
         return (RowTerms if has_rows else Terms)(model, scouts, wiring, self._invariant[0])
 
     def _elements(self, arguments: Arguments) -> list[Element]:
-        elements: list[Element] = [*map(Turn, self.angles or ())] or [self.group.draw()]
+        elements: list[Element] = [*map(Turn, self.angles or ())] or [self.group.draw(Frame())]
         # Checked whatever was drawn, so that the first step fails rather than a later one.
         mirrors = self.group.members(GRID_MIRRORS) if self.angles is None else []
         for element in mirrors + elements:

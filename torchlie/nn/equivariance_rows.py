@@ -14,8 +14,8 @@ from torchlie.auditing.trace.sites import Site
 from torchlie.models.batches import InputBatch
 from torchlie.nn.equivariance_terms import Terms, likeliest
 from torchlie.nn.penalty import squared_error
-from torchlie.transforms.base import IDENTITY, Element
-from torchlie.transforms.translations import Translation
+from torchlie.symmetry.groups.elements import IDENTITY, Element
+from torchlie.symmetry.groups.translations import Translation
 
 # For each site, its activation, and whether the model had used other indices on the way to it.
 Seen = dict[int, tuple[Tensor, bool]]
@@ -86,6 +86,6 @@ class RowTerms(Terms):
                 added = snap_offset((moved - plain).detach().mean(0), offset)
             plain = plain + added.to(plain)
         mixes = element.mixes_channels and not fixed
-        representation = site.representation(element) if mixes else IDENTITY.matrix(1)
+        representation = site.representation(element) if mixes else IDENTITY.in_dimension(1)
         spacing = epsilon(site.dtype)
         return squared_error(plain[..., None], moved[..., None], representation, spacing)

@@ -16,8 +16,8 @@ from torchlie.models.batches import InputBatch
 from torchlie.models.modules import Layers
 from torchlie.nn.equivariance_terms import Terms
 from torchlie.nn.penalty import squared_error
-from torchlie.transforms.base import Element
-from torchlie.transforms.shifts import Shift
+from torchlie.symmetry.groups.elements import Element
+from torchlie.symmetry.groups.shifts import Shift
 
 # However far the border reaches, this share of a map along each axis is compared.
 _LEAST_SHARE = 1 / 3

@@ -17,7 +17,7 @@ from torchlie.auditing.trace.subject import Subject, Wiring
 from torchlie.models.batches import InputBatch
 from torchlie.models.modules import Layers, select
 from torchlie.nn.penalty import squared_error
-from torchlie.transforms.base import IDENTITY, Element
+from torchlie.symmetry.groups.elements import IDENTITY, Element
 
 # A shape's less likely reading is taken only if the squared error under it is this small.
 _EVIDENT = 1e-3
@@ -121,7 +121,7 @@ class Terms:
                 f"follows the input's under {element}. Leave it out of `layers`."
             )
         if site.index in self.fixed:
-            representation: Tensor | None = IDENTITY.matrix(1)
+            representation: Tensor | None = IDENTITY.in_dimension(1)
         else:
             representation = site.representation(induced)
         return likeliest(

@@ -18,8 +18,8 @@ from torchlie.report.findings import (
     label,
 )
 from torchlie.report.wording import capital, is_by_angle, output_name, some
-from torchlie.transforms.base import Element
-from torchlie.transforms.planar import QUARTER_TURNS, rotations
+from torchlie.symmetry.groups.elements import Element
+from torchlie.symmetry.groups.planar import QUARTER_TURNS, rotations
 
 _TOGETHER = {True: ", or set of branches,", False: ", or block that undoes its own breaks,"}
 _MOTIONS = {

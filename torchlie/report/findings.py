@@ -3,9 +3,9 @@
 import math
 from dataclasses import dataclass, field
 
-from torchlie.transforms.base import Element
-from torchlie.transforms.planar import by_angle, rotations
-from torchlie.transforms.shifts import by_shift
+from torchlie.symmetry.groups.elements import Element
+from torchlie.symmetry.groups.planar import by_angle, rotations
+from torchlie.symmetry.groups.shifts import by_shift
 
 UNDETERMINED = "undetermined"
 HOLDS, BROKEN, UNKNOWN, CANCELLED = "holds", "broken", "unknown", "cancelled"

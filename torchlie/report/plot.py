@@ -11,7 +11,7 @@ from torchlie.report.findings import HOLDS, Findings
 from torchlie.report.queries import worst_error
 from torchlie.report.text import error_columns
 from torchlie.report.wording import is_by_angle, wording_of
-from torchlie.transforms.planar import rotations
+from torchlie.symmetry.groups.planar import rotations
 
 _INCHES_PER_LAYER = 0.22
 _MOST_TICKS = 12

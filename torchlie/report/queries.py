@@ -5,8 +5,9 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 from torchlie.report.findings import BROKEN, CONSTANT, UNKNOWN, Fault, Findings, LayerReport
-from torchlie.transforms import parse_transforms
-from torchlie.transforms.base import Element, TransformGroup, expected_elements
+from torchlie.symmetry.groups import parse_transforms
+from torchlie.symmetry.groups.base import TransformGroup, expected_elements
+from torchlie.symmetry.groups.elements import Element
 
 
 def group_named(findings: Findings, name: str) -> TransformGroup:

@@ -14,7 +14,7 @@ from torchlie.report.findings import (
     LayerReport,
 )
 from torchlie.report.wording import is_by_shift, output_name
-from torchlie.transforms.shifts import by_shift
+from torchlie.symmetry.groups.shifts import by_shift
 
 
 def _first_of(layers: list[LayerReport]) -> str:

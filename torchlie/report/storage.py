@@ -7,8 +7,8 @@ from typing import Any, get_args, get_origin
 
 from torchlie.report.findings import Findings
 from torchlie.report.migration import from_format_1
-from torchlie.transforms import read_element
-from torchlie.transforms.base import Element
+from torchlie.symmetry.groups import read_element
+from torchlie.symmetry.groups.elements import Element
 
 FORMAT_VERSION = 2
 

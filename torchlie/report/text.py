@@ -24,8 +24,8 @@ from torchlie.report.findings import (
 )
 from torchlie.report.headline import finding
 from torchlie.report.wording import is_by_angle, is_by_shift, some, subject, wording_of
-from torchlie.transforms.base import Element
-from torchlie.transforms.planar import Turn
+from torchlie.symmetry.groups.elements import Element
+from torchlie.symmetry.groups.planar import Turn
 
 _WIDTH = 100
 _MOST_FREQUENCIES = 5

@@ -4,9 +4,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from torchlie.report.findings import Findings, LayerReport
-from torchlie.transforms.base import Element
-from torchlie.transforms.planar import Turn, rotations
-from torchlie.transforms.shifts import Shift
+from torchlie.symmetry.groups.elements import Element
+from torchlie.symmetry.groups.planar import Turn, rotations
+from torchlie.symmetry.groups.shifts import Shift
 
 _RELATIVE = (
     "The difference is relative to the size of the activations: 0 is equivariant, near 1 unrelated."

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchlie.auditing.measure.comparison import Comparison
-from torchlie.transforms.planar import Turn, order_of
+from torchlie.symmetry.groups.planar import Turn, order_of
 
 # Directions weaker than this share of the strongest, in variance, hold only interpolation error.
 _WEAKEST_DIRECTION = 1e-6

@@ -4,7 +4,7 @@ import math
 
 from torchlie.auditing.judge.verdicts import Verdict
 from torchlie.report.findings import FINITE, HOLDS
-from torchlie.transforms.planar import rotations
+from torchlie.symmetry.groups.planar import rotations
 
 
 def orbit_fit(verdict: Verdict) -> float:

@@ -14,7 +14,7 @@ from torchlie.auditing.spaces.trials import Trial
 from torchlie.auditing.trace.sites import Site
 from torchlie.auditing.trace.subject import Subject
 from torchlie.models.batches import InputBatch
-from torchlie.transforms.planar import Turn, tidy
+from torchlie.symmetry.groups.planar import Turn, tidy
 
 ORBIT_INPUTS = 2
 _ANGLES = 64

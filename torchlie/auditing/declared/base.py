@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from torchlie.auditing.spaces.layouts import Layout
-from torchlie.transforms.base import Element, TransformGroup
+from torchlie.symmetry.groups.base import TransformGroup
+from torchlie.symmetry.groups.elements import Element
 
 
 class Declaration(ABC):

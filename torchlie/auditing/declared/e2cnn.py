@@ -11,9 +11,10 @@ from torch import Tensor
 
 from torchlie.auditing.declared.base import Declaration
 from torchlie.auditing.spaces.layouts import Layout
-from torchlie.transforms.base import Element, TransformGroup
-from torchlie.transforms.planar import PlanarGroup, Turn, tidy
-from torchlie.transforms.solid import SolidGroup
+from torchlie.symmetry.groups.base import TransformGroup
+from torchlie.symmetry.groups.elements import Element
+from torchlie.symmetry.groups.planar import PlanarGroup, Turn, tidy
+from torchlie.symmetry.groups.solid import SolidGroup
 
 
 def read_fields(field_type: Any) -> "Fields | None":
@@ -121,7 +122,7 @@ class SolidFields(Fields):
 
 @lru_cache(maxsize=1024)
 def _member(space: Any, element: Element) -> Any:
-    group, matrix = space.fibergroup, element.matrix(3).numpy()
+    group, matrix = space.fibergroup, element.in_dimension(3).numpy()
     candidates = [] if group.continuous else group.elements
     if type(group).__name__ in ("SO3", "O3"):
         rotation = -matrix if element.reflects else matrix

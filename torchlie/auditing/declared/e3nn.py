@@ -12,8 +12,8 @@ from torch import Tensor, nn
 
 from torchlie.auditing.declared.base import Declaration
 from torchlie.auditing.spaces.layouts import Layout
-from torchlie.transforms.base import Element
-from torchlie.transforms.solid import VOLUME_AXES, Rotation
+from torchlie.symmetry.groups.elements import Element
+from torchlie.symmetry.groups.solid import VOLUME_AXES, Rotation
 
 _TERM = re.compile(r"(?:(\d{1,6})x)?(\d{1,2})([eoy])")
 # A wider ρ is kept sparse.
@@ -115,7 +115,7 @@ def _wigner(degree: int, element: Element) -> Tensor:
     """The D with Y(R·x) = D·Y(x), for the element's rotation R."""
     generator = torch.Generator().manual_seed(0)
     points = torch.randn(8 * degree + 4, 3, generator=generator, dtype=torch.float64)
-    rotation = element.matrix(3) * (-1 if element.reflects else 1)
+    rotation = element.in_dimension(3) * (-1 if element.reflects else 1)
     before, after = _harmonics(degree, points), _harmonics(degree, points @ rotation.T)
     return torch.linalg.lstsq(before, after).solution.T
 

@@ -13,14 +13,14 @@ from torchlie.auditing.spaces.layouts import Layout
 from torchlie.auditing.spaces.readings import MAX_FLAT
 from torchlie.models.geometric import is_field_type
 from torchlie.models.pytrees import is_nested
-from torchlie.transforms.base import IDENTITY, Element
+from torchlie.symmetry.groups.elements import IDENTITY, Element
 
 _VECTORS = ("points", "vectors", "pseudovectors")
 
 
 class _Scalars(Declaration):
     def representation(self, element: Element) -> Tensor:
-        return IDENTITY.matrix(1)
+        return IDENTITY.in_dimension(1)
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class Vectors(Declaration):
     dim: int
 
     def representation(self, element: Element) -> Tensor:
-        matrix = element.matrix(self.dim)
+        matrix = element.in_dimension(self.dim)
         return -matrix if self.name == "pseudovectors" and element.reflects else matrix
 
     def layouts(self, shape: tuple[int, ...], proposed: list[Layout]) -> list[Layout]:

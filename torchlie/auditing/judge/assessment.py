@@ -22,9 +22,10 @@ from torchlie.auditing.rows.undone import excuse_undone
 from torchlie.auditing.trace.sites import INPUT
 from torchlie.models.batches import InputBatch
 from torchlie.report.findings import CONSTANT, HOLDS, INPUTS, TIES, UNKNOWN
-from torchlie.transforms.base import Element, TransformGroup, expected_elements
-from torchlie.transforms.planar import LEFT_RIGHT, UP_DOWN, PlanarGroup, by_angle
-from torchlie.transforms.solid import SolidGroup
+from torchlie.symmetry.groups.base import TransformGroup, expected_elements
+from torchlie.symmetry.groups.elements import Element
+from torchlie.symmetry.groups.planar import LEFT_RIGHT, UP_DOWN, PlanarGroup, by_angle
+from torchlie.symmetry.groups.solid import SolidGroup
 
 # With fewer, a flat layer offers a handful of numbers, which too many representations would fit.
 MIN_INPUTS = 4

@@ -13,7 +13,7 @@ from torchlie.auditing.rows.mending import faults_behind
 from torchlie.auditing.trace.sites import INPUT, Network, module_of
 from torchlie.models.batches import InputBatch
 from torchlie.report.findings import BROKEN, CANCELLED, CONSTANT, HOLDS, UNKNOWN
-from torchlie.transforms.base import Element
+from torchlie.symmetry.groups.elements import Element
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,8 @@ from torchlie.auditing.trace.sites import INPUT, Site, module_of
 from torchlie.auditing.trace.subject import Subject
 from torchlie.models.batches import InputBatch
 from torchlie.report.findings import CANCELLED
-from torchlie.transforms.base import Element
-from torchlie.transforms.planar import Turn
+from torchlie.symmetry.groups.elements import Element
+from torchlie.symmetry.groups.planar import Turn
 
 # A break lies on the border when the interior's error is below this share of the border's.
 _BORDER_ONLY = 0.1

@@ -11,7 +11,8 @@ from torchlie.auditing.trace.sites import Site
 from torchlie.auditing.trace.subject import Subject
 from torchlie.models.batches import InputBatch
 from torchlie.report.findings import BROKEN, CONSTANT, HOLDS
-from torchlie.transforms.base import Element, TransformGroup
+from torchlie.symmetry.groups.base import TransformGroup
+from torchlie.symmetry.groups.elements import Element
 
 # Where the rotations hold to rounding, no rounding explains an error this many times as large.
 _PLAIN = 100

@@ -14,7 +14,7 @@ from torchlie.auditing.trace.sites import module_of
 from torchlie.models.batches import InputBatch
 from torchlie.models.perturb import as_initialised, perturbed
 from torchlie.report.findings import BROKEN, CONSTANT
-from torchlie.transforms.base import TransformGroup
+from torchlie.symmetry.groups.base import TransformGroup
 
 
 def fragile_sites(

@@ -8,8 +8,8 @@ from collections.abc import Mapping, Sequence
 from torchlie.auditing.judge.verdicts import REGAINED, Verdict
 from torchlie.auditing.trace.sites import INPUT, Site
 from torchlie.report.findings import BROKEN, FINITE, HOLDS, UNKNOWN
-from torchlie.transforms.base import Element
-from torchlie.transforms.planar import PlanarGroup, Turn, cyclic_orders, order_of, rotations
+from torchlie.symmetry.groups.elements import Element
+from torchlie.symmetry.groups.planar import PlanarGroup, Turn, cyclic_orders, order_of, rotations
 
 # All of these were set on seeds below 400 of scripts/benchmark_audit_zoo.py, which reports on
 # others. An error passes within the first number of floors, and fails beyond the second.

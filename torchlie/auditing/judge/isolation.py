@@ -24,7 +24,7 @@ from torchlie.auditing.trace.operations import follow_grid
 from torchlie.auditing.trace.sites import INPUT, Site
 from torchlie.models.batches import InputBatch
 from torchlie.report.findings import BROKEN, CONSTANT, HOLDS
-from torchlie.transforms.base import IDENTITY, Element
+from torchlie.symmetry.groups.elements import IDENTITY, Element
 
 # A second fault must be plain: this far above rounding, and at least this large.
 _ROUNDING_MARGIN, LEAST_ERROR = 2, 1e-3

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from torchlie.auditing.measure.scores import Scores
 from torchlie.auditing.trace.sites import Site
 from torchlie.report.findings import BROKEN, HOLDS, UNKNOWN
-from torchlie.transforms.base import Element, TransformGroup
+from torchlie.symmetry.groups.base import TransformGroup
+from torchlie.symmetry.groups.elements import Element
 
 # Behind a break, an exact element holds again only below this error, whatever the precision.
 REGAINED = 0.01

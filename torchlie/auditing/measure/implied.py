@@ -18,8 +18,8 @@ from torchlie.auditing.spaces.grid import GridSpace
 from torchlie.auditing.spaces.points import PointSpace
 from torchlie.auditing.spaces.trials import BASE, JITTER, REPEAT, Trial
 from torchlie.auditing.trace.sites import Site
-from torchlie.transforms.base import IDENTITY
-from torchlie.transforms.planar import QUARTER_TURNS, Turn, tidy
+from torchlie.symmetry.groups.elements import IDENTITY
+from torchlie.symmetry.groups.planar import QUARTER_TURNS, Turn, tidy
 
 # The passes that decide. The first draws other random numbers than the rest.
 DECIDING = (REPEAT, *map(Trial, QUARTER_TURNS))
@@ -67,7 +67,7 @@ def quarter_turn(site: Site, sketches: Sequence[Sketch], spacing: float) -> Tens
         parts = found.split([one.count for one in sketch.readers], -1)
         for probes, sums in zip(sketch.readers, parts, strict=True):
             if probes.layout.fit == "none":
-                action = IDENTITY.matrix(1)
+                action = IDENTITY.in_dimension(1)
             elif (declared := site.representation(Turn(90))) is not None:
                 action = declared
             else:
@@ -86,7 +86,7 @@ def _matching(before: Tensor, after: Tensor) -> Tensor:
     """The permutation that comes nearest, for sums (slots, channels, probes)."""
     before, after = (sums.movedim(1, 0).flatten(1).double() for sums in (before, after))
     if len(before) > _MOST_MATCHED or not (before + after).isfinite().all():
-        return IDENTITY.matrix(1)
+        return IDENTITY.in_dimension(1)
     # Of channels that are alike, such as dead ones, each keeps its place if it can.
     costs = torch.cdist(after, before) - 1e-7 * before.norm(dim=1).diag()
     return torch.from_numpy(linear_sum_assignment(costs.numpy())[1])

@@ -32,7 +32,7 @@ from torchlie.auditing.trace.sites import INPUT, Site
 from torchlie.auditing.trace.subject import Subject, Visit
 from torchlie.models.batches import InputBatch
 from torchlie.models.preserve import preserved_randomness
-from torchlie.transforms.base import Element
+from torchlie.symmetry.groups.elements import Element
 
 # Numbers in all sketches together (512 MB in float32). Very wide layers may exceed their share.
 BUDGET = 2**27

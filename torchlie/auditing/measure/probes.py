@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from torchlie.auditing.spaces.layouts import Layout
-from torchlie.auditing.spaces.resampling import centred_axis
-from torchlie.transforms.base import IDENTITY, Element
+from torchlie.symmetry.groups.elements import IDENTITY, Element
+from torchlie.symmetry.groups.resampling import centred_axis
 
 CELLS = 7  # a map is cut into CELLS × CELLS cells, and other grids into about as many
 _STILL_PROBES = 4
@@ -158,7 +158,7 @@ class BumpProbes:
 
     def matrix(self, element: Element, shift: tuple[float, float], dtype: torch.dtype) -> Tensor:
         """(count, positions): the probes, turned and then shifted by `shift` image pixels."""
-        x, y = element.matrix(2) @ self.centres.T
+        x, y = element.in_dimension(2) @ self.centres.T
 
         def profile(centres: Tensor, axis: Tensor) -> Tensor:
             weights = torch.softmax((axis - centres[:, None]) ** 2 / (-2 * BUMP_WIDTH**2), 1)

@@ -25,8 +25,9 @@ from torchlie.report.findings import (
     UNCLEAR_LAYOUT,
     UNKNOWN_MOVE,
 )
-from torchlie.transforms.base import IDENTITY, Element, TransformGroup
-from torchlie.transforms.planar import Turn, tidy
+from torchlie.symmetry.groups.base import TransformGroup
+from torchlie.symmetry.groups.elements import IDENTITY, Element
+from torchlie.symmetry.groups.planar import Turn, tidy
 
 # Rounding may leave this many times the change that a jitter of the inputs makes.
 JITTER_MARGIN = 3
@@ -173,7 +174,7 @@ class Scorer:
 
     def _declared(self, element: Element) -> torch.Tensor | None:
         if self.scores.layout.fit == "none":
-            return IDENTITY.matrix(1)
+            return IDENTITY.in_dimension(1)
         return self.site.representation(self.space.induced(element))
 
     def _compare(
@@ -271,7 +272,7 @@ class Scorer:
             scores.channels = "fixed"
         if scores.channels == "mixed" and scores.layout.channels % 2 == 0 and Turn(90) in held:
             for sign in (1, -1):
-                error = comparison.under(Trial(Turn(90)), sign * Turn(90).matrix()).error()
+                error = comparison.under(Trial(Turn(90)), sign * Turn(90).matrix).error()
                 scores.handedness += sign * scores.is_rounding(error)
         for element in scores.exact:
             if element not in held and self.site.representation(element) is not None:

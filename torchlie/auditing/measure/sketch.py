@@ -16,7 +16,7 @@ from torchlie.auditing.measure.probes import Probes
 from torchlie.auditing.spaces.layouts import Layout
 from torchlie.auditing.spaces.trials import Trial
 from torchlie.auditing.trace.sites import Site
-from torchlie.transforms.base import IDENTITY, Element
+from torchlie.symmetry.groups.elements import IDENTITY, Element
 
 # Rows wanted for each trial: several for each channel, so that a fitted representation cannot
 # explain an error away, and enough in any case for an estimate within about a tenth.

@@ -20,9 +20,10 @@ from torchlie.auditing.spaces.trials import Trial
 from torchlie.models import graphs
 from torchlie.models.batches import GraphBatch, InputBatch
 from torchlie.models.pytrees import find_tensors
-from torchlie.transforms.base import Element, TransformGroup
-from torchlie.transforms.permutations import Permutations, Shuffle
-from torchlie.transforms.translations import Translation
+from torchlie.symmetry.groups.base import TransformGroup
+from torchlie.symmetry.groups.elements import Element
+from torchlie.symmetry.groups.permutations import Permutations, Shuffle
+from torchlie.symmetry.groups.translations import Translation
 
 # A mirror-symmetric set has a handedness of 0 but for rounding; 8 random points have about 1e-5.
 _HANDED = 1e-7

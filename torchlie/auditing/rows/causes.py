@@ -16,10 +16,10 @@ from torchlie.auditing.trace.subject import Subject
 from torchlie.models.batches import InputBatch
 from torchlie.models.geometric import samples_a_sphere
 from torchlie.report.findings import BROKEN, HOLDS
-from torchlie.transforms.base import Element
-from torchlie.transforms.permutations import Shuffle
-from torchlie.transforms.solid import Rotation, SolidGroup
-from torchlie.transforms.translations import Translation
+from torchlie.symmetry.groups.elements import Element
+from torchlie.symmetry.groups.permutations import Shuffle
+from torchlie.symmetry.groups.solid import Rotation, SolidGroup
+from torchlie.symmetry.groups.translations import Translation
 
 # A pointwise function on the harmonics themselves does more harm than this.
 _SLIGHT = 0.15

@@ -24,8 +24,8 @@ from torchlie.models.graphs import is_index
 from torchlie.models.modules import watch
 from torchlie.models.preserve import preserved_randomness
 from torchlie.models.pytrees import find_tensors
-from torchlie.transforms.base import IDENTITY, Element
-from torchlie.transforms.permutations import Shuffle
+from torchlie.symmetry.groups.elements import IDENTITY, Element
+from torchlie.symmetry.groups.permutations import Shuffle
 
 
 def _calls(site: Site) -> list[str]:

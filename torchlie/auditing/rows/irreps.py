@@ -10,7 +10,7 @@ from torchlie.auditing.declared.e3nn import Irreps
 from torchlie.auditing.measure.precision import rounding_error
 from torchlie.auditing.rows.scores import RowScorer
 from torchlie.auditing.spaces.trials import Trial
-from torchlie.transforms.solid import INVERSION, SMALL_ANGLE, SMALL_TURN
+from torchlie.symmetry.groups.solid import INVERSION, SMALL_ANGLE, SMALL_TURN
 
 # ρ can be fitted in directions this many times stronger than rounding.
 _FITTABLE = 10

@@ -18,8 +18,8 @@ from torchlie.auditing.trace.subject import Done, Subject
 from torchlie.models.batches import InputBatch
 from torchlie.models.preserve import preserved_randomness
 from torchlie.report.findings import BROKEN, HOLDS
-from torchlie.transforms.base import IDENTITY, Element
-from torchlie.transforms.solid import LARGE_ANGLE, SMALL_TURN, Rotation, X, Y, Z
+from torchlie.symmetry.groups.elements import IDENTITY, Element
+from torchlie.symmetry.groups.solid import LARGE_ANGLE, SMALL_TURN, Rotation, X, Y, Z
 
 # Degrees for a derivative at the identity, and radians for one with respect to the axis.
 _NUDGE, _TILT = 2.0, 0.01

@@ -19,7 +19,7 @@ from torchlie.auditing.trace.sites import Site
 from torchlie.auditing.trace.subject import Subject
 from torchlie.models.batches import GraphBatch, InputBatch
 from torchlie.models.preserve import preserved_randomness
-from torchlie.transforms.base import Element
+from torchlie.symmetry.groups.elements import Element
 
 # What to put in the place of a site's tensor in a trial, given whether the rows may be reordered.
 Substitute = Callable[[Site, Tensor, Trial, Rows, bool], Tensor | None]

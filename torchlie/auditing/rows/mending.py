@@ -23,8 +23,8 @@ from torchlie.auditing.spaces.trials import BASE, Trial
 from torchlie.auditing.trace.sites import Site
 from torchlie.models.batches import InputBatch
 from torchlie.report.findings import BROKEN, CANCELLED, CONSTANT, HOLDS
-from torchlie.transforms.base import Element
-from torchlie.transforms.translations import Translation
+from torchlie.symmetry.groups.elements import Element
+from torchlie.symmetry.groups.translations import Translation
 
 # Each round finds the next fault on every path, and costs as much as a small audit.
 _ROUNDS = 4

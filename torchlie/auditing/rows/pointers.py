@@ -18,7 +18,7 @@ from torchlie.auditing.trace.axes import RESHAPES
 from torchlie.auditing.trace.dataflow import Dataflow
 from torchlie.models.graphs import is_index
 from torchlie.models.pytrees import find_tensors
-from torchlie.transforms.permutations import Shuffle
+from torchlie.symmetry.groups.permutations import Shuffle
 
 # These pick among the values of their first argument; the others may join, offset or mask them.
 _PICKING = RESHAPES | {"__getitem__", "gather", "index_select", "unbind", "split", "chunk", "flip"}

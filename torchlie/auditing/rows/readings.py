@@ -15,8 +15,8 @@ import torch
 from torch import Tensor
 
 from torchlie.auditing.spaces.layouts import Layout
-from torchlie.transforms.base import IDENTITY, Element
-from torchlie.transforms.permutations import Shuffle
+from torchlie.symmetry.groups.elements import IDENTITY, Element
+from torchlie.symmetry.groups.permutations import Shuffle
 
 # What an axis runs over: the inputs; the nodes of all inputs; the places within one input; rows
 # in an order of the model's own, such as edges; places that a permutation leaves alone; channels.
@@ -174,7 +174,7 @@ class Carrier(NamedTuple):
         """The element's action on a tensor whose channel axes start at `first_axis`."""
         if self.axis is not None:
             moved = channels.movedim(first_axis + self.axis, -1)
-            matrix = element.matrix(moved.shape[-1]).to(moved)
+            matrix = element.in_dimension(moved.shape[-1]).to(moved)
             channels = (moved @ matrix.T).movedim(-1, first_axis + self.axis)
         return channels if self.sign > 0 else -channels
 

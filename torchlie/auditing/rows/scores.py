@@ -16,8 +16,9 @@ from torchlie.auditing.rows.sketch import RowTable
 from torchlie.auditing.spaces.trials import JITTER, Trial
 from torchlie.auditing.trace.sites import Site
 from torchlie.report.findings import FEW_ROWS, REFUSED, REORDERED, TIES
-from torchlie.transforms.base import Element, TransformGroup
-from torchlie.transforms.translations import Translation
+from torchlie.symmetry.groups.base import TransformGroup
+from torchlie.symmetry.groups.elements import Element
+from torchlie.symmetry.groups.translations import Translation
 
 # Where a jitter alone changes the neighbours, an error up to this many times its own may be the
 # same thing: each is the sum of a few rare jumps of very unequal size.

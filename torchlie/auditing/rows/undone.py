@@ -19,7 +19,7 @@ from torchlie.auditing.trace.subject import Done, Subject
 from torchlie.models.batches import InputBatch
 from torchlie.models.preserve import preserved_randomness
 from torchlie.report.findings import CANCELLED, CONSTANT, HOLDS, NOT_FINITE
-from torchlie.transforms.base import Element
+from torchlie.symmetry.groups.elements import Element
 
 # Noise as large as the break must change a later layer by this many times its tolerance.
 _LISTENS = 30

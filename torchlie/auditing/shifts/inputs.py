@@ -15,8 +15,8 @@ from torchlie.auditing.trace.subject import Subject, Wiring
 from torchlie.models.batches import InputBatch
 from torchlie.models.modules import select
 from torchlie.models.pytrees import find_tensors, is_nested
-from torchlie.transforms.base import Element
-from torchlie.transforms.shifts import Shift
+from torchlie.symmetry.groups.elements import Element
+from torchlie.symmetry.groups.shifts import Shift
 
 _MAX_RANK = 3
 

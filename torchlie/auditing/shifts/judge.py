@@ -25,7 +25,7 @@ from torchlie.report.findings import (
     UNKNOWN,
     Outcome,
 )
-from torchlie.transforms.shifts import SMALL_SHIFTS
+from torchlie.symmetry.groups.shifts import SMALL_SHIFTS
 
 
 @dataclass

@@ -15,7 +15,7 @@ from torchlie.auditing.spaces.trials import BASE, JITTER, Trial
 from torchlie.auditing.trace.sites import INPUT, Site
 from torchlie.auditing.trace.subject import Wiring
 from torchlie.models.batches import InputBatch
-from torchlie.transforms.shifts import Shift, ShiftGroup
+from torchlie.symmetry.groups.shifts import Shift, Shifts
 
 # A large map is compared through this many sums of its channels with random signs, which are other
 # signs for each input. That is an unbiased estimate of its squared error, and misses no channel.
@@ -63,9 +63,7 @@ class ShiftMeasurement:
         counts: The inputs, and those of them that a shift changes.
     """
 
-    def __init__(
-        self, model: nn.Module, first: InputBatch, wiring: Wiring, wanted: ShiftGroup
-    ) -> None:
+    def __init__(self, model: nn.Module, first: InputBatch, wiring: Wiring, wanted: Shifts) -> None:
         self.first, self.wanted = first, wanted
         # A second input that comes from elsewhere ties the model to the batch size it was given.
         traced = first if wiring.forward else first.take(slice(_TRACED))
@@ -77,7 +75,7 @@ class ShiftMeasurement:
                 f"Expected a `step` below the inputs' size {self.grid}, got {wanted.step}."
             )
         self.geometry = survey(subject, first)
-        groups = [wanted, *(ShiftGroup(one.stride) for one in self.geometry)]
+        groups = [wanted, *(Shifts(step=one.stride) for one in self.geometry)]
         elements = [one for one in wanted.elements(None, groups) if isinstance(one, Shift)]
         self.shifts = [one.pixels for one in elements if one.pixels < min(self.grid)]
         self.trials = [BASE, *(Trial(Shift(pixels)) for pixels in self.shifts), JITTER]

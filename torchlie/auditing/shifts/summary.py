@@ -27,9 +27,9 @@ from torchlie.report.findings import (
     LayerReport,
 )
 from torchlie.report.report import AuditReport
-from torchlie.transforms.base import Element
-from torchlie.transforms.planar import LEFT_RIGHT
-from torchlie.transforms.shifts import Shift, ShiftGroup
+from torchlie.symmetry.groups.elements import Element
+from torchlie.symmetry.groups.planar import LEFT_RIGHT
+from torchlie.symmetry.groups.shifts import Shift, Shifts
 
 # The cells of interior that an advised size leaves: enough to interpolate in.
 _ROOM = 4
@@ -50,7 +50,7 @@ def summarise_shifts(measurement: ShiftMeasurement, disturbed: bool) -> AuditRep
         model=title_of(subject.runner.model),
         inputs=int(measurement.counts[0]),
         input_shape=subject.space.shape,
-        ambient=str(ShiftGroup()),
+        ambient=str(Shifts()),
         elements=elements,
         exact=elements,
         mirror_axis=LEFT_RIGHT,
@@ -137,7 +137,7 @@ class _Summary:
             kind=output.kind,
             shape=output.shape,
             layout=layout.name if output.shape == layout.shape else "flat",
-            symmetry=str(ShiftGroup(step)) if step else stepless,
+            symmetry=str(Shifts(step=step)) if step else stepless,
             declared=None,
             expected=str(self.measurement.wanted),
             outcomes={Shift(pixels): outcome for pixels, outcome in verdict.outcomes.items()},

@@ -21,7 +21,7 @@ from torchlie.auditing.trace.sites import INPUT, Site, module_of
 from torchlie.auditing.trace.subject import Done, Subject
 from torchlie.models.batches import InputBatch
 from torchlie.models.modules import takes_hooks
-from torchlie.transforms.shifts import SMALL_SHIFTS, Shift
+from torchlie.symmetry.groups.shifts import SMALL_SHIFTS, Shift
 
 # A layer is blamed only for an error this many times its rounding.
 _PLAIN = 3

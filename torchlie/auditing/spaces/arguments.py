@@ -14,7 +14,7 @@ from torchlie.auditing.spaces.points import PointSpace
 from torchlie.auditing.spaces.trials import BASE, JITTER, REPEAT, SMOOTH_BASE, Trial
 from torchlie.models.batches import InputBatch
 from torchlie.models.pytrees import find_tensors
-from torchlie.transforms.base import Element
+from torchlie.symmetry.groups.elements import Element
 
 ActionLike = str | Callable[[Tensor, float], Tensor] | None
 

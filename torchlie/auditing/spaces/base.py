@@ -11,7 +11,7 @@ from torchlie.auditing.declared.values import read_type
 from torchlie.auditing.spaces.layouts import Layout
 from torchlie.auditing.spaces.readings import Clues
 from torchlie.auditing.spaces.trials import Trial
-from torchlie.transforms.base import Element
+from torchlie.symmetry.groups.elements import Element
 
 
 class Space(ABC):

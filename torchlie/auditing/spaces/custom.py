@@ -13,10 +13,10 @@ from torchlie.auditing.spaces.grid import GridSpace
 from torchlie.auditing.spaces.layouts import Layout
 from torchlie.auditing.spaces.readings import Clues, still_layouts, tracked_layout
 from torchlie.auditing.spaces.rearrangement import Rearrangement
-from torchlie.auditing.spaces.resampling import resample
 from torchlie.auditing.spaces.trials import Trial
-from torchlie.transforms.base import Element
-from torchlie.transforms.planar import Turn
+from torchlie.symmetry.groups.elements import Element
+from torchlie.symmetry.groups.planar import Turn
+from torchlie.symmetry.groups.resampling import resample
 
 # The action is exact when undoing it leaves no more than float32 rounding.
 _EXACT_RESIDUAL = 1e-4
@@ -117,7 +117,9 @@ def _picture_direction(tried: _Tried) -> int:
     # Norms over channels, so that an action which also mixes channels is recognised.
     before, after = tried.sample.norm(dim=1), tried(tried.sample, 90).norm(dim=1)
     if after.shape == before.shape and before.shape[-1] != before.shape[-2]:
-        candidates = {0: before} | {k: resample(before[None], Turn(90 * k))[0] for k in (1, -1)}
+        candidates = {0: before} | {
+            k: resample(before[None], Turn(90 * k).matrix)[0] for k in (1, -1)
+        }
     else:
         candidates = {k: torch.rot90(before, k, (-2, -1)) for k in (0, 1, -1)}
     best = min(candidates, key=lambda k: _distance(after, candidates[k]))

@@ -12,10 +12,10 @@ from torchlie.auditing.declared.values import Image
 from torchlie.auditing.spaces.base import Space
 from torchlie.auditing.spaces.layouts import Layout
 from torchlie.auditing.spaces.readings import Clues, picture_layouts
-from torchlie.auditing.spaces.resampling import resample, soften
 from torchlie.auditing.spaces.trials import Trial
-from torchlie.transforms.base import Element
-from torchlie.transforms.planar import QUARTER_TURNS, Turn
+from torchlie.symmetry.groups.elements import Element
+from torchlie.symmetry.groups.planar import QUARTER_TURNS, Turn
+from torchlie.symmetry.groups.resampling import resample, soften
 
 # A convolutional network follows a shift but for what its grid loses, so its error under these
 # shifts, in pixels, is the floor for rotations off the grid. The larger is for strided layers.
@@ -47,7 +47,11 @@ class GridSpace(Space):
 
     def apply(self, inputs: Tensor, element: Element) -> Tensor:
         exact = self.is_exact(element)
-        moved = element.move(inputs).contiguous() if exact else resample(inputs, element)
+        moved = (
+            element.move(inputs).contiguous()
+            if exact
+            else resample(inputs, element.in_dimension(2))
+        )
         return self._turn_channels(moved, element)
 
     def _turn_channels(self, maps: Tensor, element: Element) -> Tensor:
@@ -63,7 +67,7 @@ class GridSpace(Space):
         # On the smooth inputs, a quarter turn of an oblong image keeps its height and width.
         if self.is_exact(trial.element) and self.shape[-1] == self.shape[-2]:
             return self.apply(inputs, trial.element)
-        moved = resample(inputs, trial.element, trial.shift)
+        moved = resample(inputs, trial.element.in_dimension(2), trial.shift)
         if self.channels is not None:
             return self._turn_channels(moved, trial.element)
         # Images that were never negative stay so, though bicubic interpolation overshoots.

@@ -13,11 +13,11 @@ from torchlie.models.batches import POSITION_KEYS, GraphBatch, InputBatch
 from torchlie.models.geometric import is_field_type
 from torchlie.models.graphs import key_of
 from torchlie.models.pytrees import find_tensors
-from torchlie.transforms.base import TransformGroup
-from torchlie.transforms.permutations import Permutations
-from torchlie.transforms.planar import PlanarGroup
-from torchlie.transforms.solid import SolidGroup
-from torchlie.transforms.translations import PlaneMotions
+from torchlie.symmetry.groups.base import TransformGroup
+from torchlie.symmetry.groups.permutations import Permutations
+from torchlie.symmetry.groups.planar import PlanarGroup
+from torchlie.symmetry.groups.solid import SolidGroup
+from torchlie.symmetry.groups.translations import PlaneMotions
 
 _VECTORS = ("points", "vectors", "pseudovectors")
 

@@ -12,7 +12,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from torchlie.transforms.base import IDENTITY, Element
+from torchlie.symmetry.groups.elements import IDENTITY, Element
 
 Pair = tuple[int, int]
 

@@ -6,7 +6,7 @@ from torchlie.auditing.declared.base import Declaration, act_on_channels
 from torchlie.auditing.spaces.base import Space
 from torchlie.auditing.spaces.layouts import Layout
 from torchlie.auditing.spaces.readings import Clues, still_layouts
-from torchlie.transforms.base import Element
+from torchlie.symmetry.groups.elements import Element
 
 
 class PointSpace(Space):

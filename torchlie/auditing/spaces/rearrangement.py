@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from torchlie.transforms.base import Element
+from torchlie.symmetry.groups.elements import Element
 
 
 @dataclass(frozen=True)
@@ -19,8 +19,8 @@ class Rearrangement(Element):
     """
 
     angle: float
-    grid: tuple[int, ...]
-    sources: Tensor | None = field(compare=False)
+    grid: tuple[int, ...] = ()
+    sources: Tensor | None = field(default=None, compare=False)
     # Results are cached by element, and two actions differ at one angle.
     owner: object = field(default_factory=object)
 

@@ -2,7 +2,7 @@
 
 from typing import Literal, NamedTuple
 
-from torchlie.transforms.base import IDENTITY, Element
+from torchlie.symmetry.groups.elements import IDENTITY, Element
 
 
 class Trial(NamedTuple):

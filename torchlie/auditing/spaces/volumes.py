@@ -17,8 +17,8 @@ from torchlie.auditing.spaces.points import PointSpace
 from torchlie.auditing.spaces.readings import Clues, tracked_layout
 from torchlie.models.batches import InputBatch
 from torchlie.models.pytrees import find_tensors
-from torchlie.transforms.base import Element
-from torchlie.transforms.solid import Rotation, cube_symmetries
+from torchlie.symmetry.groups.elements import Element
+from torchlie.symmetry.groups.solid import Rotation, cube_symmetries
 
 
 class VolumeSpace(Space):
@@ -58,11 +58,11 @@ class VolumeSpace(Space):
         if len(set(self.extent)) == 1:
             return elements
         # A quarter turn changes the volume's shape, so one that holds says nothing of the next.
-        known = [element.matrix(3) for element in elements]
+        known = [element.in_dimension(3) for element in elements]
         turns = [
             turn
             for turn in cube_symmetries()
-            if not turn.reflects and not any(turn.matrix().equal(one) for one in known)
+            if not turn.reflects and not any(turn.matrix.equal(one) for one in known)
         ]
         return sorted([*elements, *turns], key=lambda element: element.reflects)
 

@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlie.transforms.base import Element
-from torchlie.transforms.planar import GRID_MIRRORS, QUARTER_TURNS
-from torchlie.transforms.solid import cube_symmetries
+from torchlie.symmetry.groups.elements import Element
+from torchlie.symmetry.groups.planar import GRID_MIRRORS, QUARTER_TURNS
+from torchlie.symmetry.groups.solid import cube_symmetries
 
 # Kernels whose taps' Gram matrix changes by more than this are not equivariant; less could be
 # the rounding of half precision.

@@ -9,7 +9,8 @@ from torch import Tensor, nn
 from torchlie.auditing.declared.base import Declaration
 from torchlie.auditing.spaces.layouts import Layout
 from torchlie.auditing.trace.operations import Operation, Window
-from torchlie.transforms.base import Element, TransformGroup
+from torchlie.symmetry.groups.base import TransformGroup
+from torchlie.symmetry.groups.elements import Element
 
 INPUT = 0  # the index of the site that holds the model's own input
 

@@ -23,7 +23,7 @@ from torchlie.models.calling import Runner
 from torchlie.models.functions import as_model
 from torchlie.models.modules import Layers, watch
 from torchlie.models.pytrees import find_tensors, map_tensors, match_types
-from torchlie.transforms.base import TransformGroup
+from torchlie.symmetry.groups.base import TransformGroup
 
 Visit = Callable[[Site, Tensor], Tensor | None]
 

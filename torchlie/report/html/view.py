@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 from torchlie.report import conclusion, headline, queries, text, wording
 from torchlie.report.findings import BROKEN, UNDETERMINED, UNKNOWN, Fault, Findings, LayerReport
-from torchlie.transforms.base import Element
-from torchlie.transforms.planar import rotations
+from torchlie.symmetry.groups.elements import Element
+from torchlie.symmetry.groups.planar import rotations
 
 # A longer map scrolls by itself, so that it does not push the layers out of sight.
 _LONG = 30

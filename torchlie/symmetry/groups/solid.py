@@ -6,14 +6,16 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from itertools import combinations, product
-from typing import Any, ClassVar, Self
+from random import Random
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from torchlie.transforms.base import Element, TransformGroup
-from torchlie.transforms.planar import order_of, tidy
-from torchlie.transforms.translations import Translation, draw_motion
+from torchlie.symmetry.groups.base import TransformGroup, refuse_angles
+from torchlie.symmetry.groups.elements import Element, Frame
+from torchlie.symmetry.groups.planar import order_of, tidy
+from torchlie.symmetry.groups.translations import Translation, draw_motion, spanning_motions
 
 Axis = tuple[float, ...]
 X, Y, Z, DIAGONAL = (1, 0, 0), (0, 1, 0), (0, 0, 1), (1, 1, 1)
@@ -50,6 +52,7 @@ class Rotation(Element):
     axis: Axis
     angle: float
     inverted: bool = False
+    axes = (-3, -2, -1)
 
     @property
     def key(self) -> str:
@@ -61,14 +64,11 @@ class Rotation(Element):
         return "mirrors" if self.inverted else "rotations"
 
     @property
-    def reflects(self) -> bool:
+    def optional(self) -> bool:
         return self.inverted
 
-    def matrix(self, dim: int = 3) -> Tensor:
-        return self._matrix
-
     @cached_property
-    def _matrix(self) -> Tensor:
+    def matrix(self) -> Tensor:
         cross = torch.linalg.cross(torch.eye(3, dtype=torch.float64), _unit(self.axis)[None])
         angle = math.radians(self.angle)
         # Rodrigues' formula.
@@ -76,32 +76,24 @@ class Rotation(Element):
         matrix = matrix.round() if (matrix - matrix.round()).abs().max() < 1e-12 else matrix
         return -matrix if self.inverted else matrix
 
-    @cached_property
-    def on_grid(self) -> bool:
-        """Whether it maps voxels to voxels."""
-        return bool((self._matrix == self._matrix.round()).all())
-
     @property
     def is_generic(self) -> bool:
         """Whether its powers come close to every rotation about its axis."""
         return not self.inverted and order_of(self.angle) > _GENERIC_ORDER
 
-    def fits(self, grid: tuple[int, ...]) -> bool:
-        return self.on_grid and len(grid) == 3
-
-    def move(self, maps: Tensor) -> Tensor:
-        sources, flipped = self._on_volumes
-        return maps.movedim(sources, (-3, -2, -1)).flip(flipped)
-
-    @cached_property
-    def _on_volumes(self) -> tuple[tuple[int, ...], list[int]]:
-        rows = (VOLUME_AXES @ self._matrix @ VOLUME_AXES.T).tolist()
-        sources = tuple(max(range(3), key=lambda j: abs(row[j])) - 3 for row in rows)
-        return sources, [axis - 3 for axis, row in enumerate(rows) if sum(row) < 0]
-
     def __str__(self) -> str:
         turn = f"{self.angle:.3g}° about {axis_name(self.axis)}"
-        return turn if not self.inverted else "the inversion" + f" after {turn}" * bool(self.angle)
+        if not self.inverted:
+            return turn
+        return f"the inversion after {turn}" if self.angle else "the inversion"
+
+
+def read_rotation(key: str) -> Element | None:
+    word, *numbers = key.replace(",", " ").split()
+    if word not in ("turn", "inversion"):
+        return None
+    angle, *axis = (int(one) if one.lstrip("-").isdigit() else float(one) for one in numbers)
+    return Rotation(tuple(axis), angle, word == "inversion")
 
 
 INVERSION = Rotation(Z, 0, inverted=True)
@@ -128,12 +120,16 @@ def cube_symmetries() -> list[Rotation]:
 class SolidGroup(TransformGroup):
     """All rotations; those of the `cube`; or those about an `axis`, all or `order` of them."""
 
-    dim: ClassVar[int] = 3
     mirrors: bool = False
     translations: bool = False
     cube: bool = False
     axis: Axis | None = None
     order: int = 0
+    dim = grid_rank = 3
+    is_rigid = True
+
+    def __post_init__(self) -> None:
+        vars(self)["moves_points"] = not self.cube
 
     @classmethod
     def parse(cls, name: str) -> Self | None:
@@ -148,14 +144,6 @@ class SolidGroup(TransformGroup):
         named = {text.upper(): axis for axis, text in _NAMED_AXES.items()}
         axis = named.get(match[2]) or tuple(map(float, match.groups()[2:]))
         return cls(axis=axis, order=int(match[1] or 0)) if any(axis) else None
-
-    @staticmethod
-    def read_element(key: str) -> Element | None:
-        word, *numbers = key.replace(",", " ").split()
-        if word not in ("turn", "inversion"):
-            return None
-        angle, *axis = (int(one) if one.lstrip("-").isdigit() else float(one) for one in numbers)
-        return Rotation(tuple(axis), angle, word == "inversion")
 
     def __contains__(self, element: Element) -> bool:
         if not isinstance(element, Rotation):
@@ -176,8 +164,7 @@ class SolidGroup(TransformGroup):
         return SolidGroup(mirrors=True, translations=not self.cube, cube=self.cube)
 
     def elements(self, angles: Any, wanted: Sequence[TransformGroup]) -> list[Element]:
-        if angles is not None:
-            raise ValueError(f"Expected no `angles` in three dimensions, got {angles!r}.")
+        refuse_angles(angles, "a group in three dimensions")
         if self.cube:
             return [*_CUBE_TURNS, INVERSION]
         turns = [SMALL_TURN, _OBLIQUE_TURN]
@@ -215,9 +202,24 @@ class SolidGroup(TransformGroup):
             return bool(axes)
         return any(not _parallel(*pair) for pair in combinations(axes, 2))
 
-    def draw(self) -> Element:
+    def listed(self) -> list[Element] | None:
+        if self.axis is not None and self.order:
+            return [Rotation(self.axis, tidy(360 * n / self.order)) for n in range(1, self.order)]
+        return self.members(cube_symmetries()) if self.cube else None
+
+    def spanning(self, chance: Random, frame: Frame) -> list[Element]:
+        if every := self.listed():
+            first = self.members([*_CUBE_TURNS[:3], INVERSION]) if self.cube else every[:1]
+            return [*first, chance.choice(every)]
+        turns: list[Element] = []
+        for inverted in (False, False, self.mirrors):
+            axis = self.axis or tuple(chance.gauss(0, 1) for _ in range(3))
+            turns.append(Rotation(axis, chance.uniform(1, 359), inverted))
+        return [*turns, *spanning_motions(chance, 3)] if self.translations else turns
+
+    def draw(self, frame: Frame) -> Element:
         if self.translations:
-            return draw_motion(replace(self, translations=False))
+            return draw_motion(replace(self, translations=False), frame)
         turn, flip = torch.rand(2, dtype=torch.float64, device="cpu").tolist()
         if self.cube:
             members = self.members(cube_symmetries())
@@ -236,5 +238,6 @@ class SolidGroup(TransformGroup):
         if self.axis is not None:
             return f"{f'C{self.order}' if self.order else 'SO(2)'} about {axis_name(self.axis)}"
         if self.cube:
-            return "full " * self.mirrors + "octahedral"
-        return "S" * (not self.mirrors) + ("E(3)" if self.translations else "O(3)")
+            return "full octahedral" if self.mirrors else "octahedral"
+        name = "E(3)" if self.translations else "O(3)"
+        return name if self.mirrors else f"S{name}"

@@ -2,22 +2,27 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from random import Random
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from torchlie.transforms.base import Element, TransformGroup
+from torchlie.symmetry.groups.base import TransformGroup, refuse_angles
+from torchlie.symmetry.groups.elements import Element, Frame
 
 
 @dataclass(frozen=True)
 class Shuffle(Element):
     """One random cycle through all points, or through all but one if `seed` is odd.
 
-    Of the two, one is an even permutation and the other an odd one.
+    Of the two, one is an even permutation and the other an odd one. All sets of a batch get the
+    same cycle, unless they are taken `apart`.
     """
 
     seed: int
+    apart: bool = False
+    mixes_channels = False
 
     @property
     def key(self) -> str:
@@ -27,19 +32,51 @@ class Shuffle(Element):
     def kind(self) -> str:
         return "permutations"
 
-    @property
-    def mixes_channels(self) -> bool:
-        return False
-
     def sources(self, real: Tensor) -> Tensor:
         """For a mask (sets, places), the place that each gets its point from. Padding stays."""
         generator = torch.Generator().manual_seed(self.seed)
         places = torch.arange(real.shape[1])
-        ranks = torch.randperm(len(places), generator=generator)
+        draws = range(len(real) if self.apart else 1)
+        ranks = torch.stack([torch.randperm(len(places), generator=generator) for _ in draws])
         order = torch.where(real, ranks, len(places) + places).argsort(1)
         length = (real.sum(1, keepdim=True) - self.seed % 2).clamp_min(1)
         following = torch.where(places < length, (places + 1) % length, places)
         return torch.empty_like(order).scatter_(1, order, order.gather(1, following))
+
+    def __str__(self) -> str:
+        return "a shuffle of the points"
+
+
+def read_shuffle(key: str) -> Element | None:
+    word, _, seed = key.partition(" ")
+    return Shuffle(int(seed)) if word == "shuffle" else None
+
+
+@dataclass(frozen=True)
+class Reordering(Element):
+    """A shuffle as it acts on sets (B, N, ...): place i gets the point `order[i]`."""
+
+    order: tuple[int, ...]
+    dtype: torch.dtype = torch.float64
+
+    @property
+    def matrix(self) -> Tensor:
+        return torch.eye(len(self.order), dtype=self.dtype)[list(self.order)]
+
+    def to(self, like: Tensor) -> Element:
+        return Reordering(self.order, like.dtype if like.is_floating_point() else self.dtype)
+
+    def inverse(self) -> Element:
+        return Reordering(tuple(torch.tensor(self.order).argsort().tolist()), self.dtype)
+
+    def __matmul__(self, first: Element) -> Element:
+        order = first.order if isinstance(first, Reordering) else range(len(self.order))
+        return Reordering(tuple(order[place] for place in self.order), self.dtype)
+
+    __mul__ = __matmul__
+
+    def move(self, x: Tensor) -> Tensor:
+        return x[:, list(self.order)]
 
     def __str__(self) -> str:
         return "a shuffle of the points"
@@ -50,22 +87,17 @@ class Permutations(TransformGroup):
     """All of them, or else the identity alone."""
 
     whole: bool = True
+    moves_points = True
 
     @classmethod
     def parse(cls, name: str) -> Self | None:
         return cls() if name == "PERMUTATIONS" else None
 
-    @staticmethod
-    def read_element(key: str) -> Element | None:
-        word, _, seed = key.partition(" ")
-        return Shuffle(int(seed)) if word == "shuffle" else None
-
     def __contains__(self, element: Element) -> bool:
         return self.whole and isinstance(element, Shuffle)
 
     def elements(self, angles: Any, wanted: Sequence[TransformGroup]) -> list[Element]:
-        if angles is not None:
-            raise ValueError(f"Expected no `angles` for permutations, got {angles!r}.")
+        refuse_angles(angles, "permutations")
         return [Shuffle(0), Shuffle(1)]
 
     def subgroups(self, tested: Sequence[Element]) -> Iterator[TransformGroup]:
@@ -75,7 +107,15 @@ class Permutations(TransformGroup):
         parities = {element.seed % 2 for element in elements if isinstance(element, Shuffle)}
         return not self.whole or len(parities) == 2
 
-    def draw(self) -> Element:
+    def spanning(self, chance: Random, frame: Frame) -> list[Element]:
+        return [Shuffle(2 * chance.randrange(2**30) + parity) for parity in (0, 1)]
+
+    def place(self, element: Element, frame: Frame) -> Element:
+        if not isinstance(element, Shuffle) or not frame.sizes:
+            return element
+        return Reordering(tuple(element.sources(torch.ones(1, *frame.sizes).bool())[0].tolist()))
+
+    def draw(self, frame: Frame) -> Element:
         return Shuffle(int(torch.randint(2**31, (), device="cpu")))
 
     def __str__(self) -> str:

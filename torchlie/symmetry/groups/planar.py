@@ -5,14 +5,16 @@ import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from numbers import Real
+from random import Random
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from torchlie.transforms.base import Element, TransformGroup
+from torchlie.symmetry.groups.base import TransformGroup
+from torchlie.symmetry.groups.elements import Element, Frame
 
 Angles = int | Iterable[float] | None
 
@@ -39,6 +41,7 @@ class Turn(Element):
 
     angle: float
     mirror: bool = False
+    axes = (-2, -1)
 
     @property
     def key(self) -> str:
@@ -49,7 +52,7 @@ class Turn(Element):
         return "mirrors" if self.mirror else "quarter_turns" if self.on_grid else "other_angles"
 
     @property
-    def reflects(self) -> bool:
+    def optional(self) -> bool:
         return self.mirror
 
     @property
@@ -57,29 +60,18 @@ class Turn(Element):
         """The rotation in degrees that follows the up-down flip, if there is one."""
         return 2 * self.angle if self.mirror else self.angle
 
-    @property
+    @cached_property
     def on_grid(self) -> bool:
-        """Whether it maps pixels to pixels."""
         return self._rotation % 90 == 0
 
-    @property
-    def swaps_axes(self) -> bool:
-        """Whether it exchanges height and width."""
-        return self._rotation % 180 == 90
-
-    def matrix(self, dim: int = 2) -> Tensor:
-        """For x to the right and y up."""
+    @cached_property
+    def matrix(self) -> Tensor:
         cos, sin = math.cos(math.radians(self._rotation)), math.sin(math.radians(self._rotation))
         if self.on_grid:
             cos, sin = round(cos), round(sin)
         sign = -1 if self.mirror else 1
-        return torch.tensor([[cos, -sign * sin], [sin, sign * cos]], dtype=torch.float64)
-
-    def fits(self, grid: tuple[int, ...]) -> bool:
-        return self.on_grid
-
-    def move(self, maps: Tensor) -> Tensor:
-        return (maps.flip(-2) if self.mirror else maps).rot90(int(self._rotation // 90), (-2, -1))
+        rows = [[cos, -sign * sin], [sin, sign * cos]]
+        return torch.tensor(rows, dtype=torch.float64, device="cpu")
 
     def __str__(self) -> str:
         if not self.mirror:
@@ -88,6 +80,22 @@ class Turn(Element):
         if self.angle in named:
             return f"the {named[self.angle]} mirror"
         return f"the mirror about {self.angle:g}°"
+
+
+def read_turn(key: str) -> Element | None:
+    word, _, angle = key.partition(" ")
+    return Turn(tidy(float(angle)), word == "mirror") if word in ("rotation", "mirror") else None
+
+
+def as_turn(element: Element) -> Turn | None:
+    """The rotation or mirror of the plane that has the element's matrix, if there is one."""
+    if isinstance(element.source, Turn):
+        return element.source
+    if len(element.matrix) > 2 or not element.is_orthogonal:
+        return None
+    cos, sin = element.in_dimension(2)[:, 0].tolist()
+    angle = math.degrees(math.atan2(sin, cos))
+    return Turn(tidy(angle / 2, 180), True) if element.reflects else Turn(tidy(angle))
 
 
 GRID_MIRRORS = tuple(Turn(axis, mirror=True) for axis in (0, 45, 90, 135))
@@ -146,6 +154,8 @@ class PlanarGroup(TransformGroup):
     order: int
     axis: float | None = None
     pinned: bool = False
+    grid_rank = 2
+    is_rigid = True
 
     @classmethod
     def parse(cls, name: str) -> Self | None:
@@ -155,13 +165,6 @@ class PlanarGroup(TransformGroup):
         name = {"SO2": "C", "O2": "D", "NONE": "C1", "C": "", "D": ""}.get(name, name)
         match = re.fullmatch(r"([CD])([1-9]\d{0,2})?", name)
         return cls(int(match[2] or 0), LEFT_RIGHT if match[1] == "D" else None) if match else None
-
-    @staticmethod
-    def read_element(key: str) -> Element | None:
-        word, _, angle = key.partition(" ")
-        return (
-            Turn(tidy(float(angle)), word == "mirror") if word in ("rotation", "mirror") else None
-        )
 
     def __contains__(self, element: Element) -> bool:
         if not isinstance(element, Turn) or (element.mirror and self.axis is None):
@@ -203,12 +206,31 @@ class PlanarGroup(TransformGroup):
         order = math.lcm(*cyclic_orders(members))
         return order == self.order if self.order else order >= _DEFAULT_STEPS
 
-    def draw(self) -> Element:
+    def listed(self) -> list[Element] | None:
+        turns = [Turn(tidy(360 * step / self.order)) for step in range(self.order)]
+        axes = [] if self.axis is None else [self.axis + turn.angle / 2 for turn in turns]
+        return [*turns[1:], *(Turn(tidy(a, 180), True) for a in axes)] if self.order else None
+
+    def spanning(self, chance: Random, frame: Frame) -> list[Element]:
+        if (every := self.listed()) is None:
+            angles = [tidy(chance.uniform(1, 359)) for _ in range(3)]
+            return [Turn(angles[0]), Turn(angles[1]), Turn(angles[2], self.axis is not None)]
+        # On an oblong image a quarter turn changes the shape, so one says nothing of the next.
+        turns, mirrors = every[: self.order - 1], every[self.order - 1 :]
+        turns = [*turns[:1], *chance.sample(turns[1:], min(2, len(turns[1:])))]
+        return [*turns, *mirrors[:1], *chance.sample(mirrors[1:], min(1, len(mirrors[1:])))]
+
+    @property
+    def exact_part(self) -> "PlanarGroup":
+        on_grid = self.axis is None or self.axis % 45 == 0
+        return replace(self, order=math.gcd(self.order, 4), axis=self.axis if on_grid else None)
+
+    def draw(self, frame: Frame) -> Element:
         if self.order == 0:
             angle, flip, kind = torch.rand(3, device="cpu").tolist()
             # Only elements on the grid reach fine detail and the border: they get half the draws.
             if kind < 0.5:
-                return replace(self, order=4).draw()
+                return replace(self, order=4).draw(frame)
             mirror = self.axis is not None and flip < 0.5
             return Turn(tidy(360 * angle, 180 if mirror else 360), mirror)
         index = int(torch.randint(1, self.order * (1 + (self.axis is not None)), (), device="cpu"))
@@ -222,7 +244,8 @@ class PlanarGroup(TransformGroup):
     def describe(self) -> str:
         if self.axis is None or self.order % 4 == 0:  # no mirror, or all those of the grid
             return str(self)
-        return f"{self} ({'with ' * (self.order > 1)}{Turn(self.axis, mirror=True)})"
+        mirror = Turn(self.axis, mirror=True)
+        return f"{self} (with {mirror})" if self.order > 1 else f"{self} ({mirror})"
 
     def columns(
         self, tested: Sequence[Element], shown: Sequence[TransformGroup]

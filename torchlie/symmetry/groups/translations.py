@@ -1,17 +1,23 @@
 """Translations of points, and the plane's rigid motions."""
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from random import Random
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from torchlie.transforms.base import Element, TransformGroup
-from torchlie.transforms.planar import LEFT_RIGHT, PlanarGroup
+from torchlie.symmetry.groups.base import TransformGroup
+from torchlie.symmetry.groups.elements import Element, Frame
+from torchlie.symmetry.groups.planar import LEFT_RIGHT, PlanarGroup
 
 # Of the draws from a group with translations, this share are translations.
 _SHARE_OF_DRAWS = 1 / 3
+# In units of the points' spread: far enough to leave any box or range that a model clips them to.
+_FAR = 30, 60
 
 
 @dataclass(frozen=True)
@@ -19,6 +25,7 @@ class Translation(Element):
     """Adds `vector` to points. An audit measures it in units of the points' own spread."""
 
     vector: tuple[float, ...] = (0.83, -0.47, 0.61)
+    mixes_channels = False
 
     @property
     def key(self) -> str:
@@ -33,22 +40,44 @@ class Translation(Element):
         return True
 
     @property
-    def mixes_channels(self) -> bool:
-        return False
+    def matrix(self) -> Tensor:
+        return torch.eye(len(self.vector), dtype=torch.float64, device="cpu")
+
+    @property
+    def translation(self) -> Tensor:
+        return self.matrix.new_tensor(self.vector)
+
+    @cached_property
+    def condition(self) -> float:
+        # Distances that are computed from squares lose the digits of the offset's square.
+        return max(1.0, math.hypot(*self.vector) ** 2 / 2)
 
     def offset(self, dim: int) -> Tensor:
         """What it adds to points of this dimension."""
         return torch.tensor(self.vector[:dim], dtype=torch.float64)
 
     def __str__(self) -> str:
-        return "a translation"
+        far = (length := math.hypot(*self.vector)) >= _FAR[0]
+        return f"a translation by {length:.0f} times the points' spread" if far else "a translation"
 
 
-def draw_motion(rotations: TransformGroup) -> Element:
+def read_translation(key: str) -> Element | None:
+    word, _, vector = key.partition(" ")
+    return Translation(tuple(map(float, vector.split(",")))) if word == "translation" else None
+
+
+def spanning_motions(chance: Random, dim: int) -> list[Element]:
+    """A near translation and a far one."""
+    near, far = ([chance.gauss(0, 1) for _ in range(dim)] for _ in range(2))
+    stretch = chance.uniform(*_FAR) / math.hypot(*far)
+    return [Translation(tuple(near)), Translation(tuple(stretch * part for part in far))]
+
+
+def draw_motion(rotations: TransformGroup, frame: Frame) -> Element:
     """A random translation, or else an element of `rotations`."""
     if torch.rand((), device="cpu") < _SHARE_OF_DRAWS:
         return Translation(tuple(torch.randn(3, device="cpu").tolist()))
-    return rotations.draw()
+    return rotations.draw(frame)
 
 
 @dataclass(frozen=True)
@@ -56,16 +85,12 @@ class PlaneMotions(TransformGroup):
     """SE(2) or E(2): the translations, with the group `about_origin`."""
 
     about_origin: PlanarGroup
+    moves_points = is_rigid = True
 
     @classmethod
     def parse(cls, name: str) -> Self | None:
         axes = {"SE2": None, "E2": LEFT_RIGHT}
         return cls(PlanarGroup(0, axes[name])) if name in axes else None
-
-    @staticmethod
-    def read_element(key: str) -> Element | None:
-        word, _, vector = key.partition(" ")
-        return Translation(tuple(map(float, vector.split(",")))) if word == "translation" else None
 
     def __contains__(self, element: Element) -> bool:
         return isinstance(element, Translation) or element in self.about_origin
@@ -88,8 +113,11 @@ class PlaneMotions(TransformGroup):
         translates = any(isinstance(element, Translation) for element in elements)
         return translates and self.about_origin.is_generated_by(elements)
 
-    def draw(self) -> Element:
-        return draw_motion(self.about_origin)
+    def spanning(self, chance: Random, frame: Frame) -> list[Element]:
+        return [*self.about_origin.spanning(chance, frame), *spanning_motions(chance, 2)]
+
+    def draw(self, frame: Frame) -> Element:
+        return draw_motion(self.about_origin, frame)
 
     def oriented(self, mirror_axis: float) -> "PlaneMotions":
         return replace(self, about_origin=self.about_origin.oriented(mirror_axis))

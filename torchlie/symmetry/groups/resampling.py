@@ -6,8 +6,6 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchlie.transforms.base import Element
-
 # Detail finer than this many pixels cannot be rotated on a grid, so it is removed first.
 INPUT_BLUR = 1.0
 # The disc fades out over this share of its radius: a hard edge would alias.
@@ -41,11 +39,11 @@ def soften(images: Tensor) -> Tensor:
     return blur(down) @ images @ blur(across).T * torch.sin(inside * math.pi / 2) ** 2
 
 
-def resample(maps: Tensor, element: Element, shift: tuple[float, float] = (0, 0)) -> Tensor:
+def resample(maps: Tensor, matrix: Tensor, shift: tuple[float, float] = (0, 0)) -> Tensor:
     """Turn maps (..., H, W) within their frame, then move them `shift` pixels right and up."""
     height, width = maps.shape[-2:]
     y, x = torch.meshgrid(-centred_axis(height), centred_axis(width), indexing="ij")
-    source = torch.stack([x - shift[0], y - shift[1]], -1) @ element.matrix(2)
+    source = torch.stack([x - shift[0], y - shift[1]], -1) @ matrix.cpu().double()
     grid = source * torch.tensor([2 / width, -2 / height], dtype=torch.float64)
     # Inputs as channels of one image: the interpolation weights are then computed once.
     stacked = maps.reshape(1, -1, height, width)
