@@ -18,13 +18,14 @@ class Processes:
                 "call torch.distributed.init_process_group first."
             )
         self.rank = dist.get_rank() if distributed else 0
-        self.several = distributed and dist.get_world_size() > 1
+        self.count = dist.get_world_size() if distributed else 1
+        self.several = self.count > 1
 
     def gather(self, value: Any) -> list[Any]:
         """Every rank's value, in rank order."""
         if not self.several:
             return [value]
-        values: list[Any] = [None] * dist.get_world_size()
+        values: list[Any] = [None] * self.count
         dist.all_gather_object(values, value)
         return values
 

@@ -73,23 +73,24 @@ def show_fit(fit: Fit) -> None:
 
 
 def show_fits(names: Sequence[str], fits: Sequence[Fit]) -> None:
-    console, rows = _Console(), []
-    for name, fit in zip(names, fits, strict=True):
-        found = ["", ""] if fit.verdict == "none" else [str(fit.group), str(fit.representation)]
+    console, rows, reasons = _Console(), [], []
+    for name, fit in zip(names, fits, strict=True):  # once, since they may be read from a folder
+        found = "" if fit.verdict == "none" else f"{fit.group} {fit.representation}"
         distance = "" if fit.group is None else f"{fit.hausdorff:.3g}"
-        period = period_text(fit)
         grades = [f"{fit.explained:.1%}", f"{fit.p_value:.2g}", f"{fit.coverage:.0%}"]
-        rows.append([name, fit.verdict, " ".join(found), distance, *grades, period])
+        rows.append([name, fit.verdict, found, distance, *grades, period_text(fit)])
+        if fit.verdict != "orbit" or fit.ambiguous:
+            reasons.append(f"{name}: {fit.reason.removeprefix(name).lstrip(',: ')}")
     header = ["cloud", "verdict", "representation", "hausdorff", "explained", "p-value", "coverage"]
-    header += ["period"] * any(fit.period for fit in fits)
-    styles = [_VERDICT_STYLES[fit.verdict] for fit in fits]
+    if any(row[-1] for row in rows):
+        header.append("period")
+    verdicts = [row[1] for row in rows]
+    styles = [_VERDICT_STYLES[verdict] for verdict in verdicts]
     _print_table(console, header, [row[: len(header)] for row in rows], styles)
     console.print()
-    for name, fit in zip(names, fits, strict=True):
-        if fit.verdict != "orbit" or fit.ambiguous:
-            console.say(f"{name}: {fit.reason.removeprefix(name).lstrip(',: ')}")
-    verdicts = Counter(fit.verdict for fit in fits).most_common()
-    totals = ", ".join(f"{count} {verdict}" for verdict, count in verdicts)
+    for reason in reasons:
+        console.say(reason)
+    totals = ", ".join(f"{count} {verdict}" for verdict, count in Counter(verdicts).most_common())
     console.say(f"{len(fits)} clouds: {totals}", "bold")
 
 
@@ -106,6 +107,7 @@ def show_report(report: AuditReport, all_rows: bool) -> None:
     ]
     shown = _print_table(console, header, rows, ("dim" if p is None else styles[p] for p in places))
     console.print()
-    every_row = f"--all-rows shows all {len(report.layers)} rows."
-    for paragraph in [*text.legend(report, shown), *[every_row] * (None in places)]:
+    for paragraph in text.legend(report, shown):
         console.say(paragraph, "dim")
+    if None in places:
+        console.say(f"--all-rows shows all {len(report.layers)} rows.", "dim")
