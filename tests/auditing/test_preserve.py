@@ -57,6 +57,7 @@ def snapshot(model):
         np.random.get_state()[1].tolist(),
         np.random.get_state()[2],
         torch.get_rng_state().tolist(),
+        len(nn.modules.module._global_forward_pre_hooks),
         torch.is_grad_enabled(),
         torch.overrides.has_torch_function([torch.zeros(1)]),
         torch.is_autocast_cache_enabled(),
@@ -125,8 +126,11 @@ def test_gradients_are_bit_identical(when, autocast):
 
 
 def test_a_model_without_weights_is_refused():
-    with pytest.raises(ValueError, match="no values yet"):
-        quick_audit(nn.LazyConv2d(2, 3), pictures())
+    lazy = nn.LazyConv2d(2, 3)
+    for given in (lazy, lambda images: lazy(images)):
+        with pytest.raises(ValueError, match="no values yet"):
+            quick_audit(given, pictures())
+    assert lazy.has_uninitialized_params()
 
 
 class Memory:
@@ -192,8 +196,9 @@ def test_a_sharded_model_is_refused_and_still_trains():
     try:
         mesh = distributed.init_device_mesh("cpu", (1,))
         model = fully_shard(chain(conv=nn.Conv2d(1, 2, 1)), mesh=mesh)
-        with pytest.raises(ValueError, match="it is sharded"):
-            quick_audit(model, pictures())
+        for given in (model, lambda images: model(images)):
+            with pytest.raises(ValueError, match="it is sharded"):
+                quick_audit(given, pictures())
         model(pictures()).sum().backward()
         assert model.conv.weight.grad.full_tensor().abs().sum() > 0
     finally:
@@ -218,10 +223,22 @@ def test_threads_take_turns():
     assert (snapshot(shared), snapshot(own)) == before
 
 
+def test_a_function_does_not_adopt_what_another_thread_runs():
+    own, foreign = normed(), normed()
+
+    def function(images):
+        with ThreadPoolExecutor(1) as pool:
+            pool.submit(foreign, pictures(7)).result()
+        return own(images)
+
+    assert not any("foreign" in layer.name for layer in quick_audit(function, pictures(7)))
+    assert foreign.norm.num_batches_tracked > 0 == own.norm.num_batches_tracked
+
+
 def test_ctrl_c_at_any_step_of_changing_or_restoring():
     model, images = normed(), pictures(7)
     before, steps, kept = snapshot(model), [], []
-    delicate = ("undo.py", "preserve.py", "perturb.py", "contextlib.py", "hooks.py")
+    delicate = ("undo.py", "preserve.py", "perturb.py", "contextlib.py", "hooks.py", "functions.py")
 
     def audit_until(place):
         def interrupt(frame, event, _):
@@ -234,7 +251,7 @@ def test_ctrl_c_at_any_step_of_changing_or_restoring():
         steps.clear()
         sys.setprofile(interrupt)
         try:
-            undoes_all(quick_audit)(model, images, perturb_weights=True)
+            undoes_all(quick_audit)(lambda x: model(x), images, perturb_weights=True)
         except KeyboardInterrupt as error:
             kept.append(error)  # as a notebook does, so that nothing is cleaned up by collection
         finally:

@@ -4,13 +4,15 @@ import inspect
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from functools import partial
+from threading import get_ident
 from typing import Any
 
 from torch import nn
-from torch.nn.modules.module import register_module_forward_pre_hook
+from torch.nn.modules.module import _global_forward_pre_hooks, register_module_forward_pre_hook
 
 from torchlie.models.modules import unwrap
-from torchlie.models.preserve import leave_no_trace, preserved_randomness
+from torchlie.models.preserve import check_can_be_restored, leave_no_trace
+from torchlie.models.undo import undoing
 
 
 class FunctionModel(nn.Module):
@@ -43,20 +45,25 @@ def as_model(model: Any, call: Callable[[nn.Module], Any]) -> nn.Module:
     holder, names = FunctionModel(model), _variables(model)
     if isinstance(owner := getattr(model, "__self__", None), nn.Module):
         holder.adopt(owner, "self")
-    with ExitStack() as guards:
-        guards.enter_context(preserved_randomness(holder))
-        guards.enter_context(leave_no_trace(holder))
+    with undoing() as later, leave_no_trace(holder), ExitStack() as guards:
+        thread = get_ident()
 
         def adopt(module: nn.Module, _: Any) -> None:
-            if not any(module is known for known in holder.modules()):
+            if get_ident() == thread and not any(module is known for known in holder.modules()):
+                holder.adopt(module, names.get(id(module), type(module).__name__))
                 # Before it runs, so that it neither learns statistics nor draws random numbers.
                 guards.enter_context(leave_no_trace(module))
-                holder.adopt(module, names.get(id(module), type(module).__name__))
 
-        guards.callback(register_module_forward_pre_hook(adopt).remove)
+        def unhook() -> None:  # Ctrl-C may come before there is a handle
+            for key in [key for key, hook in _global_forward_pre_hooks.items() if hook is adopt]:
+                del _global_forward_pre_hooks[key]
+
+        later(unhook)
+        register_module_forward_pre_hook(adopt)
         # A first module may refuse the inputs until its precision or field type is known.
         children = -1
         while children < (children := len(holder._modules)):
+            check_can_be_restored(holder)
             with suppress(Exception):  # the audit's own first pass will raise it again
                 call(holder)
                 break

@@ -180,7 +180,7 @@ def leave_no_trace(model: nn.Module) -> Iterator[None]:
     The caller's autocast stays in force for forward passes.
     """
     with undoing():
-        _check_can_be_restored(model)
+        check_can_be_restored(model)
         with (
             without_gradients(),
             eager(),
@@ -193,7 +193,8 @@ def leave_no_trace(model: nn.Module) -> Iterator[None]:
             yield
 
 
-def _check_can_be_restored(model: nn.Module) -> None:
+def check_can_be_restored(model: nn.Module) -> None:
+    """Refuse a model that a forward pass would change for good."""
     kinds = {type(part) for part in (*all_modules(model), *all_tensors(model))}
     if sharded := [base.__name__ for k in kinds for base in k.__mro__ if base.__name__ in _SHARDED]:
         raise ValueError(
