@@ -22,6 +22,8 @@ CASES = {
     "a.csv --labels day --period 3.5": lambda path: TABLE.assign(day=DAYS / 2).to_csv(
         path, sep=";", decimal=","
     ),
+    "a.csv --labels date --drop day": TABLE.assign(date=DATES.strftime("%d-%b-%y")).to_csv,
+    "a.csv --labels 9 --drop day": TABLE.assign(date=DATES.strftime("%Y%m%d")).to_csv,
     "a.tsv.gz --labels 1": lambda path: np.savetxt(path, np.c_[DAYS, POINTS], delimiter="\t"),
     "a.parquet --labels day": LISTS.to_parquet,
     "a.parquet --labels date": LISTS.assign(date=DATES.date).to_parquet,

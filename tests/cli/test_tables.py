@@ -42,6 +42,7 @@ def grouped(thousands, decimal):
 
 
 BARE = csv(header=False)
+NAMED = first("name", WORDS)
 
 
 @pytest.fixture
@@ -103,6 +104,15 @@ NOTED = {
     "mean and std": (csv(pd.concat([FRAME, FRAME.agg(["mean", "std"])]), index=True), "2 lines"),
     "described": (csv(pd.concat([FRAME, FRAME.describe()]), index=True), "8 lines, from line 32"),
     "described, no names": (csv(pd.concat([FRAME, FRAME.describe()])), "8 lines, from line 32"),
+    "other statistics": (
+        csv(pd.concat([FRAME, FRAME.agg(["skew", "mean"])]), index=True),
+        "2 lines",
+    ),
+    "text described": (
+        csv(pd.concat([NAMED, NAMED.describe(include="all")]), index=True),
+        "11 lines, from line 32",
+    ),
+    "many rows commented out": (20 * ("#" + BARE.replace("\n", "\n#") + "\n") + BARE, "600 lines"),
     "described first": (csv(pd.concat([FRAME.describe(), FRAME]), index=True), "from line 2"),
     "words like summaries": (csv(first("token", [*WORDS[3:], "max", "std", "mean"])), "kept line"),
     "header again": (csv(FRAME[:9]) + csv(FRAME[9:]), "line 11: the header again"),
@@ -165,6 +175,10 @@ REFUSED = {
     "missing": (with_line(9, "1.5,,2.5,3.5"), "line 9, column 2 ('y'): the value is missing"),
     "missing at the top": (with_line(1, "n/a,1.5,2.5,3.5", BARE), "line 1, column 1"),
     "missing under a header": (with_line(2, "1.5,2.5,3.5,"), "line 2, column 4"),
+    "column that starts late": (
+        with_line(9, "7,1,2,,", csv(FRAME.assign(loss=[None] * 20 + [0.5] * 10))),
+        "line 2, column 5 ('loss'): the value is missing",
+    ),
     "row of NaN": (with_line(2, "nan,nan,nan,nan"), "line 2, column 1"),
     "overflow": (with_line(4, "1e999,1,2,3"), "line 4, column 1 ('x'): expected a finite"),
     "spreadsheet error": (with_line(5, "#N/A,1.5,2.5,3.5"), "line 5, column 1"),
@@ -254,6 +268,11 @@ def test_a_point_that_is_the_others_deviation_or_maximum_is_kept(read):
     grid = np.mgrid[:6, :6].reshape(2, -1).T / 7
     for points in (np.c_[np.cos(angles), np.sin(angles)], grid):
         np.testing.assert_array_equal(read(savetxt(points))[0], points)
+
+
+def test_marks_among_tokens_that_are_numbers(read):
+    table = csv(first("token", ["1", "2", "%", "##ing", "#"] * 6))
+    np.testing.assert_array_equal(read(table, drop=("token",))[0], POINTS)
 
 
 def test_a_fault_far_below_the_first_rows_is_found(read):

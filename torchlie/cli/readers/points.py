@@ -80,10 +80,9 @@ def _named_file(word: str) -> Source | None:
 def _holds_compact_dates(labels: np.ndarray) -> bool:
     from torchlie.detection.labelled.dates import compact_dates
 
-    with suppress(ValueError):  # detection will say what is wrong with them
-        return (
-            compact_dates(labels.astype(float) if labels.dtype.kind == "U" else labels) is not None
-        )
+    with suppress(ValueError):  # other text, or what detection will object to
+        numbers = labels.astype(float) if labels.dtype.kind == "U" else labels
+        return compact_dates(numbers) is not None
     return False
 
 
@@ -113,9 +112,10 @@ def _read_arrays(
         columns.known(options)  # refuses a range of objects
         own: list[np.ndarray] = []
         for word in known:
-            own += (
-                [named[word]] if word in named else [values[..., c] for c in columns.find([word])]
-            )
+            if word in named:
+                own.append(named[word])
+            else:
+                own += [values[..., column] for column in columns.find([word])]
         read[entry.name] = _coordinates(columns, values, options), own
     return read
 

@@ -21,7 +21,7 @@ _STATISTICS: dict[str, Callable] = {
     "75%": partial(np.quantile, q=0.75),
     "max(imum)?": np.max,
 }
-NAME = re.compile(f"({'|'.join(_STATISTICS)}):?", re.I)
+NAME = re.compile(f"({'|'.join(_STATISTICS)}|unique|top|freq|skew|kurt(osis)?|[0-9]+%):?", re.I)
 # Relative to a column's interquartile range. The first allows for rounding, and is met by chance
 # by one point in 30,000 in the plane. The second is for named rows at either end of the table,
 # where a deviation may have been taken after the mean was added.
@@ -55,8 +55,10 @@ def summary_rows(values: np.ndarray, named: Mapping[int, str], unnamed: bool = T
         if len(rows):
             tolerance = np.where((first < rows) & (rows < last), _TOLERANCE, _TOLERANCE_AT_ENDS)
             found += rows[hold(values[rows], statistic, rest, tolerance[:, None])].tolist()
+    if max(found, default=0) > last:  # one that holds vouches for the named rows beside it
+        found += range(last + 1, len(values))
     if found or not unnamed:
-        return sorted(found)
+        return sorted(set(found))
     for count in range(min(len(_STATISTICS), len(values) - 3), 0, -1):
         fits = partial(hold, values[-count:], of=values[:-count], tolerance=_TOLERANCE)
         # A true point may well be the others' maximum, or on a circle their deviation.

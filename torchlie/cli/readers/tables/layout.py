@@ -89,7 +89,7 @@ def _is_comment(kinds: list[str], starts_with_number: bool, row: Record) -> bool
     """A line with the fields of a data row is data, though it starts like ##ing or #ff0000."""
     if row.comment is None or any("\n" in cell for cell in row.cells):
         return False
-    if starts_with_number and not row.comment[:1].isalpha():  # a row that was commented out
+    if starts_with_number and re.match(r"[ +.-]|\d", row.comment):  # a row that was commented out
         return True
     cells = row.under([column for column, kind in enumerate(kinds) if column and kind == NUMBERS])
     numbers = sum(map(is_number, cells))
@@ -103,7 +103,9 @@ def _sample(text: Text, separator: str) -> list[Record]:
     for row in text.rows(separator):
         if any(row.cells):
             rows.append(row)
-        if any(row.cells) and not (row.comment or "").startswith(" "):
+        if any(row.cells) and not re.match(
+            r"[ +-]|\d*\.\d", row.comment or ""
+        ):  # or likely a comment
             count, cells = count + 1, cells + len(row.cells)
         enough = count >= _SAMPLE_ROWS or (cells > _SAMPLE_CELLS and count >= _FEWEST_ROWS)
         if enough or len(rows) > _SAMPLE_CELLS:
@@ -203,8 +205,12 @@ def _notation(text: Text, separator: str, rows: list[Record], numeric: list[int]
 
 def _first_data_row(rows: list[Record], numeric: list[int], header: bool | None) -> int:
     """Its place in `rows`. A damaged row counts, so that it is reported rather than skipped."""
-    sound = (index for index, row in enumerate(rows) if all(map(is_number, row.under(numeric))))
-    start = next(sound, len(rows))
+
+    def is_data(row: Record) -> bool:
+        cells = row.under(numeric)
+        return all(map(is_number, cells)) or 2 * sum(map(is_fraction, cells)) > len(cells)
+
+    start = next((index for index, row in enumerate(rows) if is_data(row)), len(rows))
     width = len(rows[min(start, len(rows) - 1)].cells)
     fractions = any(map(_has_fraction, rows[start + 1 :]))
     while start and _is_damaged_data(rows[start - 1], numeric, fractions):
