@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from torchlie.auditing.api import assert_equivariant as assert_equivariant
     from torchlie.auditing.api import audit as audit
+    from torchlie.checking.api import check as check
+    from torchlie.checking.result import CheckResult as CheckResult
     from torchlie.detection import Fit as Fit
     from torchlie.detection import detect as detect
     from torchlie.detection import detect_batch as detect_batch
@@ -21,6 +23,8 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 _HOMES = {
+    "check": "checking.api",
+    "CheckResult": "checking.result",
     "Fit": "detection",
     "detect": "detection",
     "detect_batch": "detection",

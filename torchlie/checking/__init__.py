@@ -1,0 +1,1 @@
+"""What needs no hooks and no trace: the direct check, and all that rests on it alone."""
