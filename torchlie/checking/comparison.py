@@ -38,7 +38,7 @@ def difference(got: Tensor, wanted: Tensor) -> Tensor:
 
 
 @dataclass
-class Comparison:
+class Gaps:
     """One leaf under one deal of elements.
 
     Attributes:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchlie._batch import without_autocast
 from torchlie.checking import draws, regions
-from torchlie.checking.comparison import Comparison, difference
+from torchlie.checking.comparison import Gaps, difference
 from torchlie.checking.leaves import Leaf, as_tensors, collated, matched, unreadable
 from torchlie.models.batches import InputBatch
 from torchlie.models.calling import Runner
@@ -33,7 +33,7 @@ _NUDGE_BITS = 3
 
 
 @dataclass
-class Subject:
+class Checked:
     """A model, and what each leaf of its output is held to."""
 
     runner: Runner
@@ -46,7 +46,7 @@ class Subject:
 class Passes:
     """Calls the model on a batch and on a nudged copy, and then on whatever is asked for."""
 
-    def __init__(self, subject: Subject, batch: InputBatch) -> None:
+    def __init__(self, subject: Checked, batch: InputBatch) -> None:
         self.subject, self.inputs, self.batch, self.count = subject, subject.inputs, batch, 0
         self.output: Tensors = {}
         self.is_ragged: bool | None = None
@@ -153,7 +153,7 @@ class Passes:
         )
         for path, x in self.output.items():
             if path in self.leaves:
-                change = difference(_double(other[path]), _double(x)).abs()
+                change = difference(as_double(other[path]), as_double(x)).abs()
                 # A transform spreads rounding over the whole map, and that is no reach.
                 touched = (
                     change > 10 * _last_bit(x.dtype) * change.nan_to_num(0).clamp_max(1e30).mean()
@@ -206,7 +206,7 @@ class Passes:
     def moments(self, path: str) -> Tensor:
         """Of each channel of a leaf as it is: the count of its entries, their mean and variance."""
         x, near = (
-            self.table(path, _double(self.leaves[path].comparable(one[path])))
+            self.table(path, as_double(self.leaves[path].comparable(one[path])))
             for one in (
                 self.output,
                 self.near_output
@@ -214,21 +214,21 @@ class Passes:
                 else self.output,
             )
         )
-        return Comparison(x, x, difference(near, x), x, 0, 0, 0, 0).moments
+        return Gaps(x, x, difference(near, x), x, 0, 0, 0, 0).moments
 
-    def compare(self, elements: Elements) -> "Trial":
+    def compare(self, elements: Elements) -> "MovedPass":
         """One pass on the moved batch."""
         moved = self.moved(self.batch, elements)
         expected, near = (self._expected(one, elements) for one in (self.output, self.near_output))
         got = self._in_order(self.call(moved), {path: x[0] for path, x in expected.items()})
-        trial = Trial(self, elements, moved, got, expected, near)
+        trial = MovedPass(self, elements, moved, got, expected, near)
         for path, leaf in self.leaves.items():
             owners = leaf.owners(self.batch, self.output[path])
             for number, (wanted, nudged) in enumerate(zip(expected[path], near[path], strict=True)):
                 gap = trial.gap(path, got[path], wanted)
                 rows = torch.zeros(1, dtype=torch.long) if owners is None else owners
-                trial.comparisons[path, number] = Comparison(
-                    self.table(path, _double(leaf.comparable(wanted))),
+                trial.comparisons[path, number] = Gaps(
+                    self.table(path, as_double(leaf.comparable(wanted))),
                     gap,
                     trial.gap(path, nudged, wanted),
                     rows.repeat_interleave(len(gap) // len(rows)),
@@ -241,7 +241,7 @@ class Passes:
 
 
 @dataclass
-class Trial:
+class MovedPass:
     """One pass on a moved batch: what it gave, what it should give, and how the two compare."""
 
     passes: Passes
@@ -250,7 +250,7 @@ class Trial:
     got: Tensors
     expected: dict[str, list[Tensor]]
     near_expected: dict[str, list[Tensor]]
-    comparisons: dict[Reading, Comparison] = field(default_factory=dict)
+    comparisons: dict[Reading, Gaps] = field(default_factory=dict)
 
     @property
     def condition(self) -> float:
@@ -261,8 +261,8 @@ class Trial:
     def gap(self, path: str, got: Tensor, wanted: Tensor) -> Tensor:
         """The table of differences, with 0 for entries that need not follow."""
         comparable = self.passes.leaves[path].comparable
-        fits, wanted = got.shape == wanted.shape, _double(comparable(wanted))
-        gap = difference(_double(comparable(got)) if fits else torch.empty(0), wanted)
+        fits, wanted = got.shape == wanted.shape, as_double(comparable(wanted))
+        gap = difference(as_double(comparable(got)) if fits else torch.empty(0), wanted)
         region = self.passes.region(path, self.elements, wanted)
         return self.passes.table(path, gap if region is None else gap.where(region, 0))
 
@@ -297,7 +297,7 @@ class Trial:
         return found
 
 
-def _double(x: Tensor) -> Tensor:
+def as_double(x: Tensor) -> Tensor:
     return x.cpu().to(torch.complex128 if x.is_complex() else torch.float64)
 
 

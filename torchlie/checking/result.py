@@ -33,6 +33,18 @@ class CheckResult:
             that was not judged has no error.
         witness: After a failure, the element that failed worst.
         leaks: Whether the failure was seen to vanish when the whole batch shares one element.
+
+    Example:
+        >>> import torch
+        >>> import torchlie
+        >>> images = torch.rand(8, 1, 4, 4)
+        >>> images[5, 0, 0, 0] = 9
+        >>> def clips_one_corner(x):
+        ...     return x.where(torch.arange(16).view(4, 4) > 0, x.clamp(max=1))
+        >>> flips = torchlie.Symmetry("hflip", "image", "image")
+        >>> result = torchlie.check(clips_one_corner, images, flips)
+        >>> result.holds, result.worst(1)
+        (False, [5])
     """
 
     group: str

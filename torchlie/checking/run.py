@@ -10,10 +10,10 @@ from torch import Tensor
 
 from torchlie._processes import Processes
 from torchlie.checking import draws
-from torchlie.checking.comparison import Comparison, difference
-from torchlie.checking.passes import LeafFor, Passes, Subject, Trial
+from torchlie.checking.comparison import Gaps, difference
+from torchlie.checking.passes import Checked, LeafFor, MovedPass, Passes, as_double
 from torchlie.checking.result import CheckResult
-from torchlie.checking.tally import BLURRED, Tally
+from torchlie.checking.tally import BLURRED, Ledger
 from torchlie.models.batches import InputBatch
 from torchlie.models.calling import Runner
 from torchlie.symmetry.domains.base import Elements, Inputs
@@ -52,12 +52,12 @@ def check_batches(
     every rank gets the result for all shares in rank order.
     """
     require_options(tolerance, metric, seed)
-    checker = Checker(Subject(runner, inputs, leaf_for, output_types), tolerance, metric, seed)
+    checker = Checker(Checked(runner, inputs, leaf_for, output_types), tolerance, metric, seed)
     processes = processes or Processes(False)
     with processes.failing_together():
         for batch in batches:
             checker.add(batch, start + len(checker.tally.indices))
-    whole = Tally()
+    whole = Ledger()
     for tally in processes.gather(checker.tally):
         whole.add(tally)
     return whole.result(str(inputs.group), tolerance)
@@ -81,13 +81,13 @@ def require_options(tolerance: Any, metric: Any, seed: Any) -> None:
 class Checker:
     """Adds one batch after another to its tally."""
 
-    subject: Subject
+    subject: Checked
     tolerance: float | None
     metric: Metric | None
     seed: int
 
     def __post_init__(self) -> None:
-        self.inputs, self.tally = self.subject.inputs, Tally()
+        self.inputs, self.tally = self.subject.inputs, Ledger()
         self.tally.notes = dict.fromkeys(self.inputs.notes)
 
     def add(self, batch: InputBatch, start: int) -> None:
@@ -161,7 +161,11 @@ class Checker:
             for key, one in trial.comparisons.items():
                 one.known_noise = known.get(key)
             if self.tolerance is None and any(
-                one.is_suspect and not (self.tally.evidence[key].failures or one.is_plain)
+                one.is_suspect
+                and (
+                    trial.condition > draws.FAR
+                    or not (self.tally.evidence[key].failures or one.is_plain)
+                )
                 for key, one in trial.comparisons.items()
             ):
                 trial.repeat()
@@ -195,7 +199,7 @@ class Checker:
                 if before.is_floating_point()
                 else 0
             )
-            if (difference(x.cpu() + 0.0, before.cpu() + 0.0).abs() > float(limit)).any():
+            if (difference(as_double(x), as_double(before)).abs() > float(limit)).any():
                 self.tally.doubts["The model is random: one input gave two outputs."] = None
                 return True
         return False
@@ -216,9 +220,9 @@ class Checker:
 
     def _record(
         self,
-        trial: Trial,
+        trial: MovedPass,
         key: tuple[str, int],
-        one: Comparison,
+        one: Gaps,
         deal: draws.Deal,
         remark: str = "",
     ) -> None:
@@ -279,7 +283,7 @@ class Checker:
             evidence.failures.append((float(means.max()), element, failure))
             self.tally.witness(path, float(means.max()), element)
 
-    def _note_inputs(self, trial: Trial, deal: draws.Deal, is_first: bool) -> None:
+    def _note_inputs(self, trial: MovedPass, deal: draws.Deal, is_first: bool) -> None:
         tally, passes, size = self.tally, trial.passes, len(self._rows)
         kinds = torch.tensor([kind for _, kind in deal]).expand(size)
         changed = torch.zeros(size, dtype=torch.bool)

@@ -16,7 +16,7 @@ BLURRED = 0.05
 
 
 @dataclass
-class Evidence:
+class LeafRecord:
     """Of one reading of one leaf.
 
     Attributes:
@@ -32,19 +32,21 @@ class Evidence:
 
 
 @dataclass
-class Tally:
+class Ledger:
     """Of some batches. Tallies add up, also across processes.
 
     Attributes:
         moments: For each leaf and batch, each channel's count, mean and variance.
-        distances: Like `Evidence.squares`, with the user's metric.
+        distances: Like `LeafRecord.squares`, with the user's metric.
         witnesses: The largest difference or distance so far, and its element, for each leaf.
         moved: For each kind of element, whether it has changed any input.
         top_classes: For each sample, whether its top class has changed.
     """
 
     indices: list[int] = field(default_factory=list)
-    evidence: dict[tuple[str, int], Evidence] = field(default_factory=lambda: defaultdict(Evidence))
+    evidence: dict[tuple[str, int], LeafRecord] = field(
+        default_factory=lambda: defaultdict(LeafRecord)
+    )
     moments: dict[str, list[Tensor]] = field(default_factory=lambda: defaultdict(list))
     distances: list[Tensor] = field(default_factory=list)
     witnesses: dict[str, tuple[float, Element]] = field(default_factory=dict)
@@ -56,7 +58,7 @@ class Tally:
     notes: dict[str, None] = field(default_factory=dict)
     leaks: bool | None = None
 
-    def add(self, other: "Tally") -> None:
+    def add(self, other: "Ledger") -> None:
         """Take in the tally of later samples."""
         self.indices += [len(self.indices) + n for n in range(len(other.indices))]
         offset = torch.tensor([len(self.indices) - len(other.indices), 0, 0, 0])[:, None]
