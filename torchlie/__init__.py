@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from torchlie.auditing.api import audit as audit
     from torchlie.checking.api import check as check
     from torchlie.checking.result import CheckResult as CheckResult
+    from torchlie.checking.symmetrizing.module import symmetrize as symmetrize
     from torchlie.detection import Fit as Fit
     from torchlie.detection import detect as detect
     from torchlie.detection import detect_batch as detect_batch
@@ -35,6 +36,7 @@ _HOMES = {
     "audit": "auditing.api",
     "record_activations": "models.recorder",
     "Symmetry": "symmetry",
+    "symmetrize": "checking.symmetrizing.module",
 }
 _SUBMODULES = ("analysis", "lightning", "nn", "symmetry")
 

@@ -1,0 +1,1 @@
+"""Making any model exact, by running it on transformed copies of its inputs."""
