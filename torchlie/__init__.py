@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     from torchlie.auditing.api import assert_equivariant as assert_equivariant
     from torchlie.auditing.api import audit as audit
     from torchlie.checking.api import check as check
+    from torchlie.checking.discovery.api import discover as discover
+    from torchlie.checking.discovery.result import Discovery as Discovery
     from torchlie.checking.result import CheckResult as CheckResult
     from torchlie.checking.symmetrizing.module import symmetrize as symmetrize
     from torchlie.detection import Fit as Fit
@@ -36,6 +38,8 @@ _HOMES = {
     "audit": "auditing.api",
     "record_activations": "models.recorder",
     "Symmetry": "symmetry",
+    "discover": "checking.discovery.api",
+    "Discovery": "checking.discovery.result",
     "symmetrize": "checking.symmetrizing.module",
 }
 _SUBMODULES = ("analysis", "lightning", "nn", "symmetry")

@@ -1,0 +1,1 @@
+"""Finding the symmetry of a function, where the user has named none."""
