@@ -13,7 +13,7 @@ from torchlie._extras import require
 ROOT = Path(__file__).parents[1]
 LEVELS = {
     "models": 0, "groups": 0, "liepca": 0, "detection": 1, "symmetry": 1, "checking": 2,
-    "report": 3, "auditing": 4, "nn": 5, "analysis": 6, "cli": 7, "lightning": 7,
+    "report": 3, "auditing": 4, "repairing": 5, "nn": 5, "analysis": 6, "cli": 7, "lightning": 7,
 }  # fmt: skip
 
 

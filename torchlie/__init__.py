@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from torchlie.detection import detect as detect
     from torchlie.detection import detect_batch as detect_batch
     from torchlie.models.recorder import record_activations as record_activations
+    from torchlie.repairing.api import Repair as Repair
+    from torchlie.repairing.api import repair as repair
     from torchlie.report.findings import Fault as Fault
     from torchlie.report.findings import LayerReport as LayerReport
     from torchlie.report.report import AuditReport as AuditReport
@@ -37,6 +39,8 @@ _HOMES = {
     "assert_equivariant": "auditing.api",
     "audit": "auditing.api",
     "record_activations": "models.recorder",
+    "Repair": "repairing.api",
+    "repair": "repairing.api",
     "Symmetry": "symmetry",
     "discover": "checking.discovery.api",
     "Discovery": "checking.discovery.result",

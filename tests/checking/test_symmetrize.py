@@ -1,5 +1,6 @@
 """`symmetrize` on finite groups, against transformations that are written out in plain torch."""
 
+import contextlib
 import copy
 import math
 import pickle
@@ -7,6 +8,7 @@ import pickle
 import pytest
 import torch
 from torch import nn
+from torch._lazy import ts_backend
 
 from examples.networks import enn, plane
 from torchlie import Symmetry, symmetrize
@@ -244,3 +246,31 @@ def test_bad_options_and_an_unclear_second_input_are_refused():
             symmetrize(cnn(), IMAGES, **options)
     with pytest.raises(ValueError, match="tuple or dict of input types"):
         symmetrize(torch.add, IMAGES)(*torch.randn(2, 2, 2, 6, 6))
+
+
+@pytest.mark.parametrize(
+    ("symmetry", "shape", "method"),
+    [
+        (Symmetry("D4", "image", Field(Vectors())), (2, 2, 4, 4), "average"),
+        (Symmetry("D4", "image", Field(Vectors())), (2, 2, 4, 4), "canonical"),
+        (Symmetry("E(2)", "points", "vectors"), (2, 2, 2), "frames"),
+    ],
+)
+def test_it_moves_to_another_device(symmetry, shape, method):
+    """The lazy device computes real values on the CPU, and raises when devices are mixed."""
+    with contextlib.suppress(RuntimeError):  # It starts only once in a process.
+        ts_backend.init()
+    exact, x = symmetrize(nn.Linear(shape[-1], shape[-1]), symmetry, method), torch.randn(shape)
+    wanted = exact(x)
+    with torch.jit.optimized_execution(False):
+        got = exact.to("lazy")(x.to("lazy"))
+        assert got.device.type == "lazy"
+        same(got.cpu(), wanted)
+
+
+def test_validation_in_inference_mode_does_not_spoil_training():
+    exact = symmetrize(nn.Linear(2, 2).double(), Symmetry("C3", "vectors", "vectors"))
+    with torch.inference_mode():
+        exact(x := torch.randn(4, 2).double())
+    exact(x.clone()).square().sum().backward()
+    assert exact.model.weight.grad.any()

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchlie._settings import cpu_by_default
 from torchlie.models.pytrees import find_tensors, map_tensors
 from torchlie.symmetry.groups.elements import Element
 from torchlie.symmetry.types.base import Misfit, Type
@@ -92,12 +94,14 @@ class Average:
         return poses, map_tensors(copies[0][1], join)
 
     @torch.compiler.disable
+    @cpu_by_default()
     def next_call(self) -> Call | None:
         """What to give the model next; None when the mean is complete."""
         self._running, call = next(self._passes, ([], None))
         return call
 
     @torch.compiler.disable
+    @cpu_by_default()
     def add(self, output: Any) -> None:
         """Take what the model made of that call."""
         poses, sizes = self._running, list(map(self._size, self._running))
@@ -112,7 +116,8 @@ class Average:
                 )
             return self._start(limit=0)
         for path, tensor in tensors.items():
-            for pose, part in zip(poses, tensor.split(sizes) if is_cut else [tensor], strict=True):
+            for pose, size, end in zip(poses, sizes, accumulate(sizes), strict=True):
+                part = tensor[end - size : end] if is_cut else tensor
                 self._add(path, pose, part.to(torch.promote_types(part.dtype, torch.float32)))
 
     def _add(self, path: str, pose: Pose, part: Tensor) -> None:
@@ -123,7 +128,8 @@ class Average:
             raise ValueError(f"Expected output{path} to be {kind}, but {misfit}.") from None
         total = self._sums.get(path)
         if pose.rows is None:
-            self._sums[path] = part * pose.share if total is None else total + part * pose.share
+            alpha = float(pose.share)
+            self._sums[path] = part * alpha if total is None else total.add(part, alpha=alpha)
             return
         share = torch.as_tensor(pose.share).to(part).view(-1, *[1] * (part.ndim - 1))
         total = part.new_zeros(self.samples or 1, *part.shape[1:]) if total is None else total

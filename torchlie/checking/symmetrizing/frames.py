@@ -13,6 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchlie._settings import cpu_by_default
 from torchlie.models.batches import GraphBatch, InputBatch
 from torchlie.models.pytrees import map_tensors
 from torchlie.symmetry.domains.rows import RowInputs
@@ -96,6 +97,7 @@ class Frames:
         return self._act(self.inputs.types[path], x, motions, path)
 
     @torch.compiler.disable
+    @cpu_by_default()
     def leave(self, output: Any, types: Mapping[str, Type]) -> Any:
         """The output, back in the user's coordinates."""
         return map_tensors(output, lambda path, x: self._act(types[path], x, self._motions, None))
@@ -116,7 +118,8 @@ class Frames:
             message = f"A cloud on one line has no frame, so {kind} may not be exact for it."
             warnings.warn(message, stacklevel=2)
         order = owners.argsort(stable=True).to(x.device)
-        pairs = zip(motions.detach(), x[order].split(owners.bincount().tolist()), strict=False)
+        ends = owners.bincount(minlength=self.count).cumsum(0)[:-1].tolist()
+        pairs = zip(motions.detach(), x[order].tensor_split(ends), strict=True)
         x = torch.cat([kind.act(_element(m), part) for m, part in pairs])[order.argsort()]
         return _with_derivatives(kind, x, motions[owners]) if motions.requires_grad else x
 

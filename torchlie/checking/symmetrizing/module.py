@@ -148,6 +148,7 @@ class Symmetrized(nn.Module):
         options = samples, self.batch_size, self.training
         return Average(call, move, output_types, poses, *options), frames
 
+    @torch.inference_mode(False)  # what it keeps is used again in training
     def _domain(self, batch: InputBatch) -> tuple[Inputs, list[Element], set[str]]:
         """How such a batch moves, the elements, and the outputs whose types have been tried."""
         key = batch.field_type, [(p, x.shape[1:]) for p, x in batch.tensors().items()]

@@ -44,10 +44,10 @@ def canonical_poses(elements: Sequence[Element], copies: Iterable[list[Tensor]])
     `copies` has the moving inputs after each element. Poses that tie share the sample, which keeps
     the result exact for an input that is itself symmetric.
     """
-    scores, bounds = torch.stack([_lean(tensors) for tensors in copies], 1)
+    scores, bounds = torch.stack([_lean(tensors) for tensors in copies], 1).cpu()
     chosen = ~(scores < scores.amax(0) - _TIE * bounds.amax(0))
     shares = chosen / chosen.sum(0).to(scores)
-    pairs = zip(elements, shares.cpu(), strict=True)
+    pairs = zip(elements, shares, strict=True)
     return [Pose(g, share[share > 0], share.nonzero()[:, 0]) for g, share in pairs if share.any()]
 
 
