@@ -2,9 +2,10 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from itertools import chain
+from itertools import chain, islice
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from torchlie._settings import cpu_by_default, full_float32
@@ -15,7 +16,12 @@ from torchlie.models.calling import Runner
 from torchlie.models.preserve import leave_no_trace, preserved_randomness
 from torchlie.symmetry.domains import Setup
 from torchlie.symmetry.domains.base import Inputs
+from torchlie.symmetry.domains.places import centred
+from torchlie.symmetry.domains.rows import RowInputs
 from torchlie.symmetry.statement import Symmetry, SymmetryLike, as_symmetry
+
+# Translations are measured in the spread of the first so many samples, however they are batched.
+_LEADING = 8
 
 
 def check(
@@ -41,7 +47,7 @@ def check(
             every entry must follow to within its own rounding.
         metric: `metric(moved, expected)` takes two outputs, and returns a distance for each
             sample, in place of the relative error.
-        seed: Fixes the elements, which depend on nothing else but a sample's index.
+        seed: Fixes the elements, which depend on a sample's index and not on its batch.
         forward: How to call the model, as in `audit`.
         batch_size: The most inputs in one forward pass.
 
@@ -99,4 +105,9 @@ def prepared(
         module = setup.module(model, first)
         with leave_no_trace(module):
             runner = setup.runner(module, first)
-            yield runner, setup.inputs(runner.working_copy(first)), chain([first], stream)
+            inputs, leading = setup.inputs(runner.working_copy(first)), [first]
+            if isinstance(inputs, RowInputs):
+                leading += islice(stream, (_LEADING - 1) // len(first))
+                spreads = torch.cat([centred(one.inputs, inputs.rows(one))[1] for one in leading])
+                inputs.frame = inputs.frame._replace(unit=float(spreads[:_LEADING].mean()) or 1.0)
+            yield runner, inputs, chain(leading, stream)

@@ -1,5 +1,9 @@
 """The comparison that decides: is a difference more than the rounding of that very entry?
 
+Rounding is measured on inputs that are nudged by far more than their last bits. Scaled down, the
+output's response to that says what their last bits do. If a difference is larger, its pass is
+repeated on the nudged inputs: a fault stays as it is, while rounding and ties come out anew.
+
 A leaf is compared as a table in float64, with a column for each channel.
 """
 
@@ -11,147 +15,151 @@ from torch import Tensor
 
 # Stands for the difference between a number and NaN or infinity. Its square is still finite.
 HUGE = 1e100
+# Rounding that is coarser than this is that of bfloat16 or float16.
+HALF = 1e-4
+# The margins are about twice what sound networks need, on other seeds than the benchmark's.
 # An entry may be off by so many of its own last bits,
 _LAST_BITS = 2
-# by so many times what the last bits of the inputs do to it,
-_MARGIN = 6
-# and by so many times as much as its difference changes when the pass is repeated nearby.
-_REPEAT_MARGIN = 8
-# Without a nudge to measure it by, rounding may be this many last bits of a channel's spread.
-_BLIND_BITS = 100
-# A channel's own noise is known from this many rows on.
-_ROWS = 16
-# An entry this large, and this many times the usual one, is a mask.
-_MASK = 1e3
-# A difference of this share of the spread is no rounding, but a tie or a random draw.
-_JUMP = 0.25
+# by so many times what the last bits of the inputs do to it (less in half precision, which
+# sums in float32 and so gathers little rounding),
+_MARGIN, _HALF_MARGIN = 6, 2
+# and by so many times the usual change of a difference in the repeat, or else the largest.
+_REPEAT_MARGIN, _PEAK_MARGIN = 8, 3
+# Where nothing can be nudged, float32 may leave this share of a channel's spread.
+_UNMEASURED = 2e-5
+# A channel's own noise is known from so many rows on, and what most samples do from so many.
+_ROWS, _SAMPLES = 16, 4
+# A mask is at least this large, and so many times the usual entry, and responds by less than this.
+_MASK, _MASK_RATIO, _MASK_RESPONSE = 1e3, 30, 1e-6
 
 
 def difference(got: Tensor, wanted: Tensor) -> Tensor:
-    """0 where both are the same infinity, or NaN; huge where only one is, or the shapes differ."""
-    if got.shape != wanted.shape:
-        return torch.full_like(wanted, HUGE)
-    if wanted.is_complex():
-        return difference(got.real, wanted.real) + 1j * difference(got.imag, wanted.imag)
+    """0 where both are the same infinity, or NaN; huge where only one is."""
     same = (got == wanted) | (got.isnan() & wanted.isnan())
     return (got - wanted).nan_to_num(HUGE).clamp(-HUGE, HUGE).masked_fill(same, 0)
 
 
+def unmasked(table: Tensor, response: Tensor) -> Tensor:
+    """The entries that are finite and no mask. Masks do not respond to the inputs."""
+    size = table.abs()
+    usual = size[response != 0] if response.any() else size[size < _MASK]
+    is_large = size >= (
+        max(_MASK, _MASK_RATIO * float(usual.median())) if len(usual) else torch.inf
+    )
+    return size.isfinite() & ~(is_large & (response.abs() <= _MASK_RESPONSE * size))
+
+
+def moments(table: Tensor, counted: Tensor) -> Tensor:
+    """For each channel, how many entries are counted, their mean and their variance."""
+    values = table.where(counted, torch.nan)
+    mean = values.nanmean(0)
+    return torch.stack([counted.sum(0), mean, (values - mean).square().nanmean(0)]).nan_to_num(0)
+
+
 @dataclass
 class Gaps:
-    """One leaf under one deal of elements.
+    """One leaf in one pass.
 
     Attributes:
         expected, gap: What it should be, and by how much it is not.
-        response: How `expected` changes with the nudge of the inputs.
-        owners, samples: The sample of each row, and how many there are.
-        gain: The size of the inputs' last bit, as a share of the nudge.
-        spacing, last_bit: The relative rounding of the model, and of this leaf's own type.
-        change: How the gap changes with the nudge, if the pass was repeated.
-        known_noise: For each sample, what the repeats of earlier passes have shown.
+        response: How `expected` changes with the nudge.
+        origin: What the elements make of 0, such as the W of W − x, whose rounding the result has.
+        judged: The entries that have to follow. The others have no gap.
+        owners: The sample of each row.
+        nudge, spacing, last_bit: The relative size of the nudge, of the model's rounding, and of
+            this leaf's own, which is 0 for whole numbers.
+        change: How the gap changes with the nudge, once the pass is repeated.
+        earlier: The rounding that the repeat of an earlier pass has shown.
     """
 
     expected: Tensor
     gap: Tensor
     response: Tensor
+    origin: Tensor
+    judged: Tensor
     owners: Tensor
-    samples: int
-    gain: float
+    nudge: float
     spacing: float
     last_bit: float
     change: Tensor | None = None
-    known_noise: Tensor | None = None
+    earlier: Tensor | float = 0
 
     def by_sample(self, table: Tensor, how: str = "sum") -> Tensor:
         """The "sum", "mean" or "amax" of each sample's entries."""
         rows = getattr(table.double(), how)(1)
-        found = rows.new_zeros(self.samples)
+        found = rows.new_zeros(int(self.owners.max()) + 1)
         return found.scatter_reduce(0, self.owners, rows, how, include_self=False)
 
     @cached_property
-    def ordinary(self) -> Tensor:
-        """The entries that are finite, and no mask."""
-        size = self.expected.abs()
-        usual = size[self.response != 0] if self.response.any() else size[size < _MASK]
-        limit = _MASK * usual.nanmedian().clamp_min(1) if len(usual) else torch.tensor(torch.inf)
-        return size < limit.nan_to_num(torch.inf, torch.inf)
+    def counted(self) -> Tensor:
+        """The entries that show the leaf's size."""
+        return unmasked(self.expected, self.response) & self.judged
 
     @cached_property
-    def moments(self) -> Tensor:
-        """For each channel, the count of its ordinary entries, their mean and their variance."""
-        values, count = self.expected.where(self.ordinary, torch.nan), self.ordinary.sum(0)
-        mean = values.nanmean(0)
-        return torch.stack([count, mean, (values - mean).square().nanmean(0)]).nan_to_num(0)
+    def spread(self) -> Tensor:
+        """Each channel's standard deviation."""
+        return moments(self.expected, self.counted)[2].sqrt()
 
     def _typical(self, noise: Tensor) -> Tensor:
-        """One draw of an entry's noise may be small by chance; that of its like is not."""
-        squares = noise.square().masked_fill(noise >= HUGE, 0)
-        samples = self.by_sample(squares, "mean")
+        """One draw of an entry's noise may be small by chance, but not that of all its like."""
+        squares = noise.square().where(self.counted & (noise < HUGE / 2), 0)
+        samples = self.by_sample(squares) / self.by_sample(self.counted).clamp_min(1)
         found = samples.maximum(samples.median())[self.owners, None]
         if len(squares) >= _ROWS and squares.any():
             found = found * squares.mean(0) / squares.mean()
         return found.sqrt()
 
     @cached_property
-    def _own_bits(self) -> Tensor:
-        return _LAST_BITS * self.last_bit * self.expected.abs().nan_to_num(0, 0)
+    def own_bits(self) -> Tensor:
+        """The rounding of the entries as they are stored."""
+        return _LAST_BITS * self.last_bit * (self.expected.abs() + self.origin).nan_to_num(0, 0)
 
     @cached_property
-    def _stirred(self) -> Tensor:
-        noise = self.response.abs().where(self.ordinary & (self.response.abs() < HUGE), 0)
-        return noise + self._typical(noise)
-
-    @cached_property
-    def allowed(self) -> Tensor:
-        """What rounding explains, as far as it is known without repeating this pass."""
+    def excess(self) -> Tensor:
+        """How far each entry is beyond the rounding that is known without a repeat."""
         if not self.last_bit:
-            return torch.zeros_like(self.gap)
-        variance = self.moments[2]
-        found = self._own_bits + _MARGIN * self.gain * self._stirred
-        found = found + self.spacing * variance.sqrt()
-        if not self.response.any():
-            bits = min(_BLIND_BITS * self.spacing, max(_MARGIN * self.spacing, 1e-4))
-            found = found + bits * variance.sqrt() + _MARGIN * self._own_bits
-        known = 0 if self.known_noise is None else self.known_noise[self.owners, None]
-        return found + _REPEAT_MARGIN * known
+            return self.gap.abs()
+        response = self.response.abs().where(self.counted & (self.response.abs() < HUGE), 0)
+        stirred = (response + self._typical(response)) * self.spacing / self.nudge
+        margin = _HALF_MARGIN if self.spacing > HALF else _MARGIN
+        allowed = self.own_bits + margin * stirred + self.earlier
+        if not response.any():
+            allowed = allowed + margin * self.own_bits + _UNMEASURED * self.spread
+        return self.gap.abs() - allowed
 
     @property
     def is_suspect(self) -> bool:
-        """Whether some entry is off by more than is allowed so far."""
-        return bool((self.gap.abs() > self.allowed).any())
+        """Whether any entry is."""
+        return bool((self.excess > 0).any())
 
     @property
     def is_plain(self) -> bool:
-        """Whether most samples are off by far more than the whole nudge moves their entries."""
-        beyond = self.by_sample(self.gap.abs() - self.allowed, "amax")
-        nudge = self.by_sample(self.response.abs(), "amax")
-        return int((beyond > _REPEAT_MARGIN * nudge.maximum(nudge.median())).sum()) > max(
-            self.samples / 2, 3
-        )
+        """Whether most samples are off by far more than the whole nudge moves any entry."""
+        moved = self.by_sample(self.response.abs(), "amax")
+        off = self.by_sample(self.excess, "amax") > _REPEAT_MARGIN * moved.maximum(moved.median())
+        return int(off.sum()) >= max(len(off) // 2 + 1, _SAMPLES)
 
-    @property
-    def repeat_noise(self) -> Tensor:
-        """The change of the gap that the entry's own last bits do not explain."""
+    @cached_property
+    def rounding(self) -> Tensor:
+        """The most that each entry and its like are off by rounding, as the repeat shows it."""
         assert self.change is not None
-        return self.change.abs().masked_fill(
-            ~self.ordinary & (self.change.abs() < self._own_bits), 0
-        )
+        typical = self._typical(noise := self.change.abs())
+        peaks = self.by_sample((noise / typical).where(self.counted, 0).nan_to_num(0, 0), "amax")
+        return max(_REPEAT_MARGIN, _PEAK_MARGIN * min(float(peaks.median()), HUGE)) * typical
 
-    @property
-    def _jump(self) -> Tensor:
-        return _JUMP * self.moments[2].mean().sqrt() + self._own_bits
-
-    @property
-    def jumps(self) -> bool:
-        """Whether some entry is off by too much to pass, whatever explains it."""
-        return bool((self.gap.abs() > self._jump.maximum(self.allowed)).any())
-
-    @property
+    @cached_property
     def is_broken(self) -> bool:
-        """A fault stays as it is under the nudge, while rounding and ties come out anew."""
+        """The verdict."""
         if self.change is None:
             return self.is_plain
-        noise = self.repeat_noise
-        lasting = self.gap.abs() > self.allowed + _REPEAT_MARGIN * (noise + self._typical(noise))
+        noise, gap, suspects = self.change.abs(), self.gap.abs(), self.excess > 0
+        lasting = gap > self.rounding + _REPEAT_MARGIN * noise
+        # Many entries, or many samples, seldom stay as they are by chance.
+        is_off = self.by_sample(suspects) > 0
+        steady = is_off & (self.by_sample(gap**2) > _PEAK_MARGIN**2 * self.by_sample(noise**2))
+        if int(steady.sum()) < max(_SAMPLES, int(is_off.sum()) / 2):
+            steady &= self.by_sample(gap != 0) >= _ROWS
+        lasting = suspects & (lasting | steady[self.owners, None])
         # A tie may come out the same way twice, but then others as large have not.
-        return bool(lasting.sum() > 2 * (noise > self.gap.abs()[lasting].median() / 2).sum())
+        fleeting = ~lasting & (noise > gap[lasting].median() / 2) & (noise > gap - self.excess)
+        return bool(lasting.sum() > 2 * fleeting.sum())

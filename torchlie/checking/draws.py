@@ -1,52 +1,79 @@
-"""The elements that each sample meets, and the slightly changed inputs that show rounding."""
+"""The elements that each sample meets, and the inputs that a check makes beside the user's."""
 
 from collections.abc import Callable
-from itertools import count, cycle, islice
+from itertools import cycle, islice
 from random import Random
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchlie.models.batches import InputBatch
 from torchlie.symmetry.domains.base import Inputs
+from torchlie.symmetry.domains.places import centred
+from torchlie.symmetry.domains.rows import RowInputs
 from torchlie.symmetry.groups.base import TransformGroup
 from torchlie.symmetry.groups.elements import IDENTITY, Element
 from torchlie.symmetry.types.base import POINTS
 
-# Beyond this condition, an element takes inputs to where they are rounded quite differently.
-FAR = 100
+# Beyond this condition, a translation takes inputs to where they are rounded quite differently.
+_FAR = 100
 # Whole numbers up to this are codes, such as the stones on a board, and no measurements.
 _LARGEST_CODE = 16
+# Random points have a handedness of about 0.3, and mirror-symmetric ones that of their last digit.
+_HANDED = 0.02
+# Points lose their symmetry when they are displaced by up to this share of their spread.
+_DISPLACEMENT = 0.15
 
-# For each sample an element, and its place in the group's `spanning`.
-Deal = list[tuple[Element, int]]
+
+class Deal(NamedTuple):
+    """The elements of one pass, one for each sample or for all, and their places in `spanning`."""
+
+    elements: tuple[Element, ...]
+    places: tuple[int, ...]
+
+    @property
+    def acting(self) -> Element | tuple[Element, ...]:
+        """The elements as `Inputs` takes them."""
+        return self.elements[0] if len(self.elements) == 1 else self.elements
+
+    @property
+    def is_far(self) -> bool:
+        """Whether the inputs' own rounding says nothing of that in this pass."""
+        return any(map(_is_far, self.elements))
+
+
+def _is_far(element: Element) -> bool:
+    return element.condition > _FAR and bool(element.translation.any())
 
 
 def dealt(
-    group: TransformGroup, inputs: Inputs, seeds: list[str], keep: Callable[[Element], bool]
+    group: TransformGroup,
+    inputs: Inputs,
+    seeds: list[str],
+    keep: Callable[[Element], bool] | None = None,
 ) -> list[Deal]:
-    """One deal for each pass. The first seed fixes the shapes, and each other is a sample's."""
+    """A deal for each pass. The first seed fixes their shapes, and each other is a sample's."""
 
     def shape(element: Element) -> tuple[int, ...]:
         sizes = inputs.frame.sizes
         return inputs.place(element).grid_after(sizes) if len(set(sizes)) > 1 else sizes
 
-    def hand(seed: str, shapes: list[tuple[int, ...]] | None) -> Deal:
+    def hand(seed: str, shapes: list[tuple[int, ...]] | None) -> list[tuple[Element, int]]:
         chance = Random(seed)
-        for _ in count():
+        while True:
             drawn = group.spanning(chance, inputs.frame)
             drawn = list(islice(cycle(filter(keep, drawn)), len(drawn)))
-            # With one element only, some samples must stay for a leak between them to show.
-            cards = [
-                (one, n) for n, one in enumerate(drawn + ([IDENTITY] if len(drawn) == 1 else []))
-            ]
-            cards.sort(key=lambda card: (shape(card[0]), card[0].condition > FAR, chance.random()))
+            if len(drawn) == 1:  # some samples must stay, or no leak between them would show
+                drawn.append(IDENTITY)
+            cards = list(zip(drawn, range(len(drawn)), strict=True))
+            cards.sort(key=lambda card: (shape(card[0]), _is_far(card[0]), chance.random()))
             if shapes in (None, [shape(one) for one, _ in cards]):
-                break
-        return cards
+                return cards
 
     shapes = [shape(one) for one, _ in hand(seeds[0], None)]
-    return [list(deal) for deal in zip(*(hand(seed, shapes) for seed in seeds[1:]), strict=True)]
+    hands = [hand(seed, shapes) for seed in seeds[1:]]
+    return [Deal(*zip(*cards, strict=True)) for cards in zip(*hands, strict=True)]
 
 
 def _uniform(x: Tensor, seed: int) -> Tensor:
@@ -58,18 +85,31 @@ def nudged(inputs: Inputs, batch: InputBatch, size: float, seed: int = 0) -> Inp
     """The batch with each measurement changed by up to this share of itself."""
 
     def nudge(path: str, x: Tensor) -> Tensor:
-        if not (x.is_floating_point() and x.numel()):
+        if not ((x.is_floating_point() or x.is_complex()) and x.numel()):
             return x
         is_position = path in inputs.types and inputs.types[path].precedence == POINTS
         is_large = path in (inputs.path, *inputs.types) and x.abs().max() > _LARGEST_CODE
-        is_measured = is_position or is_large or x.frac().any()
+        is_measured = is_position or is_large or x.abs().frac().any()
         # Toward zero only, so that no value leaves the range that the model is defined on.
         return x * (1 - size * _uniform(x, seed)) if is_measured else x
 
     return batch.map(nudge)
 
 
-def displaced(inputs: Inputs, batch: InputBatch, share: float) -> InputBatch:
-    """The batch with its points moved by this share of their spread, along every axis."""
-    size = 2 * share * inputs.frame.unit
+def with_handedness(inputs: Inputs, batch: InputBatch) -> InputBatch | None:
+    """A copy with displaced points, if every set is its own mirror image.
+
+    Most small molecules are, and a model's sense of left and right cancels on them.
+    """
+    if not (isinstance(inputs, RowInputs) and inputs.path in inputs.types):
+        return None
+    points, spread = centred(batch.inputs, inputs.rows(batch))
+    points, dim = points / spread.clamp_min(1e-30)[:, None, None], points.shape[-1]
+    if dim != inputs.group.dim or points.shape[1] <= dim:
+        return None
+    # Vectors that turn with a set lie in any mirror of it, and then span no volume.
+    vectors = (points.norm(dim=-1, keepdim=True) * torch.arange(2, 2 + dim) * 3).cos().mT @ points
+    if (vectors / (vectors.norm(dim=-1, keepdim=True) + 0.1)).det().abs().max() > _HANDED:
+        return None
+    size = 2 * _DISPLACEMENT * inputs.frame.unit
     return batch.map(lambda p, x: x + size * (_uniform(x, 0) - 0.5) if p == inputs.path else x)

@@ -65,8 +65,9 @@ def as_tensors(output: Any) -> Any:
 
 
 def _parameters(law: Distribution) -> dict[str, Any]:
-    names = [*getattr(law, "arg_constraints", ()), *vars(law)]
-    names = [name for name in names if name[0] != "_" and _SAID_BY.get(name) not in names]
+    inner = [name for name, one in vars(law).items() if isinstance(one, Distribution)]
+    names = [name for name in (*getattr(law, "arg_constraints", ()), *vars(law)) if name[0] != "_"]
+    names = [name for name in names if _SAID_BY.get(name) not in names] or inner
     held = {name: getattr(law, name, None) for name in names}
     steps = [vars(step) for step in held.pop("transforms", None) or ()]
     held |= {f"{key}{n}": one for n, step in enumerate(steps) for key, one in step.items()}

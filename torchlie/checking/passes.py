@@ -1,7 +1,7 @@
-"""The forward passes for one batch, and what they show of each leaf."""
+"""The forward passes for one batch, and the tables in which their leaves are compared."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,27 +9,30 @@ import torch
 from torch import Tensor
 
 from torchlie._batch import without_autocast
-from torchlie.checking import draws, regions
-from torchlie.checking.comparison import Gaps, difference
+from torchlie.checking import regions
+from torchlie.checking.comparison import HUGE, Gaps, difference, moments, unmasked
+from torchlie.checking.draws import Deal, nudged
 from torchlie.checking.leaves import Leaf, as_tensors, collated, matched, unreadable
 from torchlie.models.batches import InputBatch
 from torchlie.models.calling import Runner
 from torchlie.models.modules import all_tensors
 from torchlie.models.pytrees import find_tensors, is_nested, map_tensors, match_types
-from torchlie.symmetry.domains.base import Elements, Inputs
+from torchlie.symmetry.domains.base import Inputs
 from torchlie.symmetry.groups.elements import Element
-from torchlie.symmetry.types.fields import Field
 
 LeafFor = Callable[[str, Tensor], Leaf | str]
-Tensors = dict[str, Tensor]
-# A leaf's path, and the number of one reading of it.
-Reading = tuple[str, int]
+Metric = Callable[[Any, Any], Any]
+Outputs = dict[str, Tensor]
 
-# Inputs are nudged by this share of their spread. That is far beyond float32's rounding, so that it
-# parts ties and stirs any half precision inside a model, and it leaves a fault much as it was.
+# Inputs are nudged by this share of their spread. That is far beyond float32's rounding, so it
+# parts ties and stirs any half precision inside a model, and yet leaves a fault much as it was.
 _NUDGE = 1e-3
-# In half precision, by this many last bits.
+# And by at least this many of their last bits.
 _NUDGE_BITS = 3
+# A Fourier transform spreads this share of a leaf's size over the whole map, which is no reach.
+_NO_REACH = 1e-5
+# The shares of a grid that count as its edge, one after another until the output's edge responds.
+_DEPTHS = 0, 1 / 6, 1 / 3
 
 
 @dataclass
@@ -44,261 +47,285 @@ class Checked:
 
 
 class Passes:
-    """Calls the model on a batch and on a nudged copy, and then on whatever is asked for."""
+    """Calls the model on a batch and on a nudged copy, and then on whatever is asked for.
 
-    def __init__(self, subject: Checked, batch: InputBatch) -> None:
-        self.subject, self.inputs, self.batch, self.count = subject, subject.inputs, batch, 0
-        self.output: Tensors = {}
-        self.is_ragged: bool | None = None
-        self.dtypes: dict[str, torch.dtype] = {}
+    Attributes:
+        whole, output, near_output: What it returns; its leaves; and those for the nudged copy.
+        count: The forward passes so far.
+        boxes: Under shifts, each leaf's interior. None if the border reaches all of it.
+    """
+
+    def __init__(self, checked: Checked, batch: InputBatch, interpolates: bool = False) -> None:
+        self.runner, self.inputs, self.batch = checked.runner, checked.inputs, batch
+        self.interpolates, self.count = interpolates, 0
+        self.boxes: dict[str, list[range] | None] = {}
+        state = torch.get_rng_state()
         # Once a way to call the model has worked, its errors are the user's to see.
-        first = subject.runner.first_accepted if not subject.leaves else lambda run: run()
+        first = (lambda run: run()) if checked.leaves else self.runner.first_accepted
         self.whole = first(lambda: self._read(batch))
-        self.output = self._tensors(self.whole)
-        self.unjudged = unreadable(self.whole)
-        self.leaves = self._leaves()
-        self.spacing = self._spacing()
-        lead = batch.inputs.cpu().double()
-        spread = float(lead.std(correction=0) / lead.square().mean().sqrt().clamp_min(1e-300))
+        self.draws_numbers = not state.equal(torch.get_rng_state())
+        self.is_ragged = self._is_ragged(checked.output_types)
+        self.whole = collated(self.whole, {}) if self.is_ragged else self.whole
+        found = {one.path: one.tensor for one in find_tensors(self.whole)}
+        self.last_bits = {path: _last_bit(x.dtype) for path, x in found.items()}
+        self.output = {path: _copy(x) for path, x in found.items() if x.numel()}
+        self._find_leaves(checked)
+        self.spacing = max(self._coarsest_inside(), *self.last_bits.values(), 0)
+        lead = batch.inputs.cpu().to(torch.complex128)
+        spread = float(lead.std(correction=0) / lead.abs().square().mean().sqrt().clamp_min(1e-300))
         self.nudge = max(_NUDGE * spread, _NUDGE_BITS * self.spacing)
-        self.near = draws.nudged(self.inputs, batch, self.nudge)
-        self.near_output = self._in_order(self.call(self.near), self.output)
-        self.boxes: dict[str, list[range]] = {}
-        self.interpolates = False
+        self.near = nudged(self.inputs, batch, self.nudge)
+        near = self.call(self.near, self.output)
+        self.near_output = {p: x if x.numel() else self.output[p] for p, x in near.items()}
 
     def _read(self, batch: InputBatch) -> Any:
-        runner, self.count = self.subject.runner, self.count + 1
-        output = as_tensors(runner(runner.place(batch)))
-        if self.is_ragged is None:
-            self.is_ragged = self._is_ragged(output)
-        if not self.is_ragged:
-            return output
-        return collated(output, {p: x.shape[1] for p, x in self.output.items() if x.ndim > 1})
+        self.count += 1
+        return as_tensors(self.runner(self.runner.place(batch)))
 
-    def _is_ragged(self, output: Any) -> bool:
-        """Whether it is a list with an item for each sample, as detectors return."""
-        types = self.subject.output_types
-        if type(output) is not list or len(output) != len(self.batch):
-            return False
-        if types is None or (is_nested(types) and not isinstance(types, Mapping)):
-            return False
-        owned = (
-            self.inputs.owners(self.batch, one.tensor) is not None for one in find_tensors(output)
-        )
-        return isinstance(types, Mapping) or not all(owned)
-
-    def _tensors(self, output: Any) -> Tensors:
-        found = {one.path: one.tensor.detach() for one in find_tensors(output)}
-        self.dtypes = self.dtypes or {path: x.dtype for path, x in found.items()}
-        # Copies, since a model may write its next output into the same storage.
-        return {
-            p: x.float() if x.is_floating_point() and x.itemsize < 4 else x.clone()
-            for p, x in found.items()
+    def call(self, batch: InputBatch, like: Outputs) -> Outputs:
+        """The leaves, with unordered rows in the order of `like`. One of another shape is empty."""
+        whole = self._read(batch)
+        if self.is_ragged:
+            whole = collated(whole, {p: x.shape[1] for p, x in self.output.items() if x.ndim > 1})
+        found = {one.path: _copy(one.tensor) for one in find_tensors(whole)}
+        found = {
+            path: x for path, x in found.items() if path in like and x.shape == like[path].shape
         }
+        return matched({p: found.get(p, torch.empty(0)) for p in self.leaves}, like, self.leaves)
 
-    def call(self, batch: InputBatch) -> Tensors:
-        """The leaves of the output. One that has gone is empty."""
-        found = self._tensors(self._read(batch))
-        return {path: found.get(path, torch.empty(0)) for path in self.leaves}
+    def _is_ragged(self, types: Any) -> bool:
+        """Whether the output is a list with an item for each sample, as detectors return."""
+        is_list = type(self.whole) is list and len(self.whole) == len(self.batch)
+        if not is_list or types is None or is_nested(types):
+            return is_list and isinstance(types, Mapping)
+        tensors = (one.tensor for one in find_tensors(self.whole))
+        return any(self.inputs.owners(self.batch, x) is None for x in tensors)
 
-    def _leaves(self) -> dict[str, Leaf]:
-        subject, known = self.subject, self.subject.leaves
-        types = match_types(self.whole, subject.output_types, "outputs") if self.output else {}
+    def _find_leaves(self, checked: Checked) -> None:
+        known, self.unjudged, self.leaves = (
+            checked.leaves,
+            unreadable(self.whole),
+            dict[str, Leaf](),
+        )
+        types = match_types(self.whole, checked.output_types, "outputs") if self.output else {}
         for path, x in self.output.items():
-            if path not in known and x.numel():
+            if path not in known:
                 kind = types.get(path) and self.inputs.suited(types[path], x, f"output{path}")
-                known[path] = Leaf(self.inputs, kind) if kind else subject.leaf_for(path, x)
-        found = {path: known[path] for path, x in self.output.items() if x.numel()}
-        self.unjudged |= {path: one for path, one in found.items() if isinstance(one, str)}
-        return {path: one for path, one in found.items() if isinstance(one, Leaf)}
+                known[path] = Leaf(self.inputs, kind) if kind else checked.leaf_for(path, x)
+            if isinstance(leaf := known[path], Leaf):
+                self.leaves[path] = leaf
+            else:
+                self.unjudged[path] = leaf
 
-    def _spacing(self) -> float:
-        """The coarsest rounding in sight. A model in float64 often has constants from float32."""
-        runner, kind = self.subject.runner, self.subject.runner.device.type
-        dtypes = {runner.dtype, torch.float32, *self.dtypes.values()}
-        dtypes |= {one.dtype for one in all_tensors(runner.model)}
-        if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
-            dtypes.add(torch.get_autocast_dtype(kind))
+    def _coarsest_inside(self) -> float:
+        """A model in float64 counts as one in float32, where its constants often come from."""
+        dtypes = {torch.float32, self.runner.dtype}
+        dtypes |= {one.dtype for one in all_tensors(self.runner.model)}
+        device = self.runner.device.type
+        if torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device):
+            dtypes.add(torch.get_autocast_dtype(device))
         return max(map(_last_bit, dtypes))
 
-    def _in_order(self, got: Tensors, wanted: Tensors) -> Tensors:
-        return matched(got, wanted, self.leaves)
+    def axes(self, path: str) -> tuple[int, ...]:
+        """Those along which a leaf's pixels move."""
+        return regions.positions(self.inputs, self.leaves[path].kind, self.output[path])
 
-    @property
-    def can_act_apart(self) -> bool:
-        """Whether each sample can have an element of its own."""
-        return self.inputs.can_act_apart(self.batch) and all(
-            leaf.kind.is_invariant or leaf.owners(self.batch, self.output[path]) is not None
-            for path, leaf in self.leaves.items()
-        )
+    def owners(self, path: str) -> Tensor | None:
+        """The sample of each of a leaf's rows."""
+        return self.leaves[path].owners(self.batch, self.output[path])
 
-    def moved(self, batch: InputBatch, elements: Elements) -> InputBatch:
-        """The batch once the elements have acted."""
-        with without_autocast(batch.inputs.device):
-            return self.inputs.act(batch, elements)
+    def can_move_apart(self, path: str) -> bool:
+        """Whether a leaf can follow an element for each sample. On a square grid all mix."""
+        sizes = {self.output[path].shape[axis] for axis in self.axes(path)}
+        may_differ = len(sizes) > 1 and len(set(self.inputs.frame.sizes)) == 1
+        return self.leaves[path].kind.is_invariant or not (self.owners(path) is None or may_differ)
 
-    def _expected(self, output: Tensors, elements: Elements) -> dict[str, list[Tensor]]:
-        found = {}
-        for path, leaf in self.leaves.items():
-            x = output[path] if output[path].shape == self.output[path].shape else self.output[path]
-            with without_autocast(x.device):
-                found[path] = leaf.expected(self.batch, x, elements)
-        return found
-
-    def measure_border(self, elements: Sequence[Element]) -> None:
+    def measure_border(self, shifts: list[Element]) -> None:
         """Find the interior of each leaf, from what other values at the inputs' edges reach."""
-        shifted = torch.stack([self.inputs.place(one).translation for one in elements]).any(0)
-        other = self.call(
-            regions.with_other_edges(self.inputs, self.batch, shifted.flip(0).tolist())
-        )
-        for path, x in self.output.items():
-            if path in self.leaves:
-                change = difference(as_double(other[path]), as_double(x)).abs()
-                # A transform spreads rounding over the whole map, and that is no reach.
-                touched = (
-                    change > 10 * _last_bit(x.dtype) * change.nan_to_num(0).clamp_max(1e30).mean()
-                )
-                axes = self._axes(path)
-                self.boxes[path] = (
-                    regions.interior(touched, axes) if axes else [range(int(not touched.any()))]
-                )
+        shifted = torch.stack([self.inputs.place(one).translation for one in shifts]).any(0).flip(0)
+        waiting = set(self.leaves)
+        # A model that crops its inputs has its own edges further in.
+        for depth in _DEPTHS:
+            edged = regions.with_other_edges(self.inputs, self.batch, shifted, depth)
+            for path, x in self.call(edged, self.output).items() if waiting else ():
+                if path in waiting and self._find_box(path, x, shifted):
+                    waiting.remove(path)
 
-    def _axes(self, path: str) -> tuple[int, ...]:
-        kind = self.leaves[path].kind
-        return (
-            kind.positions(self.inputs.frame, self.output[path].ndim)
-            if isinstance(kind, Field)
-            else ()
+    def _find_box(self, path: str, edged: Tensor, shifted: Tensor) -> bool:
+        """Whether each edge of the leaf was touched."""
+        x, axes = self.output[path], self.axes(path)
+        touched = _distance(edged, x) > _NO_REACH * self.moments(path)[2].mean().sqrt()
+        box = regions.interior(touched, axes)
+        self.boxes[path] = box if axes or not touched.any() else None
+        ends = (run.start > 0 and run.stop < x.shape[n] for run, n in zip(box, axes, strict=True))
+        return not all(box) or all(
+            end or not moves for end, moves in zip(ends, shifted, strict=False)
         )
 
-    def cells(self, path: str, elements: Elements) -> Tensor:
-        """By how many of its own cells each element shifts a leaf."""
-        kind, x = self.leaves[path].kind, self.output[path]
-        if not (isinstance(kind, Field) and self._axes(path)):
-            return torch.zeros(1, 0)
-        listed = [elements] if isinstance(elements, Element) else elements
-        return regions.shifted_cells(kind, list(map(self.inputs.place, listed)), x)
-
-    def region(self, path: str, elements: Elements, x: Tensor) -> Tensor | None:
-        """The entries that have to follow; None for all, also where the border leaves none."""
-        axes = self._axes(path)
-        if axes and self.interpolates:
-            return regions.disc(axes, x)
-        if path not in self.boxes:
-            real = self.inputs.real_entries(self.batch, x)
-            return None if real is None else real.cpu()
-        if not axes:
-            return torch.tensor(True) if self.boxes[path][0] else None
-        kept = regions.inside(self.boxes[path], axes, self.cells(path, elements), x)
-        return kept if kept.any() else None
+    def moments(self, path: str) -> Tensor:
+        """Those of each of a leaf's channels, without any masks."""
+        table, near = self.tables(path, self.output[path], self.near_output[path])
+        return moments(table, unmasked(table, difference(near, table)))
 
     def table(self, path: str, x: Tensor) -> Tensor:
         """A tensor like that leaf, with a column for each channel."""
         if x.is_complex():
             return torch.cat([self.table(path, x.real), self.table(path, x.imag)], 1)
-        axes = [axis % x.ndim for axis in self._axes(path) if x.ndim > 1]
-        channels = [axis for axis in range(1, x.ndim) if axis not in axes]
+        moving = [axis % x.ndim for axis in self.axes(path) if x.ndim > 1]
+        channels = [axis for axis in range(1, x.ndim) if axis not in moving]
+        x = x.cpu().double()
         if not channels:
             return x.reshape(-1, 1)
-        axis = channels[0] if axes else channels[-1]
-        return x.movedim(axis, -1).reshape(-1, x.shape[axis])
+        return x.movedim(channels[0 if moving else -1], -1).flatten(0, -2)
 
-    def moments(self, path: str) -> Tensor:
-        """Of each channel of a leaf as it is: the count of its entries, their mean and variance."""
-        x, near = (
-            self.table(path, as_double(self.leaves[path].comparable(one[path])))
-            for one in (
-                self.output,
-                self.near_output
-                if self.near_output[path].shape == self.output[path].shape
-                else self.output,
-            )
-        )
-        return Gaps(x, x, difference(near, x), x, 0, 0, 0, 0).moments
-
-    def compare(self, elements: Elements) -> "MovedPass":
-        """One pass on the moved batch."""
-        moved = self.moved(self.batch, elements)
-        expected, near = (self._expected(one, elements) for one in (self.output, self.near_output))
-        got = self._in_order(self.call(moved), {path: x[0] for path, x in expected.items()})
-        trial = MovedPass(self, elements, moved, got, expected, near)
-        for path, leaf in self.leaves.items():
-            owners = leaf.owners(self.batch, self.output[path])
-            for number, (wanted, nudged) in enumerate(zip(expected[path], near[path], strict=True)):
-                gap = trial.gap(path, got[path], wanted)
-                rows = torch.zeros(1, dtype=torch.long) if owners is None else owners
-                trial.comparisons[path, number] = Gaps(
-                    self.table(path, as_double(leaf.comparable(wanted))),
-                    gap,
-                    trial.gap(path, nudged, wanted),
-                    rows.repeat_interleave(len(gap) // len(rows)),
-                    1 if owners is None else len(self.batch),
-                    self.spacing / self.nudge,
-                    self.spacing,
-                    _last_bit(self.dtypes[path]),
-                )
-        return trial
+    def tables(self, path: str, *tensors: Tensor) -> list[Tensor]:
+        """What is compared of each. One that is empty differs from the first in every entry."""
+        comparable = self.leaves[path].comparable
+        found = [self.table(path, comparable(x)) if x.numel() else None for x in tensors]
+        first = found[0]
+        assert first is not None
+        return [torch.full_like(first, 10 * HUGE) if one is None else one for one in found]
 
 
-@dataclass
 class MovedPass:
-    """One pass on a moved batch: what it gave, what it should give, and how the two compare."""
+    """One pass on a moved batch.
 
-    passes: Passes
-    elements: Elements
-    moved: InputBatch
-    got: Tensors
-    expected: dict[str, list[Tensor]]
-    near_expected: dict[str, list[Tensor]]
-    comparisons: dict[Reading, Gaps] = field(default_factory=dict)
+    Attributes:
+        got, expected: The leaves that it gave, and each reading of what it should give.
+        gaps: How they compare, by a leaf's path and the number of a reading.
+    """
 
-    @property
-    def condition(self) -> float:
-        """The most that any of its elements magnifies rounding."""
-        elements = [self.elements] if isinstance(self.elements, Element) else self.elements
-        return max(one.condition for one in elements)
+    def __init__(self, passes: Passes, deal: Deal) -> None:
+        self.passes, self.deal = passes, deal
+        self.expected, self._near = map(self._expected, (passes.output, passes.near_output))
+        self.got = self._call(passes.batch, self.expected)
+        self.regions = {path: self._region(path) for path in passes.leaves}
+        self._growth = {path: self._find_growth(path) for path in passes.leaves}
+        self.gaps = {
+            (path, number): self._compare(path, number)
+            for path, readings in self.expected.items()
+            for number in range(len(readings))
+        }
 
-    def gap(self, path: str, got: Tensor, wanted: Tensor) -> Tensor:
-        """The table of differences, with 0 for entries that need not follow."""
-        comparable = self.passes.leaves[path].comparable
-        fits, wanted = got.shape == wanted.shape, as_double(comparable(wanted))
-        gap = difference(as_double(comparable(got)) if fits else torch.empty(0), wanted)
-        region = self.passes.region(path, self.elements, wanted)
-        return self.passes.table(path, gap if region is None else gap.where(region, 0))
+    def _expected(self, output: Outputs) -> dict[str, list[Tensor]]:
+        batch, leaves = self.passes.batch, self.passes.leaves.items()
+        with without_autocast(self.passes.runner.device):
+            return {p: leaf.expected(batch, output[p], self.deal.acting) for p, leaf in leaves}
+
+    def _call(self, batch: InputBatch, like: dict[str, list[Tensor]], stir: float = 0) -> Outputs:
+        inputs = self.passes.inputs
+        with without_autocast(batch.inputs.device):
+            moved = inputs.act(batch, self.deal.acting)
+        moved = nudged(inputs, moved, stir, seed=1) if stir else moved
+        return self.passes.call(moved, {path: readings[0] for path, readings in like.items()})
+
+    def cells(self, path: str) -> Tensor:
+        """(elements, axes): by how many of its own cells each element shifts a leaf."""
+        axes, x = self.passes.axes(path), self.passes.output[path]
+        placed = {one: self.passes.inputs.place(one) for one in self.deal.elements if axes}
+        found = {one: place.concrete(axes=axes).cells(x) for one, place in placed.items()}
+        return torch.tensor([found.get(one, []) for one in self.deal.elements])
+
+    def _region(self, path: str) -> Tensor | None:
+        """A mask of the entries that have to follow; None if the border leaves no such."""
+        passes, axes, x = self.passes, self.passes.axes(path), self.expected[path][0]
+        if axes and passes.interpolates:
+            return regions.disc(axes, x)
+        if path not in passes.boxes:
+            real = passes.inputs.real_entries(passes.batch, x)
+            return torch.tensor(True) if real is None else real.cpu()
+        if (box := passes.boxes[path]) is None:
+            return None
+        return kept if (kept := regions.inside(box, axes, self.cells(path), x)).any() else None
+
+    def _within(self, path: str, x: Tensor, outside: Tensor) -> Tensor:
+        region = self.regions[path]
+        return x if region is None or not x.numel() else x.where(region.to(x.device), outside)
+
+    def _gap(self, path: str, got: Tensor, wanted: Tensor) -> Tensor:
+        wanted, got = self.passes.tables(path, wanted, self._within(path, got, wanted))
+        return difference(got, wanted) / self._growth[path]
+
+    def _owners(self, path: str, table: Tensor) -> Tensor:
+        owners = self.passes.owners(path)
+        owners = torch.zeros(1, dtype=torch.long) if owners is None else owners
+        return owners.repeat_interleave(len(table) // len(owners))
+
+    def _find_growth(self, path: str) -> Tensor | float:
+        """For each row, the factor by which a gain or a boost enlarges its sample's leaf."""
+        if all(element.is_orthogonal for element in self.deal.elements):
+            return 1
+        tables = self.passes.tables(path, self.expected[path][0], self.passes.output[path])
+        owners = self._owners(path, tables[0])
+        after, before = (owners.bincount(x.nan_to_num(0, 0, 0).square().sum(1)) for x in tables)
+        return (after / before).nan_to_num(1, 1).clamp_min(1e-30).sqrt()[owners, None]
+
+    def _compare(self, path: str, number: int) -> Gaps:
+        passes, wanted, region = self.passes, self.expected[path][number], self.regions[path]
+        shown = passes.leaves[path].comparable(wanted)
+        table, judged = passes.table(path, shown), torch.ones(shown.shape, dtype=torch.bool)
+        if region is not None and region.ndim == shown.ndim:
+            judged = judged & region
+        judged = passes.table(path, judged).bool().repeat(1, 2 if shown.is_complex() else 1)
+        leaf, origin = passes.leaves[path], torch.zeros(1, 1)
+        if passes.inputs.frame.sizes and not (passes.axes(path) or leaf.kind.is_invariant):
+            zero = leaf.expected(passes.batch, 0 * passes.output[path], self.deal.acting)[number]
+            origin = passes.tables(path, zero)[0].abs()
+        return Gaps(
+            table / self._growth[path],
+            self._gap(path, self.got[path], wanted),
+            self._gap(path, self._near[path][number], wanted),
+            origin,
+            judged,
+            self._owners(path, table),
+            passes.nudge,
+            passes.spacing,
+            passes.last_bits[path],
+        )
+
+    def squares(self, key: tuple[str, int]) -> tuple[Tensor, Tensor]:
+        """For each sample, the sum of its squared differences, and the number of its entries."""
+        one, size = self.gaps[key], len(self.passes.batch)
+        squares = one.by_sample(one.gap.square())
+        return squares.expand(size), one.by_sample(one.counted).expand(size)
 
     def repeat(self) -> None:
-        """The same pass on the nudged batch, which shows how much of each gap is rounding."""
-        passes = self.passes
-        moved = passes.moved(passes.near, self.elements)
-        if self.condition > draws.FAR:  # where the nudge may be less than a last bit
-            moved = draws.nudged(passes.inputs, moved, 2 * passes.spacing, seed=1)
-        got = passes._in_order(passes.call(moved), {p: x[0] for p, x in self.near_expected.items()})
-        for (path, number), one in self.comparisons.items():
-            one.change = self.gap(path, got[path], self.near_expected[path][number]) - one.gap
+        """The same pass on the nudged batch. Far away, that nudge may be less than a last bit."""
+        stir = 2 * self.passes.spacing if self.deal.is_far else 0
+        got = self._call(self.passes.near, self._near, stir)
+        for (path, number), one in self.gaps.items():
+            one.change = self._gap(path, got[path], self._near[path][number]) - one.gap
 
-    def distances(self, metric: Callable[[Any, Any], Any]) -> Tensor:
-        """The user's metric for each sample, given two outputs that agree where none is judged."""
-        passes, sides = self.passes, (dict[str, Tensor](), dict[str, Tensor]())
+    def distances(self, metric: Metric) -> Tensor:
+        """The user's metric for each sample, of two outputs that agree wherever none is judged."""
+        size, got, wanted = len(self.passes.batch), {}, {}
         for path, readings in self.expected.items():
-            gaps = [float(self.comparisons[path, n].gap.norm()) for n in range(len(readings))]
-            got, wanted = self.got[path], readings[gaps.index(min(gaps))]
-            if got.shape != wanted.shape:
-                return torch.full((len(passes.batch),), math.inf)
-            region = passes.region(path, self.elements, wanted)
-            sides[0][path] = got if region is None else got.where(region.to(got.device), wanted)
-            sides[1][path] = wanted
-        moved, expected = (map_tensors(passes.whole, side.get) for side in sides)
+            if not self.got[path].numel():
+                return torch.full((size,), math.inf, dtype=torch.float64)
+            best = min(range(len(readings)), key=lambda n: float(self.gaps[path, n].gap.norm()))
+            wanted[path] = readings[best]
+            got[path] = self._within(path, self.got[path], readings[best])
+        moved, expected = (map_tensors(self.passes.whole, side.get) for side in (got, wanted))
         found = torch.as_tensor(metric(moved, expected)).detach().cpu().double()
-        if found.shape != (len(passes.batch),):
+        if found.shape != (size,):
             raise ValueError(
-                f"Expected `metric` to return one distance for each of {len(passes.batch)} "
-                f"samples, got shape {tuple(found.shape)}."
+                f"Expected `metric` to return one distance for each of {size} samples, got shape "
+                f"{tuple(found.shape)}."
             )
         return found
 
 
-def as_double(x: Tensor) -> Tensor:
-    return x.cpu().to(torch.complex128 if x.is_complex() else torch.float64)
+def _copy(x: Tensor) -> Tensor:
+    """In a precision to act in. A model may write its next output into the same storage."""
+    is_half = x.is_floating_point() and x.itemsize < 4
+    return x.detach().float() if is_half else x.detach().clone()
+
+
+def _distance(got: Tensor, wanted: Tensor) -> Tensor:
+    if not got.numel():
+        return torch.ones(wanted.shape)
+    got, wanted = (one.cpu().to(torch.complex128) for one in (got, wanted))
+    return difference(got.real, wanted.real).abs() + difference(got.imag, wanted.imag).abs()
 
 
 def _last_bit(dtype: torch.dtype) -> float:

@@ -9,14 +9,19 @@ from torch import Tensor
 from torchlie._batch import seeded_normal
 from torchlie.models.batches import InputBatch
 from torchlie.symmetry.domains.base import Inputs
-from torchlie.symmetry.groups.elements import Element
-from torchlie.symmetry.groups.resampling import centred_axis
+from torchlie.symmetry.groups.resampling import centred_axis, soften
+from torchlie.symmetry.types.base import Type
 from torchlie.symmetry.types.fields import Field
 
-# An edge is disturbed this many cells deep, since a stride may pass over the outermost.
+# An edge is this many cells deep: a stride may pass over the outermost, and a turn interpolates.
 _EDGE = 2
-# And by so many times the input's size, which gets through maxima and dead units.
+# It is disturbed by so many times the input's size, which gets through maxima and dead units.
 _DISTURBANCE = 4
+
+
+def positions(inputs: Inputs, kind: Type, x: Tensor) -> tuple[int, ...]:
+    """The axes along which a tensor's pixels move, if any."""
+    return kind.positions(inputs.frame, x.ndim) if isinstance(kind, Field) else ()
 
 
 def _along(values: Tensor, axis: int, ndim: int) -> Tensor:
@@ -26,22 +31,24 @@ def _along(values: Tensor, axis: int, ndim: int) -> Tensor:
     return values.view(shape)
 
 
-def with_other_edges(inputs: Inputs, batch: InputBatch, shifted: Sequence[bool]) -> InputBatch:
-    """The batch with other values at both ends of those of its grid's axes that are `shifted`."""
+def with_other_edges(
+    inputs: Inputs, batch: InputBatch, shifted: Tensor, depth: float
+) -> InputBatch:
+    """The batch with other values at both ends of each `shifted` axis, this share of it deep."""
 
-    def disturb(kind: object, x: Tensor) -> Tensor:
-        if not isinstance(kind, Field):
-            return x
-        edge = torch.zeros((), dtype=torch.bool)
-        for axis, moves in zip(kind.positions(inputs.frame, x.ndim), shifted, strict=True):
-            outer = centred_axis(x.shape[axis]).abs() > x.shape[axis] / 2 - _EDGE
+    def disturb(kind: Type, x: Tensor) -> Tensor:
+        edge = torch.tensor(False)
+        for axis, moves in zip(positions(inputs, kind, x), shifted, strict=False):
+            outer = centred_axis(x.shape[axis]).abs() > x.shape[axis] * (0.5 - depth) - _EDGE
             edge = edge | _along(outer & moves, axis, x.ndim)
-        noise = seeded_normal(x.shape, 0, x.float())
-        other = x.flatten()[noise.flatten().argsort()].view(x.shape)
+        noise = seeded_normal(x.shape, 0, x.real.float())
         if x.is_floating_point() and x.frac().any():
             other = _DISTURBANCE * noise.to(x) * x.square().mean().sqrt()
             other = other.abs() if x.min() >= 0 else other
-        return torch.where(edge.to(x.device), other, x)
+        else:  # codes must be such as the model knows: any of them, however rare
+            codes = x.real.unique()
+            other = codes[(noise.abs() * 1e6).long() % len(codes)].to(x)
+        return other.where(edge.to(x.device), x)
 
     return inputs.map(batch, disturb)
 
@@ -52,26 +59,16 @@ def interior(touched: Tensor, axes: Sequence[int]) -> list[range]:
     box = [range(size // 2, size // 2 + 1) for size in cells.shape[: len(axes)]]
     # From the lines through the centre, and then from all lines within what those leave.
     for place in [*range(len(axes)), *range(len(axes))]:
-        within = [slice(run.start, run.stop) for run in box]
-        within[place] = slice(None)
-        line = cells[tuple(within)].movedim(place, 0)
-        if not line.numel():
-            break
-        ends = [-1, *line.reshape(len(line), -1).any(1).nonzero()[:, 0].tolist(), len(line)]
-        box[place] = max((range(a + 1, b) for a, b in pairwise(ends)), key=len)
+        within = [slice(None) if n == place else slice(r.start, r.stop) for n, r in enumerate(box)]
+        if (line := cells[tuple(within)].movedim(place, 0)).numel():
+            ends = [-1, *line.reshape(len(line), -1).any(1).nonzero()[:, 0].tolist(), len(line)]
+            box[place] = max((range(a + 1, b) for a, b in pairwise(ends)), key=len)
     return box
 
 
-def shifted_cells(kind: Field, elements: Sequence[Element], x: Tensor) -> Tensor:
-    """(elements, axes): by how many of its own cells each placed element shifts the map."""
-    axes = kind.positions(elements[0], x.ndim)
-    found = {one: one.concrete(axes=axes).cells(x) for one in set(elements)}
-    return torch.tensor([found[one] for one in elements])
-
-
 def inside(box: Sequence[range], axes: Sequence[int], cells: Tensor, x: Tensor) -> Tensor:
-    """The cells that are in the box both before a shift and after it."""
-    kept = torch.ones((), dtype=torch.bool)
+    """The entries that are in the box both before and after shifts by `cells` (B, axes)."""
+    kept = torch.tensor(True)
     for run, axis, shift in zip(box, axes, cells.T[..., None], strict=True):
         place = torch.arange(x.shape[axis])
         within = (place >= run.start + shift.clamp_min(0)) & (place < run.stop + shift.clamp_max(0))
@@ -79,7 +76,17 @@ def inside(box: Sequence[range], axes: Sequence[int], cells: Tensor, x: Tensor) 
     return kept
 
 
+def softened(inputs: Inputs, batch: InputBatch) -> InputBatch:
+    """The batch without the corners and the fine detail that an oblique turn would lose."""
+
+    def change(kind: Type, x: Tensor) -> Tensor:
+        axes = positions(inputs, kind, x)
+        return soften(x.movedim(axes, (-2, -1))).movedim((-2, -1), axes) if axes else x
+
+    return inputs.map(batch, change)
+
+
 def disc(axes: Sequence[int], x: Tensor) -> Tensor:
-    """The cells that no turn takes out of the map, or near its edge."""
+    """The entries that no turn takes out of the map, or to its edge."""
     down, across = (_along(centred_axis(x.shape[axis]), axis, x.ndim) for axis in axes)
-    return down.hypot(across) <= max(min(x.shape[axis] for axis in axes) / 2 - 2, 1)
+    return down.hypot(across) <= max(min(x.shape[axis] for axis in axes) / 2 - _EDGE, 1)

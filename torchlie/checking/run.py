@@ -1,35 +1,37 @@
-"""A check from its first batch to its result."""
+"""Which passes a check makes for each batch, and what it enters of them."""
 
 import math
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchlie._processes import Processes
-from torchlie.checking import draws
-from torchlie.checking.comparison import Gaps, difference
-from torchlie.checking.passes import Checked, LeafFor, MovedPass, Passes, as_double
+from torchlie.checking import draws, regions
+from torchlie.checking.comparison import HALF, Gaps, difference
+from torchlie.checking.draws import Deal
+from torchlie.checking.ledger import Failure, Ledger
+from torchlie.checking.passes import Checked, LeafFor, Metric, MovedPass, Passes
 from torchlie.checking.result import CheckResult
-from torchlie.checking.tally import BLURRED, Ledger
 from torchlie.models.batches import InputBatch
 from torchlie.models.calling import Runner
-from torchlie.symmetry.domains.base import Elements, Inputs
+from torchlie.models.functions import FunctionModel
+from torchlie.symmetry.domains.base import Inputs
 from torchlie.symmetry.groups.elements import IDENTITY, Element
-from torchlie.symmetry.groups.resampling import soften
-from torchlie.symmetry.types.base import POINTS
-from torchlie.symmetry.types.fields import Field
+from torchlie.symmetry.types.base import EXACT_RESIDUAL, relative_distance
 
-Metric = Callable[[Any, Any], Any]
-
-# A copy that is to have no symmetry of its own has its points moved by this share of their spread.
-_DISPLACEMENT = 0.15
 # Noise of more last bits than this may be a random draw, which one more pass finds out.
 _NOISY_BITS = 1000
-# Passes that only explain stay within this many for every three elements.
+# A leak is looked for only within this many passes for every three elements.
 _BUDGET = 6
+# A failure has gone if this share of its squared difference is left.
+_GONE = 1e-2
+_FAR_NOTE = "In half precision, rounding hides all but gross faults far from the origin."
+_STRIDED = "has larger cells than the input, so it follows only Shifts with a `step`"
+_NO_INTERIOR = (
+    "differs, but the border reaches all of it, and may be why. Use larger inputs, or `tolerance=`"
+)
 
 
 def check_batches(
@@ -53,14 +55,13 @@ def check_batches(
     """
     require_options(tolerance, metric, seed)
     checker = Checker(Checked(runner, inputs, leaf_for, output_types), tolerance, metric, seed)
-    processes = processes or Processes(False)
+    processes, whole = processes or Processes(False), Ledger()
     with processes.failing_together():
         for batch in batches:
-            checker.add(batch, start + len(checker.tally.indices))
-    whole = Ledger()
-    for tally in processes.gather(checker.tally):
-        whole.add(tally)
-    return whole.result(str(inputs.group), tolerance)
+            checker.add(batch, start + checker.ledger.count)
+    for ledger in processes.gather(checker.ledger):
+        whole.add(ledger)
+    return whole.result(str(inputs.group), None if tolerance is None else float(tolerance))
 
 
 def require_options(tolerance: Any, metric: Any, seed: Any) -> None:
@@ -77,264 +78,194 @@ def require_options(tolerance: Any, metric: Any, seed: Any) -> None:
         raise TypeError(f"Expected `seed` to be an integer, got {seed!r}.")
 
 
-@dataclass
 class Checker:
-    """Adds one batch after another to its tally."""
+    """Enters one batch after another in its ledger."""
 
-    subject: Checked
-    tolerance: float | None
-    metric: Metric | None
-    seed: int
-
-    def __post_init__(self) -> None:
-        self.inputs, self.tally = self.subject.inputs, Ledger()
-        self.tally.notes = dict.fromkeys(self.inputs.notes)
+    def __init__(
+        self, checked: Checked, tolerance: float | None, metric: Metric | None, seed: int
+    ) -> None:
+        self.checked, self.inputs, self.seed = checked, checked.inputs, seed
+        self.is_strict, self.metric = tolerance is None, metric
+        self.ledger = Ledger(notes=dict.fromkeys(self.inputs.notes))
 
     def add(self, batch: InputBatch, start: int) -> None:
         """Check a batch whose first sample has this index."""
-        tally, inputs, group = self.tally, self.inputs, self.inputs.group
-        batch, is_first = self.subject.runner.working_copy(batch), not tally.indices
-        self._rows = torch.arange(len(batch)) + len(tally.indices)
-        tally.indices += self._rows.tolist()
-        passes = Passes(self.subject, batch)
-        tally.unjudged |= passes.unjudged
-        seeds = [f"{self.seed} {index}" for index in (-1, *range(start, start + len(batch)))]
-        seeds = seeds if passes.can_act_apart else seeds[:2]
+        ledger, inputs, group = self.ledger, self.inputs, self.inputs.group
+        passes = Passes(self.checked, batch := self.checked.runner.working_copy(batch))
+        self._describe(passes)
+        apart = inputs.can_act_apart(batch) and all(
+            passes.can_move_apart(path) for path in passes.leaves
+        )
+        seeds = [
+            f"{self.seed} {n}" for n in (-1, *range(start, start + (len(batch) if apart else 1)))
+        ]
+        kinds = [(leaf.kind, passes.output[path]) for path, leaf in passes.leaves.items()]
 
         def is_defined(one: Element) -> bool:
-            kinds = (leaf.kind for leaf in passes.leaves.values())
-            return inputs.is_defined(one) and all(k.is_defined(inputs.place(one)) for k in kinds)
+            return inputs.is_defined(one) and all(k.is_defined(inputs.place(one)) for k, _ in kinds)
 
         def is_exact(one: Element) -> bool:
-            pairs = ((leaf.kind, passes.output[path]) for path, leaf in passes.leaves.items())
-            exact = (kind.is_exact(inputs.place(one), x) for kind, x in pairs)
+            exact = (kind.is_exact(inputs.place(one), x) for kind, x in kinds)
             return is_defined(one) and inputs.is_exact(one) and all(exact)
 
-        drawn = [deal[0][0] for deal in draws.dealt(group, inputs, seeds[:2], lambda _: True)]
-        is_whole = all(map(is_exact, drawn))
-        part = group if is_whole else group.exact_part
-        deals = draws.dealt(part, inputs, seeds, (lambda _: True) if is_whole else is_exact)
+        drawn = [deal.elements[0] for deal in draws.dealt(group, inputs, seeds[:2])]
         if group.has_border:
             passes.measure_border(drawn)
-        self._run(passes, deals)
-        if not is_whole and self.tolerance is not None and all(map(is_defined, drawn)):
-            soft = inputs.map(batch, lambda kind, x: _softened(inputs, kind, x))
+        if is_whole := all(map(is_exact, drawn)):
+            deals = draws.dealt(group, inputs, seeds)
+        else:
+            deals = draws.dealt(group.exact_part, inputs, seeds, is_exact)
+        moved = self._run(passes, deals)
+        self._note_still(batch, deals)
+        if self.is_strict and not ledger.count:
+            self._try_handed(batch, deals)
+        if not (is_whole or self.is_strict) and all(map(is_defined, drawn)):
             oblique = draws.dealt(group, inputs, seeds, lambda one: not is_exact(one))
-            passes = Passes(self.subject, soft)
-            passes.interpolates = True
-            self._run(passes, [[(one, len(deals) + n) for one, n in deal] for deal in oblique])
+            oblique = [Deal(one, tuple(len(deals) + n for n in ns)) for one, ns in oblique]
+            moved += self._run(Passes(self.checked, regions.softened(inputs, batch), True), oblique)
         elif not is_whole:
-            tested = f"Only {part} was tested" if deals else "Nothing was tested"
-            tally.doubts[
-                f"{tested}: the rest of {group} is not exact on these inputs. "
-                "With `tolerance=`, oblique angles are interpolated."
-            ] = None
-        elif is_first and self.tolerance is None and not self._has_failed:
-            self._try_chirality(batch, deals)
+            tested = f"Only {group.exact_part} was tested" if deals else "Nothing was tested"
+            hint = "With `tolerance=`, oblique angles are interpolated."
+            ledger.doubts[f"{tested}, as the rest of {group} is not exact here. {hint}"] = None
+        if moved:
+            ledger.top_classes.update(
+                scores=len(batch), changes=int(torch.stack(moved).any(0).sum())
+            )
+        ledger.count += len(batch)
 
-    @property
-    def _has_failed(self) -> bool:
-        return any(map(self._is_broken, {path for path, _ in self.tally.evidence}))
+    def _describe(self, passes: Passes) -> None:
+        self.ledger.unjudged |= passes.unjudged
+        self.ledger.last_bits |= passes.last_bits
+        for path in passes.leaves:
+            self.ledger.add_moments(path, passes.moments(path))
+            if passes.owners(path) is None and not passes.near_output[path].equal(
+                passes.output[path]
+            ):
+                self.ledger.responds.add(path)
 
-    def _is_broken(self, path: str) -> bool:
-        return all(one.failures for key, one in self.tally.evidence.items() if key[0] == path)
-
-    def _try_chirality(self, batch: InputBatch, deals: list[draws.Deal]) -> None:
-        """Most small molecules are their own mirror image, where left and right cancel."""
-        lead, hands = self.inputs.types.get(self.inputs.path), list(zip(*deals, strict=True))
-        mirrors = [card for hand in hands for card in [c for c in hand if c[0].reflects][:1]]
-        if lead is None or lead.precedence != POINTS or not hands or len(mirrors) < len(hands):
-            return
-        passes = Passes(self.subject, draws.displaced(self.inputs, batch, _DISPLACEMENT))
-        trial = passes.compare(_elements(mirrors))
-        if any(one.is_suspect and not one.is_plain for one in trial.comparisons.values()):
-            trial.repeat()
-        for key, one in trial.comparisons.items():
-            if one.is_broken:
-                self._record(trial, key, one, mirrors, ", once the points are displaced a little")
-
-    def _run(self, passes: Passes, deals: list[draws.Deal]) -> None:
-        known: dict[tuple[str, int], Tensor] = {}
-        is_random: bool | None = None
+    def _run(self, passes: Passes, deals: list[Deal]) -> list[Tensor]:
+        """Make a pass for each deal. If there are scores, returns whose top class each changed."""
+        ledger, changes, is_noisy = self.ledger, [], passes.draws_numbers
+        earlier: dict[tuple[str, int], Tensor] = {}
         for deal in deals if passes.leaves else ():
-            trial = passes.compare(_elements(deal))
-            for key, one in trial.comparisons.items():
-                one.known_noise = known.get(key)
-            if self.tolerance is None and any(
-                one.is_suspect
-                and (
-                    trial.condition > draws.FAR
-                    or not (self.tally.evidence[key].failures or one.is_plain)
-                )
-                for key, one in trial.comparisons.items()
-            ):
-                trial.repeat()
-            for key, one in trial.comparisons.items():
-                self._record(trial, key, one, deal)
-                if one.change is None or trial.condition > draws.FAR or one.is_broken:
-                    continue
-                noise = one.by_sample(one.repeat_noise.square(), "mean").sqrt()
-                known[key] = noise.median().expand(len(noise))
-                if (
-                    is_random is None
-                    and noise.max() > _NOISY_BITS * passes.spacing * one.moments[2].mean().sqrt()
-                ):
-                    is_random = self._is_random(passes)
-            self._note_inputs(trial, deal, is_first=deal is deals[0])
-        budget = _BUDGET * math.ceil(len(deals) / 3)
-        if (
-            self.tally.leaks is None
-            and self.tolerance is None
-            and passes.count < budget
-            and self._has_failed
-        ):
+            moved = MovedPass(passes, deal)
+            for key in earlier if passes.spacing < HALF else ():
+                moved.gaps[key].earlier = earlier[key]
+            self._settle(moved)
+            for key, one in moved.gaps.items():
+                self._enter(moved, key, one)
+                if one.change is not None and not (deal.is_far or one.is_broken):
+                    earlier[key], noise = one.rounding, one.change.abs().median()
+                    is_noisy |= bool(noise > _NOISY_BITS * one.spacing * one.spread.mean())
+            if self.metric is not None:
+                distances = moved.distances(self.metric)
+                places = torch.tensor(deal.places).expand(len(distances))
+                ledger.distances.enter(ledger.count, places, distances, torch.ones(len(distances)))
+                ledger.distances.fail(_worst(deal, distances, ""))
+            changes += _top_class_changes(moved)
+        if is_noisy and self.is_strict and not ledger.is_random:
+            ledger.is_random = _is_random(passes)
+        # A function has been called once before, to find the modules in it.
+        used = passes.count + isinstance(passes.runner.model, FunctionModel)
+        if self.is_strict and ledger.leaks is None and used < _BUDGET * math.ceil(len(deals) / 3):
             self._try_sharing(passes, deals)
+        return changes
 
-    def _is_random(self, passes: Passes) -> bool:
-        again = passes.call(passes.batch)
-        for path, x in again.items():
-            before = passes.output[path]
-            limit = (
-                100 * passes.spacing * before.abs().nan_to_num(0, 0).float().median()
-                if before.is_floating_point()
-                else 0
-            )
-            if (difference(as_double(x), as_double(before)).abs() > float(limit)).any():
-                self.tally.doubts["The model is random: one input gave two outputs."] = None
-                return True
-        return False
+    def _settle(self, moved: MovedPass) -> None:
+        """Repeat the pass if that could change a verdict."""
+        open_ = [one for key, one in moved.gaps.items() if not self.ledger.accounts[key].failure]
+        suspects = [one for one in open_ if self.is_strict and one.is_suspect]
+        if any(moved.deal.is_far or not one.is_plain for one in suspects):
+            moved.repeat()
 
-    def _try_sharing(self, passes: Passes, deals: list[draws.Deal]) -> None:
-        path = next(path for path in self.tally.witnesses if self._is_broken(path))
-        self.tally.leaks = False
-        if len(deals[0]) > 1 and path in passes.leaves:
-            witness = self.tally.witnesses[path][1]
-            witness = deals[0][0][0] if witness is IDENTITY else witness
-            shared = passes.compare(witness).comparisons
-            gaps = [
-                float(one.by_sample(one.gap.square(), "mean").max())
-                for key, one in shared.items()
-                if key[0] == path
-            ]
-            self.tally.leaks = min(gaps) < 1e-3 * self.tally.witnesses[path][0]
-
-    def _record(
-        self,
-        trial: MovedPass,
-        key: tuple[str, int],
-        one: Gaps,
-        deal: draws.Deal,
-        remark: str = "",
-    ) -> None:
-        passes, path, evidence = trial.passes, key[0], self.tally.evidence[key]
-        size = len(self._rows)
-        squares = one.by_sample(one.gap.square()).expand(size)
-        region = passes.region(path, trial.elements, trial.expected[path][0])
-        counted = one.ordinary
-        if region is not None and region.ndim:
-            wanted = passes.leaves[path].comparable(trial.expected[path][0])
-            region = passes.region(path, trial.elements, wanted)
-            assert region is not None
-            counted = counted & passes.table(path, region.expand(wanted.shape)).repeat(
-                1, 1 + wanted.is_complex()
-            )
-        counts = one.by_sample(counted).expand(size)
-        kinds = torch.tensor([kind for _, kind in deal]).expand(size)
-        evidence.squares.append(torch.stack([self._rows, kinds, squares, counts]))
-        means = (squares / counts.clamp_min(1))[: len(deal)]
-        element = deal[int((means * torch.tensor([e is not IDENTITY for e, _ in deal])).argmax())][
-            0
-        ]
-        cells = (
-            passes.cells(path, trial.elements)
-            if passes.inputs.group.has_border or passes.inputs.place(element).wraps
-            else torch.zeros(0)
-        )
-        error = math.sqrt(
-            float(
-                squares.sum() / counts.sum().clamp_min(1) / one.moments[2].mean().clamp_min(1e-300)
-            )
-        )
-        failure = ""
-        if self.tolerance is not None:
-            failure = "is off" if one.is_suspect else ""
-        elif cells.frac().any() and one.is_suspect:
-            failure = "has cells larger than the input's, so Shifts needs a `step`"
-        elif path in passes.boxes and region is None and one.is_suspect:
-            evidence.doubts.append(
-                "differs, but the border reaches all of it, and may be why. "
-                "Use larger inputs, or `tolerance=`"
-            )
-        elif one.is_broken:
-            failure = f"does not follow {element}{remark}"
-        elif passes.spacing * trial.condition > 1 / 4 and trial.condition > draws.FAR:
-            self.tally.notes[
-                "At this precision, rounding hides all but gross faults far from the origin."
-            ] = None
-            evidence.squares.pop()
-        elif one.jumps or (one.moments[2].any() and error > BLURRED):
-            evidence.doubts.append(
-                "differs, but as much when the inputs barely change: it has ties, "
-                "is random, or drowns in rounding"
-            )
+    def _enter(self, moved: MovedPass, key: tuple[str, int], one: Gaps, remark: str = "") -> None:
+        passes, deal, path, account = moved.passes, moved.deal, key[0], self.ledger.accounts[key]
+        squares, counts = moved.squares(key)
+        failure = _worst(deal, squares / counts.clamp_min(1), "")
         if one.expected.isnan().any() and not passes.is_ragged:
-            evidence.doubts.append("holds NaN")
-        if failure:
-            evidence.failures.append((float(means.max()), element, failure))
-            self.tally.witness(path, float(means.max()), element)
+            account.doubt = "holds NaN"
+        if not one.is_suspect:
+            pass
+        elif not self.is_strict:
+            account.fail(failure)
+        elif moved.cells(path).frac().any():
+            account.fail(failure._replace(words=_STRIDED))
+        elif moved.regions[path] is None:
+            account.doubt = _NO_INTERIOR
+        elif one.is_broken:
+            account.fail(failure._replace(words=f"does not follow {failure.element}{remark}"))
+        if deal.is_far and one.spacing > HALF and not (self.is_strict and one.is_broken):
+            self.ledger.notes[_FAR_NOTE] = None
+            return
+        places = torch.tensor(deal.places).expand(len(squares))
+        account.enter(self.ledger.count, places, squares, counts)
+        jumps = one.by_sample(one.gap.abs() - one.own_bits, "amax")
+        account.jump = max(account.jump, float(jumps.max()))
 
-    def _note_inputs(self, trial: MovedPass, deal: draws.Deal, is_first: bool) -> None:
-        tally, passes, size = self.tally, trial.passes, len(self._rows)
-        kinds = torch.tensor([kind for _, kind in deal]).expand(size)
-        changed = torch.zeros(size, dtype=torch.bool)
-        after = trial.moved.tensors()
-        for path, x in passes.batch.tensors().items():
-            if x.shape != after[path].shape:
-                changed |= True
-            elif after[path] is not x and x.numel():
-                limit = 1e-5 * x.abs().nan_to_num(0, 0).max() if x.is_floating_point() else 0
-                differs = (
-                    (after[path] != x) & ((after[path].float() - x.float()).abs() > limit)
-                ).cpu()
-                owners = self.inputs.owners(passes.batch, x, path)
-                if owners is None:
-                    changed |= differs.any()
-                else:
-                    changed[owners[differs.reshape(len(owners), -1).any(1)]] = True
-        for kind in {kind for one, kind in deal if one is not IDENTITY}:
-            tally.moved[kind] = tally.moved.get(kind, False) or bool(changed[kinds == kind].any())
-        for path in passes.leaves if is_first and not passes.interpolates else ():
-            tally.moments[path].append(passes.moments(path))
-            tally.varying.add(path)
-        if self.metric is not None:
-            distances = trial.distances(self.metric)
-            tally.distances.append(torch.stack([self._rows, kinds, distances, torch.ones(size)]))
-            worst = int(distances[: len(deal)].argmax())
-            tally.witness("metric", float(distances[worst]), deal[worst][0])
-        for path, leaf in passes.leaves.items():
-            x, got = passes.output[path], trial.got[path]
-            if (
-                leaf.kind.is_invariant
-                and x.is_floating_point()
-                and x.ndim == 2
-                and len(x) == size
-                and x.shape[1] > 1
-                and got.shape == x.shape
-            ):
-                lead = got.amax(1) - got.gather(1, x.argmax(1, keepdim=True))[:, 0]
-                flips = lead.cpu() > trial.comparisons[path, 0].allowed.amin(1)
-                for row, flip in zip(self._rows.tolist(), flips.tolist(), strict=True):
-                    tally.top_classes[row] = flip or tally.top_classes.get(row, False)
-                break
+    def _note_still(self, batch: InputBatch, deals: list[Deal]) -> None:
+        """An element that leaves every input as it is has tested nothing."""
+
+        def moves(element: Element) -> bool:
+            pairs = zip(
+                self.inputs.act(batch, element).tensors().values(),
+                batch.tensors().values(),
+                strict=True,
+            )
+            return any(relative_distance(*pair) > EXACT_RESIDUAL / 100 for pair in pairs)
+
+        # Those of the first samples, since one random shift may be a period of all inputs.
+        for element, place in (
+            card for deal in deals for card in list(zip(*deal, strict=True))[:3]
+        ):
+            if element is not IDENTITY and self.ledger.still.get(place, element):
+                self.ledger.still[place] = None if moves(element) else element
+
+    def _try_handed(self, batch: InputBatch, deals: list[Deal]) -> None:
+        cards = (card for deal in deals for card in zip(*deal, strict=True))
+        if self.ledger.broken() or not (mirror := next((c for c in cards if c[0].reflects), None)):
+            return
+        if (handed := draws.with_handedness(self.inputs, batch)) is not None:
+            self._settle(
+                moved := MovedPass(Passes(self.checked, handed), Deal(mirror[:1], mirror[1:]))
+            )
+            for key, one in moved.gaps.items():
+                if one.is_broken:
+                    self._enter(moved, key, one, ", once the points are displaced a little")
+
+    def _try_sharing(self, passes: Passes, deals: list[Deal]) -> None:
+        """Whether the worst failure goes when all samples have its element."""
+        broken = {p: one for p, one in self.ledger.broken().items() if p in passes.leaves}
+        if broken and len(deals[0].elements) > 1:
+            path = max(broken, key=lambda path: broken[path].size)
+            shared = MovedPass(passes, Deal((broken[path].element,), (0,)))
+            sums = (shared.squares(key) for key in shared.gaps if key[0] == path)
+            left = min(float((squares / counts.clamp_min(1)).max()) for squares, counts in sums)
+            self.ledger.leaks = left < _GONE * broken[path].size
 
 
-def _elements(deal: draws.Deal) -> Elements:
-    return deal[0][0] if len(deal) == 1 else [element for element, _ in deal]
+def _worst(deal: Deal, sizes: Tensor, words: str) -> Failure:
+    """The sample that is off by most, of those that have moved."""
+    elements = list(deal.elements) * (len(sizes) // len(deal.elements))
+    moves = torch.tensor([one is not IDENTITY for one in elements])
+    row = int(sizes.nan_to_num(math.inf).where(moves, -math.inf).argmax())
+    return Failure(float(sizes.max()), elements[row], words)
 
 
-def _softened(inputs: Inputs, kind: object, x: Tensor) -> Tensor:
-    """An image without the corners and the fine detail that an oblique turn would lose."""
-    if not isinstance(kind, Field):
-        return x
-    axes = kind.positions(inputs.frame, x.ndim)
-    return soften(x.movedim(axes, (-2, -1))).movedim((-2, -1), axes)
+def _is_random(passes: Passes) -> bool:
+    """Whether the same inputs give other outputs, by more than the order of a sum would."""
+    for path, x in passes.call(passes.batch, passes.output).items():
+        limit = _NOISY_BITS / 10 * min(passes.spacing, HALF) * passes.moments(path)[2].mean().sqrt()
+        if (difference(*passes.tables(path, passes.output[path], x)).abs() > limit).any():
+            return True
+    return False
+
+
+def _top_class_changes(moved: MovedPass) -> list[Tensor]:
+    """For the first leaf of invariant scores (B, classes), if any. Rounding changes none."""
+    for path, leaf in moved.passes.leaves.items():
+        x, got = moved.passes.output[path], moved.got[path]
+        is_scores = x.ndim == 2 and x.is_floating_point() and x.shape[1] > 1
+        if leaf.kind.is_invariant and is_scores and len(x) == len(got) == len(moved.passes.batch):
+            is_off = (moved.gaps[path, 0].excess > 0).any(1)
+            return [(got.argmax(1) != x.argmax(1)).cpu() & is_off]
+    return []
