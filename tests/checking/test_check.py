@@ -18,6 +18,8 @@ from torchlie.symmetry import Boxes, Field, Points, Scalars, Shifts, Vectors
 MAPS, SCORES = Symmetry("C4", "image", "image"), Symmetry("C4", "image", "invariant")
 SHIFTS, RIGID = Symmetry("shifts", None, "image"), Symmetry("E(3)", "points", "invariant")
 
+CHANCE = np.random.default_rng(0)
+
 
 @pytest.fixture(autouse=True)
 def seeded():
@@ -160,7 +162,7 @@ def test_inputs_that_stayed_or_were_picked_are_named():
     [
         (lambda x: pooled(x) + torch.rand(len(x), 3), images(), "random"),
         (lambda x: pooled(x) + 1e-3 * torch.rand(len(x), 3), images(), "random"),
-        (lambda x: pooled(x) + 1e-3 * np.random.default_rng().random(), images(), "random"),
+        (lambda x: pooled(x) + 1e-3 * torch.tensor(CHANCE.random((8, 3))), images(), "random"),
         (lambda x: F.dropout(pooled(x), 0.5), images(), "random"),
         (lambda x: torch.ones(len(x), 3), images(), "constant"),
         (lambda x: 0 * corner(x) + torch.arange(3), images(), "constant"),

@@ -25,6 +25,8 @@ _LAST_BITS = 2
 _MARGIN, _HALF_MARGIN = 6, 2
 # and by so many times the usual change of a difference in the repeat, or else the largest.
 _REPEAT_MARGIN, _PEAK_MARGIN = 8, 3
+# A difference of so many times its noise is beyond chance.
+_CLEAR = 30
 # Where nothing can be nudged, float32 may leave this share of a channel's spread.
 _UNMEASURED = 2e-5
 # A channel's own noise is known from so many rows on, and what most samples do from so many.
@@ -40,13 +42,12 @@ def difference(got: Tensor, wanted: Tensor) -> Tensor:
 
 
 def unmasked(table: Tensor, response: Tensor) -> Tensor:
-    """The entries that are finite and no mask. Masks do not respond to the inputs."""
+    """The entries that are finite and no mask. A mask responds not at all, or comes and goes."""
     size = table.abs()
     usual = size[response != 0] if response.any() else size[size < _MASK]
-    is_large = size >= (
-        max(_MASK, _MASK_RATIO * float(usual.median())) if len(usual) else torch.inf
-    )
-    return size.isfinite() & ~(is_large & (response.abs() <= _MASK_RESPONSE * size))
+    limit = max(_MASK, _MASK_RATIO * float(usual.median())) if len(usual) else torch.inf
+    stays = (size >= limit) & (response.abs() <= _MASK_RESPONSE * size)
+    return size.isfinite() & ~stays & (response.abs() < (size / 2).clamp_min(limit))
 
 
 def moments(table: Tensor, counted: Tensor) -> Tensor:
@@ -68,7 +69,7 @@ class Gaps:
         owners: The sample of each row.
         nudge, spacing, last_bit: The relative size of the nudge, of the model's rounding, and of
             this leaf's own, which is 0 for whole numbers.
-        change: How the gap changes with the nudge, once the pass is repeated.
+        change: By how much the gap changes with the nudge, once the pass is repeated.
         earlier: The rounding that the repeat of an earlier pass has shown.
     """
 
@@ -115,17 +116,22 @@ class Gaps:
         return _LAST_BITS * self.last_bit * (self.expected.abs() + self.origin).nan_to_num(0, 0)
 
     @cached_property
-    def excess(self) -> Tensor:
-        """How far each entry is beyond the rounding that is known without a repeat."""
+    def allowed(self) -> Tensor:
+        """Each entry's rounding, as far as it is known without a repeat."""
         if not self.last_bit:
-            return self.gap.abs()
+            return torch.zeros_like(self.gap)
         response = self.response.abs().where(self.counted & (self.response.abs() < HUGE), 0)
         stirred = (response + self._typical(response)) * self.spacing / self.nudge
         margin = _HALF_MARGIN if self.spacing > HALF else _MARGIN
         allowed = self.own_bits + margin * stirred + self.earlier
         if not response.any():
             allowed = allowed + margin * self.own_bits + _UNMEASURED * self.spread
-        return self.gap.abs() - allowed
+        return allowed
+
+    @cached_property
+    def excess(self) -> Tensor:
+        """How far each entry is beyond that."""
+        return self.gap.abs() - self.allowed
 
     @property
     def is_suspect(self) -> bool:
@@ -139,27 +145,37 @@ class Gaps:
         off = self.by_sample(self.excess, "amax") > _REPEAT_MARGIN * moved.maximum(moved.median())
         return int(off.sum()) >= max(len(off) // 2 + 1, _SAMPLES)
 
-    @cached_property
+    @property
     def rounding(self) -> Tensor:
         """The most that each entry and its like are off by rounding, as the repeat shows it."""
         assert self.change is not None
-        typical = self._typical(noise := self.change.abs())
-        peaks = self.by_sample((noise / typical).where(self.counted, 0).nan_to_num(0, 0), "amax")
+        typical = self._typical(self.change)
+        peaks = self.by_sample(
+            (self.change / typical).where(self.counted, 0).nan_to_num(0, 0), "amax"
+        )
         return max(_REPEAT_MARGIN, _PEAK_MARGIN * min(float(peaks.median()), HUGE)) * typical
 
-    @cached_property
-    def is_broken(self) -> bool:
-        """The verdict."""
+    @property
+    def is_narrow(self) -> bool:
+        """Whether a repeat may have come out so by chance."""
+        noise = self.allowed + (0 if self.change is None else self.change)
+        return bool((self.gap.abs() <= _CLEAR * noise).all())
+
+    def verdict(self) -> bool | None:
+        """True if rounding explains all, False if a fault lasts, and None for such as ties."""
         if self.change is None:
-            return self.is_plain
-        noise, gap, suspects = self.change.abs(), self.gap.abs(), self.excess > 0
-        lasting = gap > self.rounding + _REPEAT_MARGIN * noise
-        # Many entries, or many samples, seldom stay as they are by chance.
-        is_off = self.by_sample(suspects) > 0
-        steady = is_off & (self.by_sample(gap**2) > _PEAK_MARGIN**2 * self.by_sample(noise**2))
+            return not self.is_plain
+        noise, gap, suspects = self.change, self.gap.abs(), self.excess > 0
+        # Many entries of one size, or many samples, seldom stay as they are by chance.
+        squares, is_off = self.by_sample(gap**2), self.by_sample(suspects) > 0
+        steady = is_off & (squares > _PEAK_MARGIN**2 * self.by_sample(noise**2))
         if int(steady.sum()) < max(_SAMPLES, int(is_off.sum()) / 2):
-            steady &= self.by_sample(gap != 0) >= _ROWS
-        lasting = suspects & (lasting | steady[self.owners, None])
-        # A tie may come out the same way twice, but then others as large have not.
-        fleeting = ~lasting & (noise > gap[lasting].median() / 2) & (noise > gap - self.excess)
-        return bool(lasting.sum() > 2 * fleeting.sum())
+            steady &= squares > _SAMPLES * self.by_sample(gap**2, "amax")
+        lasting = (gap > self.rounding + _REPEAT_MARGIN * noise) | steady[self.owners, None]
+        if (lasting := lasting & suspects).any():
+            # A tie may come out the same way twice, but then others as large have not.
+            fleeting = ~lasting & (noise > self.allowed.clamp_min(gap[lasting].median() / 2))
+            return False if lasting.sum() > 2 * fleeting.sum() else None
+        # Rounding is much alike in all samples.
+        ratios = self.by_sample((gap / self.allowed).nan_to_num(0, HUGE), "amax").clamp_min(1)
+        return None if ratios.max() > _CLEAR**2 * ratios.median() else True

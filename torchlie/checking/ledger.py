@@ -15,7 +15,7 @@ from torchlie.symmetry.groups.elements import Element
 # Whatever explains them, an error or an entry's difference beyond these shares of the spread is no
 # pass. Sound networks in bfloat16 stay below them.
 _BLURRED, _JUMP = 0.1, 0.3
-_UNSTEADY = (
+UNSTEADY = (
     "differs, but as much when the inputs barely change: it has ties, is random, or drowns in "
     "rounding"
 )
@@ -160,7 +160,7 @@ class Ledger:
         if tolerance is None:
             is_unsteady = error > _BLURRED or account.jump > _JUMP * math.sqrt(scale)
             failure = None if self.is_random else failure
-            words = failure.words if failure else words or (_UNSTEADY if is_unsteady else "")
+            words = failure.words if failure else words or (UNSTEADY if is_unsteady else "")
         elif failure and error > tolerance and not self.distances.totals:
             words = f"has an error of {error:.2g}, which is above the tolerance"
         else:

@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from torchlie._batch import without_autocast
 from torchlie.checking import regions
@@ -15,7 +16,6 @@ from torchlie.checking.draws import Deal, nudged
 from torchlie.checking.leaves import Leaf, as_tensors, collated, matched, unreadable
 from torchlie.models.batches import InputBatch
 from torchlie.models.calling import Runner
-from torchlie.models.modules import all_tensors
 from torchlie.models.pytrees import find_tensors, is_nested, map_tensors, match_types
 from torchlie.symmetry.domains.base import Inputs
 from torchlie.symmetry.groups.elements import Element
@@ -25,8 +25,8 @@ Metric = Callable[[Any, Any], Any]
 Outputs = dict[str, Tensor]
 
 # Inputs are nudged by this share of their spread. That is far beyond float32's rounding, so it
-# parts ties and stirs any half precision inside a model, and yet leaves a fault much as it was.
-_NUDGE = 1e-3
+# parts ties, and yet leaves a fault as it was even in a sensitive model.
+_NUDGE = 1e-4
 # And by at least this many of their last bits.
 _NUDGE_BITS = 3
 # A Fourier transform spreads this share of a leaf's size over the whole map, which is no reach.
@@ -37,13 +37,27 @@ _DEPTHS = 0, 1 / 6, 1 / 3
 
 @dataclass
 class Checked:
-    """A model, and what each leaf of its output is held to."""
+    """A model, what each leaf of its output is held to, and the precisions that it uses."""
 
     runner: Runner
     inputs: Inputs
     leaf_for: LeafFor
     output_types: Any = None
     leaves: dict[str, Leaf | str] = field(default_factory=dict)
+    dtypes: set[torch.dtype] = field(default_factory=set)
+
+
+class _Precisions(TorchFunctionMode):
+    """Notes what a model computes in: it may turn to half precision inside, and back."""
+
+    def __init__(self, dtypes: set[torch.dtype]) -> None:
+        super().__init__()
+        self.dtypes = dtypes
+
+    def __torch_function__(self, function: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if isinstance(result := function(*args, **(kwargs or {})), Tensor):
+            self.dtypes.add(result.dtype)
+        return result
 
 
 class Passes:
@@ -70,11 +84,19 @@ class Passes:
         self.last_bits = {path: _last_bit(x.dtype) for path, x in found.items()}
         self.output = {path: _copy(x) for path, x in found.items() if x.numel()}
         self._find_leaves(checked)
-        self.spacing = max(self._coarsest_inside(), *self.last_bits.values(), 0)
-        lead = batch.inputs.cpu().to(torch.complex128)
+        # A model in float64 counts as one in float32, where its constants often come from.
+        dtypes = {torch.float32, self.runner.dtype, *(x.dtype for x in found.values())}
+        with _Precisions(checked.dtypes):
+            self._nudge(dtypes | checked.dtypes)
+        if max(map(_last_bit, dtypes | checked.dtypes)) > self.spacing:
+            self._nudge(dtypes | checked.dtypes)
+
+    def _nudge(self, dtypes: set[torch.dtype]) -> None:
+        lead = self.batch.inputs.cpu().to(torch.complex128)
         spread = float(lead.std(correction=0) / lead.abs().square().mean().sqrt().clamp_min(1e-300))
+        self.spacing = max(map(_last_bit, dtypes))
         self.nudge = max(_NUDGE * spread, _NUDGE_BITS * self.spacing)
-        self.near = nudged(self.inputs, batch, self.nudge)
+        self.near = nudged(self.inputs, self.batch, self.nudge)
         near = self.call(self.near, self.output)
         self.near_output = {p: x if x.numel() else self.output[p] for p, x in near.items()}
 
@@ -116,15 +138,6 @@ class Passes:
                 self.leaves[path] = leaf
             else:
                 self.unjudged[path] = leaf
-
-    def _coarsest_inside(self) -> float:
-        """A model in float64 counts as one in float32, where its constants often come from."""
-        dtypes = {torch.float32, self.runner.dtype}
-        dtypes |= {one.dtype for one in all_tensors(self.runner.model)}
-        device = self.runner.device.type
-        if torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device):
-            dtypes.add(torch.get_autocast_dtype(device))
-        return max(map(_last_bit, dtypes))
 
     def axes(self, path: str) -> tuple[int, ...]:
         """Those along which a leaf's pixels move."""
@@ -212,11 +225,11 @@ class MovedPass:
         with without_autocast(self.passes.runner.device):
             return {p: leaf.expected(batch, output[p], self.deal.acting) for p, leaf in leaves}
 
-    def _call(self, batch: InputBatch, like: dict[str, list[Tensor]], stir: float = 0) -> Outputs:
+    def _call(self, batch: InputBatch, like: dict[str, list[Tensor]], stir: int = 0) -> Outputs:
         inputs = self.passes.inputs
         with without_autocast(batch.inputs.device):
             moved = inputs.act(batch, self.deal.acting)
-        moved = nudged(inputs, moved, stir, seed=1) if stir else moved
+        moved = nudged(inputs, moved, 2 * self.passes.spacing, seed=stir) if stir else moved
         return self.passes.call(moved, {path: readings[0] for path, readings in like.items()})
 
     def cells(self, path: str) -> Tensor:
@@ -289,12 +302,13 @@ class MovedPass:
         squares = one.by_sample(one.gap.square())
         return squares.expand(size), one.by_sample(one.counted).expand(size)
 
-    def repeat(self) -> None:
+    def repeat(self, again: bool = False) -> None:
         """The same pass on the nudged batch. Far away, that nudge may be less than a last bit."""
-        stir = 2 * self.passes.spacing if self.deal.is_far else 0
+        stir = 1 + again if again or self.deal.is_far else 0
         got = self._call(self.passes.near, self._near, stir)
         for (path, number), one in self.gaps.items():
-            one.change = self._gap(path, got[path], self._near[path][number]) - one.gap
+            change = (self._gap(path, got[path], self._near[path][number]) - one.gap).abs()
+            one.change = change if one.change is None else change.maximum(one.change)
 
     def distances(self, metric: Metric) -> Tensor:
         """The user's metric for each sample, of two outputs that agree wherever none is judged."""

@@ -11,7 +11,7 @@ from torchlie._processes import Processes
 from torchlie.checking import draws, regions
 from torchlie.checking.comparison import HALF, Gaps, difference
 from torchlie.checking.draws import Deal
-from torchlie.checking.ledger import Failure, Ledger
+from torchlie.checking.ledger import UNSTEADY, Failure, Ledger
 from torchlie.checking.passes import Checked, LeafFor, Metric, MovedPass, Passes
 from torchlie.checking.result import CheckResult
 from torchlie.models.batches import InputBatch
@@ -22,7 +22,7 @@ from torchlie.symmetry.groups.elements import IDENTITY, Element
 from torchlie.symmetry.types.base import EXACT_RESIDUAL, relative_distance
 
 # Noise of more last bits than this may be a random draw, which one more pass finds out.
-_NOISY_BITS = 1000
+_NOISY_BITS = 300
 # A leak is looked for only within this many passes for every three elements.
 _BUDGET = 6
 # A failure has gone if this share of its squared difference is left.
@@ -154,8 +154,9 @@ class Checker:
             self._settle(moved)
             for key, one in moved.gaps.items():
                 self._enter(moved, key, one)
-                if one.change is not None and not (deal.is_far or one.is_broken):
-                    earlier[key], noise = one.rounding, one.change.abs().median()
+                if one.change is not None and not deal.is_far:
+                    earlier |= {key: one.rounding} if one.verdict() else {}
+                    noise = one.change.median()
                     is_noisy |= bool(noise > _NOISY_BITS * one.spacing * one.spread.mean())
             if self.metric is not None:
                 distances = moved.distances(self.metric)
@@ -177,11 +178,14 @@ class Checker:
         suspects = [one for one in open_ if self.is_strict and one.is_suspect]
         if any(moved.deal.is_far or not one.is_plain for one in suspects):
             moved.repeat()
+            if any(one.is_narrow and one.verdict() is not True for one in suspects):
+                moved.repeat(again=True)
 
     def _enter(self, moved: MovedPass, key: tuple[str, int], one: Gaps, remark: str = "") -> None:
         passes, deal, path, account = moved.passes, moved.deal, key[0], self.ledger.accounts[key]
         squares, counts = moved.squares(key)
         failure = _worst(deal, squares / counts.clamp_min(1), "")
+        is_blurred = deal.is_far and one.spacing > HALF
         if one.expected.isnan().any() and not passes.is_ragged:
             account.doubt = "holds NaN"
         if not one.is_suspect:
@@ -192,9 +196,11 @@ class Checker:
             account.fail(failure._replace(words=_STRIDED))
         elif moved.regions[path] is None:
             account.doubt = _NO_INTERIOR
-        elif one.is_broken:
+        elif (verdict := one.verdict()) is False:
             account.fail(failure._replace(words=f"does not follow {failure.element}{remark}"))
-        if deal.is_far and one.spacing > HALF and not (self.is_strict and one.is_broken):
+        elif verdict is None and not is_blurred:
+            account.doubt = UNSTEADY
+        if is_blurred and not (self.is_strict and account.failure):
             self.ledger.notes[_FAR_NOTE] = None
             return
         places = torch.tensor(deal.places).expand(len(squares))
@@ -229,7 +235,7 @@ class Checker:
                 moved := MovedPass(Passes(self.checked, handed), Deal(mirror[:1], mirror[1:]))
             )
             for key, one in moved.gaps.items():
-                if one.is_broken:
+                if one.verdict() is False:
                     self._enter(moved, key, one, ", once the points are displaced a little")
 
     def _try_sharing(self, passes: Passes, deals: list[Deal]) -> None:
