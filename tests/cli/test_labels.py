@@ -104,3 +104,24 @@ def test_bad_labels_get_one_line(run, words, cause):
     Path("gap.csv").write_text(TABLE.assign(day=np.r_[0, 1, np.nan, DAYS[3:]]).to_csv(index=False))
     np.save("a.npy", POINTS)
     assert cause in refusal(run("detect", *words.split()))
+
+
+def test_what_the_user_knows_reaches_the_search(run):
+    prompts = DAYS // 7
+    table = pd.DataFrame(POINTS + RNG.normal(size=(4, 6))[prompts])
+    table.assign(day=DAYS % 7, prompt=np.array(list("wxyz"))[prompts]).to_csv("a.csv")
+    fit = fit_of(run, "a.csv --labels day --period 7 --objects prompt --harmonics all")
+    assert fit["representation"] == [1, 2, 3] and fit["explained"] > 0.99
+    assert 0 <= fit["transfer"] <= 1
+    TABLE.to_csv("b.csv")
+    fit = fit_of(run, "b.csv --labels day --period-range 3,4 --independent --background 0.1")
+    assert fit["periods"] == pytest.approx([3.5], rel=1e-3)
+    assert "--objects goes with labels" in refusal(run("detect", "a.csv", "--objects", "prompt"))
+
+
+def test_directions_are_no_torus(run):
+    directions = Rotation.random(60, RNG).apply([0, 0, 1])
+    pd.DataFrame(np.c_[directions @ RNG.normal(size=(3, 4)), directions]).to_csv(
+        "a.csv", index=False, header=list("abcdxyz")
+    )
+    assert fit_of(run, "a.csv --labels x,y,z")["group"] == "SO(3)"

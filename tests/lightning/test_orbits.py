@@ -118,6 +118,20 @@ def test_it_logs_harmonics_as_they_form(tmp_path, options):
     assert got.get("orbit/period") == (None if "period" in options else 120)
 
 
+@pytest.mark.parametrize("in_batches", [True, False])
+def test_it_logs_how_well_an_operator_moves_unseen_objects(tmp_path, in_batches):
+    ids, shifts = TOKENS // 8, TOKENS % 8
+    signals = torch.randn(15, 8, generator=torch.Generator().manual_seed(0))
+    inputs = signals[ids[:, None], (torch.arange(8) - shifts[:, None]) % 8]
+    given = {"labels": shifts, "objects": ids, "images": inputs}
+    callback = OrbitDetection("", period=8, **{"labels": 1, "objects": 2} if in_batches else given)
+    model = Table()
+    model.forward, model.validation_step = lambda signal: 2 * signal, lambda *_: None
+    data = DataLoader(TensorDataset(inputs, shifts, ids), 40)
+    (got,) = trainer(tmp_path, callback).validate(model, data, verbose=False)
+    assert got["orbit/transfer"] > 0.999 and 1 < got["orbit/score"] <= 2
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

@@ -1,6 +1,7 @@
 """torchlie detect. Heavy imports wait for their use, so that help and errors come at once."""
 
 import json
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -45,10 +46,27 @@ def _separator(_context: Any, _option: Any, value: str | None) -> str | None:
 @list_option(
     "--labels",
     metavar="COLUMN",
-    help="Where each point belongs: a column, an array or a file. Several make a torus.",
+    help="Where each point belongs: a column, an array or a file. Several make a torus, unless "
+    "they are directions x,y,z or quaternions x,y,z,w.",
 )
 @click.option(
     "--period", callback=numbers, metavar="N", help="The labels' period. By default it is found."
+)
+@click.option(
+    "--period-range", callback=numbers, metavar="LOW,HIGH", help="Look for the period only there."
+)
+@click.option(
+    "--objects", metavar="COLUMN", help="Which rows show one thing: a column, an array or a file."
+)
+@click.option("--independent", is_flag=True, help="The rows are no drift and no recording.")
+@click.option(
+    "--harmonics",
+    type=click.Choice(["significant", "all"]),
+    default="significant",
+    help="Which to keep, with labels.",
+)
+@click.option(
+    "--background", default=0.0, metavar="SHARE", help="This share may be off the orbit, as 0.5."
 )
 @click.option("--dim", type=int, metavar="N", help="Keep this many principal components.")
 @click.option("--neighbors", type=int, metavar="N", help="Neighbourhood size for tangents.")
@@ -64,6 +82,9 @@ def _separator(_context: Any, _option: Any, value: str | None) -> str | None:
     "--decimal", type=click.Choice(list(_DECIMALS)), metavar="point|comma", help="The decimal mark."
 )
 @click.option("--header/--no-header", default=None, help="Whether the table names its columns.")
+@click.option(
+    "--out", type=PATH, metavar="FOLDER", help="Keep a batch's fits there; run it again to go on."
+)
 @json_option
 @output_option("Save as .json, or one cloud's plot as .png, .pdf or .svg.")
 def detect(
@@ -71,12 +92,14 @@ def detect(
     group: tuple[str, ...],
     labels: tuple[str, ...],
     period: tuple[float, ...],
+    objects: str | None,
     keys: tuple[str, ...],
     columns: tuple[str, ...],
     drop: tuple[str, ...],
     separator: str | None,
     decimal: str | None,
     header: bool | None,
+    out: Path | None,
     as_json: bool,
     outputs: tuple[Path, ...],
     **search: Any,
@@ -97,11 +120,20 @@ def detect(
     from torchlie.cli.readers.points import Cloud, read_clouds
 
     check_outputs(outputs, (".json", *PICTURES), files)
-    table = TableOptions(separator, _DECIMALS.get(decimal or ""), header, columns, drop, labels)
+    mark = _DECIMALS.get(decimal or "")
+    table = TableOptions(separator, mark, header, columns, drop, labels, objects)
     search["group"] = group[0] if len(group) == 1 else list(group) or "auto"
     search["period"] = period[0] if len(period) == 1 else period or None
-    if period and not labels:
-        raise BadInput("--period is that of the labels: name them with --labels.")
+    search["period_range"] = search["period_range"] or None
+    stated = {
+        "--period": period,
+        "--period-range": search["period_range"],
+        "--objects": objects,
+        "--independent": search["independent"],
+        "--harmonics": search["harmonics"] == "all",
+    }
+    if not labels and (flag := next((flag for flag, given in stated.items() if given), None)):
+        raise BadInput(f"{flag} goes with labels: name them with --labels.")
     clouds: list[Cloud] = []
     for path in files:
         source = Source(path)
@@ -115,9 +147,9 @@ def detect(
             continue
         terminal.show_notes(source)
         clouds += found
-    if len(clouds) == 1 and not clouds[0].stacked:
+    if len(clouds) == 1 and not clouds[0].stacked and out is None:
         return _detect_one(clouds[0], search, as_json, outputs)
-    return _detect_many(clouds, search, as_json, outputs)
+    return _detect_many(clouds, search, out, as_json, outputs)
 
 
 def _detect_one(
@@ -130,7 +162,7 @@ def _detect_one(
     from torchlie.cli.display import show_fit
 
     try:
-        fit = detection.detect(cloud.points, labels=cloud.labels, **search)
+        fit = detection.detect(cloud.points, labels=cloud.labels, objects=cloud.objects, **search)
     except (ValueError, TypeError) as error:
         raise BadInput(f"{cloud.name}: {error}") from error
     if as_json:
@@ -149,41 +181,52 @@ def _detect_one(
     return DONE
 
 
-def _with_labels_checked(cloud: "Cloud", period: Any) -> "Cloud":
+def _with_labels_checked(cloud: "Cloud", search: dict[str, Any]) -> "Cloud":
     """In a batch, bad labels are bad input, and not just a reason for "none"."""
-    from torchlie.detection.labelled.labels import read_labels
+    from torchlie.detection.labelled.batches import table_for
+    from torchlie.detection.options import read_options
 
     try:
         if not (cloud.problem or cloud.labels is None or cloud.points is None):
-            read_labels(cloud.labels, period, len(cloud.points))
+            given = cloud.labels, cloud.objects, len(cloud.points), search["period"]
+            table = table_for(*given, read_options(search["group"]))
+            table[~table.strays()].labels()
     except ValueError as error:
         return replace(cloud, problem=f"{cloud.name}: {error}")
     return cloud
 
 
 def _detect_many(
-    clouds: list["Cloud"], search: dict[str, Any], as_json: bool, outputs: tuple[Path, ...]
+    clouds: list["Cloud"],
+    search: dict[str, Any],
+    out: Path | None,
+    as_json: bool,
+    outputs: tuple[Path, ...],
 ) -> int:
     if pictures := [path for path in outputs if path.suffix.lower() in PICTURES]:
         raise BadInput(f"Cannot write {pictures[0]}: a plot shows one cloud, and this is a batch.")
-    clouds = [_with_labels_checked(cloud, search["period"]) for cloud in clouds]
+    clouds = [_with_labels_checked(cloud, search) for cloud in clouds]
     problems = [cloud.problem for cloud in clouds if cloud.problem]
     for problem in problems:
         terminal.error(problem)
 
     from torchlie.cli.display import show_fits
     from torchlie.detection import detect_batch
-    from torchlie.detection.result.fit import no_fit
+    from torchlie.detection.result.fit import Fit, no_fit
 
-    sound = [cloud for cloud in clouds if not cloud.problem]
-    labels = [cloud.labels for cloud in sound if cloud.labels is not None] or None
+    # In a folder, a bad file keeps its place as an error.
+    given = [cloud for cloud in clouds if out or not cloud.problem]
+    points = [BadInput(cloud.problem) if cloud.problem else cloud.points for cloud in given]
+    for key in ("labels", "objects"):
+        if any(getattr(cloud, key) is not None for cloud in given):
+            search[key] = [getattr(cloud, key) for cloud in given]
     try:
-        fitted = iter(
-            detect_batch([c.points for c in sound], labels=labels, **search) if sound else ()
-        )
+        fits: Sequence[Fit] = detect_batch(points, out=out, **search) if given else []
     except (ValueError, TypeError) as error:
         raise BadInput(str(error)) from error
-    fits = [no_fit(cloud.problem) if cloud.problem else next(fitted) for cloud in clouds]
+    if out is None:
+        fitted = iter(fits)
+        fits = [no_fit(cloud.problem) if cloud.problem else next(fitted) for cloud in clouds]
     names = [cloud.name for cloud in clouds]
 
     records = []

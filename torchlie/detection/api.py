@@ -1,7 +1,10 @@
 """`detect` and `detect_batch`, with chunks within a memory budget and shares across processes."""
 
+import os
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -9,8 +12,10 @@ import torch
 from torch import Tensor
 
 from torchlie._processes import Processes
+from torchlie.detection.background import Sifted
 from torchlie.detection.batches import Detector, Outcome, Outcomes, in_chunks
-from torchlie.detection.labelled import batches as labelled
+from torchlie.detection.labelled.batches import BatchLabels, Labelled, size_of, table_for
+from torchlie.detection.labelled.design import Design, read_design
 from torchlie.detection.options import Options, read_options, whole_number
 from torchlie.detection.prepare.clouds import as_tensor, shape_problem
 from torchlie.detection.prepare.reduction import SAMPLE
@@ -18,6 +23,7 @@ from torchlie.detection.progress import progress_bar
 from torchlie.detection.propose import proposers
 from torchlie.detection.result.collection import Fits
 from torchlie.detection.result.fit import Fit, no_fit
+from torchlie.detection.screening.job import screen
 from torchlie.detection.search.finish import detect_padded
 
 # Larger chunks leave a CPU's cache and get slower.
@@ -30,6 +36,11 @@ def detect(
     *,
     labels: Any = None,
     period: float | Sequence[float | None] | None = None,
+    period_range: tuple[float, float] | None = None,
+    objects: Any = None,
+    independent: bool = False,
+    harmonics: str = "significant",
+    background: float = 0.0,
     dim: int | None = None,
     neighbors: int | None = None,
     max_weight: int | None = None,
@@ -48,9 +59,15 @@ def detect(
         points: (N, D) tensor, array or DataFrame.
         group: "SO(2)", "T^d", "SO(3)", "SU(2)", "SO(2)xSU(2)", "T^2xSU(2)", a list, or "auto".
         labels: where each point belongs, if that is known: (N,) numbers, dates or names of days or
-            months for a circle; (N, d) for a torus; (N, 3, 3) rotations. Of the options below,
-            only `max_weight` and `seed` then apply.
+            months for a circle; (N, d) for a torus; for SO(3), (N, 3) directions, (N, 4)
+            quaternions x, y, z, w, (N, 3, 3) matrices or a SciPy `Rotation`. Of the options from
+            `dim` on, only `max_weight` and `seed` then apply.
         period: that of the labels, in their unit, or one for each column. By default it is found.
+        period_range: the shortest and the longest period to look for.
+        objects: (N,) names or numbers. Rows with the same one show one thing, such as one prompt.
+        independent: the rows are independent samples, so do not guard against drifts or recordings.
+        harmonics: "all" also keeps those that are too faint to be significant, as steering needs.
+        background: up to this share of the points may be off the orbit. They become `outliers`.
         dim: keep this many principal components. By default the variances decide.
         neighbors: the neighbourhood size for tangents. By default several are tried.
         max_weight: the largest weight to consider; 64 for SO(2) and 12 for the other groups.
@@ -75,11 +92,12 @@ def detect(
         ('orbit', 'SO(2)', (1, 3))
     """
     options = read_options(group, dim, neighbors, max_weight, transitive, refine, objective, seed)
-    cloud = as_tensor(points)
-    detector: Detector = _Unlabelled(options, memory=1)
-    if _has_labels(labels, period):
-        labelled.check_options(options, period)
-        detector = labelled.Labelled(labels, period, labelled.size_of(cloud.shape), options, 1)
+    design = read_design(options, labels, objects, period, period_range, independent, harmonics)
+    share, cloud = _read_background(background, options), as_tensor(points)
+    if design is None:
+        detector = _unlabelled(options, share, memory=1)
+    else:
+        detector = _labelled(design, options, share, 1, labels, objects, size_of(cloud.shape))
     if problem := detector.problem(tuple(cloud.shape)):
         raise ValueError(problem)
     with progress_bar(None):
@@ -95,6 +113,11 @@ def detect_batch(
     *,
     labels: Any = None,
     period: float | Sequence[float | None] | None = None,
+    period_range: tuple[float, float] | None = None,
+    objects: Any = None,
+    independent: bool = False,
+    harmonics: str = "significant",
+    background: float = 0.0,
     dim: int | None = None,
     neighbors: int | None = None,
     max_weight: int | None = None,
@@ -105,6 +128,7 @@ def detect_batch(
     max_memory: int = 1 << 30,
     progress: bool = True,
     distributed: bool = False,
+    out: str | os.PathLike[str] | None = None,
 ) -> Fits:
     """Run `detect` on each of many clouds, computed together.
 
@@ -115,6 +139,11 @@ def detect_batch(
         group: as for `detect`.
         labels: one set for all the clouds, which is fastest, or a set for each: (B, N), or a list.
         period: that of the labels, in their unit. By default it is found.
+        period_range: the shortest and the longest period to look for.
+        objects: which rows show one thing. As with `labels`, one set or a set for each cloud.
+        independent: the rows are independent samples, so do not guard against drifts or recordings.
+        harmonics: "all" also keeps those that are too faint to be significant, as steering needs.
+        background: up to this share of the points may be off the orbit. They become `outliers`.
         dim: keep this many principal components. By default the variances decide.
         neighbors: the neighbourhood size for tangents. By default several are tried.
         max_weight: the largest weight to consider; 64 for SO(2) and 12 for the other groups.
@@ -126,6 +155,8 @@ def detect_batch(
         progress: in a terminal or a notebook, show a bar once the run has taken three seconds.
         distributed: share the work over the ranks of torch.distributed. Every rank passes the
             same clouds, reads only its share of them, and gets all the fits.
+        out: a folder that keeps the fits, so that the same call goes on after a kill. `clouds` may
+            then be any sequence, read when needed, and so are the fits.
 
     Returns:
         `Fits`: a sequence with one `Fit` for each cloud, in the order given.
@@ -143,18 +174,33 @@ def detect_batch(
         [(1, 2), (2, 5)]
     """
     options = read_options(group, dim, neighbors, max_weight, transitive, refine, objective, seed)
+    design = read_design(options, labels, objects, period, period_range, independent, harmonics)
+    share = _read_background(background, options)
     memory = whole_number("max_memory", max_memory, 1)
-    clouds = _as_batch(clouds)
+    clouds = _as_batch(clouds, lazy=out is not None)
+    if out is not None:
+        given = {
+            "group": group, "labels": labels, "period": period, "period_range": period_range,
+            "objects": objects, "independent": independent, "harmonics": harmonics,
+            "background": background, "dim": dim, "neighbors": neighbors, "max_weight": max_weight,
+            "transitive": transitive, "refine": refine, "objective": objective, "seed": seed,
+        }  # fmt: skip
+        search = partial(detect_batch, max_memory=memory, progress=False)
+        return screen(search, clouds, out, given, memory, distributed, progress)
     processes = Processes(distributed)
     known = None
-    if _has_labels(labels, period):
-        known = labelled.BatchLabels(clouds, labels, period, options)
+    if design is None:
+        proposers(options)  # Refuses a bad dim, even for an empty batch.
+    else:
+        detector = partial(_labelled, design, options, share, memory)
+        known = BatchLabels(clouds, labels, objects, detector)
 
     def detect_rows(start: int, stop: int, progress: bool) -> list[Fit]:
-        if known is None:
-            return detect_all(clouds[start:stop], options, memory, progress)
         rows = range(start, stop)
-        return _collect(known.detect(clouds, rows, memory), rows, progress)
+        if known is None:
+            outcomes = in_chunks(_unlabelled(options, share, memory // 2), clouds, rows)
+            return _collect(outcomes, rows, progress)
+        return _collect(known.detect(rows), rows, progress)
 
     if not processes.several:
         return Fits(detect_rows(0, len(clouds), progress))
@@ -169,13 +215,34 @@ def detect_batch(
     return Fits(map(Fit._from_state, states, map(torch.device, devices)))
 
 
-def _has_labels(labels: Any, period: Any) -> bool:
-    if labels is None and period is not None:
-        raise ValueError("Expected labels with period, which is in their unit, got none.")
-    return labels is not None
+def _read_background(share: Any, options: Options) -> float:
+    if isinstance(share, bool) or not isinstance(share, Real) or not 0 <= float(share) < 1:
+        raise ValueError(f"Expected background to be a share from 0 to under 1, got {share!r}.")
+    if share and not options.transitive:
+        raise ValueError("Expected no background with transitive=False: every point has an orbit.")
+    return float(share)
 
 
-def _as_batch(clouds: Any) -> Any:
+def _unlabelled(options: Options, background: float, memory: int) -> Detector:
+    search = _Unlabelled(options, memory)
+    return Sifted(search, background) if background else search
+
+
+def _labelled(
+    design: Design,
+    options: Options,
+    background: float,
+    memory: int,
+    labels: Any,
+    objects: Any,
+    count: int,
+) -> Detector:
+    table = table_for(labels, objects, count, design.period, options)
+    search = Labelled(table, design, options, memory)
+    return Sifted(search, background, search.for_rows) if background else search
+
+
+def _as_batch(clouds: Any, lazy: bool) -> Any:
     if isinstance(clouds, Tensor | np.ndarray) and clouds.dtype != object:
         if clouds.ndim != 3:
             hint = " For one cloud, use detect." if clouds.ndim == 2 else ""
@@ -186,7 +253,7 @@ def _as_batch(clouds: Any) -> Any:
     if one_thing or not np.iterable(clouds):
         kind = type(clouds).__name__
         raise TypeError(f"Expected a (B, N, n) array or a list of clouds, got {kind}.")
-    return list(clouds)
+    return clouds if lazy else list(clouds)
 
 
 def detect_all(clouds: Any, options: Options, memory: int, progress: bool) -> list[Fit]:

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from torchlie._processes import Processes
 from torchlie.auditing.trace.sites import module_of, standardise
 from torchlie.detection import Fit, detect_batch
-from torchlie.detection.labelled.labels import as_array, read_labels
+from torchlie.detection.labelled.labels import as_array
 from torchlie.detection.options import whole_number
 from torchlie.lightning import output
 from torchlie.lightning.periodic import PeriodicCallback
@@ -41,11 +41,13 @@ class OrbitDetection(PeriodicCallback):
         group: As for `detect`. A group that is named always gets a distance to log.
         labels: As for `detect`, one for each of `images`. Or where to find them in a batch: an
             index, a key, or a function of the batch.
+        objects: As for `detect`, and given as `labels` are. "orbit/transfer" is then logged too.
         images: The inputs, which need not be images. By default from the validation data.
         probe_size: The most inputs to use. By default 256, or all of `images`.
         batch_size: The most inputs in one forward pass.
         every_n_epochs, every_n_steps, name, forward: As for `EquivarianceAudit`.
         period, dim, neighbors, max_weight, transitive, refine, objective, seed: As for `detect`.
+        period_range, independent, harmonics, background: As for `detect`.
         max_memory, progress, distributed: Accepted as by `detect_batch`, and without effect.
 
     Attributes:
@@ -83,6 +85,11 @@ class OrbitDetection(PeriodicCallback):
         *,
         labels: Any = None,
         period: float | Sequence[float | None] | None = None,
+        period_range: tuple[float, float] | None = None,
+        objects: Any = None,
+        independent: bool = False,
+        harmonics: str = "significant",
+        background: float = 0.0,
         images: Any = None,
         every_n_epochs: int | None = None,
         every_n_steps: int | None = None,
@@ -115,15 +122,27 @@ class OrbitDetection(PeriodicCallback):
             "period": period, "dim": dim, "neighbors": neighbors, "max_weight": max_weight,
             "transitive": transitive, "refine": refine, "objective": objective, "seed": seed,
             "max_memory": max_memory, "progress": False,
+            "period_range": period_range, "independent": independent, "harmonics": harmonics,
+            "background": background,
         }  # fmt: skip
         # This checks the options now, not an epoch later.
-        detect_batch([], group, labels=None if labels is None else [], **self._options)
-        self._labels = itemgetter(labels) if isinstance(labels, int | str) else labels
-        if callable(self._labels):
+        given = {"labels": labels, "objects": objects}
+        given = {key: value for key, value in given.items() if value is not None}
+        empty: dict[str, Any] = dict.fromkeys(given, ())
+        detect_batch([], group, **empty, **self._options)
+        # The labels and objects that are known now, and the ways to those that a batch holds.
+        self._known: dict[str, Any] = {}
+        self._finders: dict[str, Callable[[Any], Any]] = {}
+        for key, value in given.items():
+            if isinstance(value, int | str) or callable(value):
+                self._finders[key] = value if callable(value) else itemgetter(value)
+            else:
+                self._known[key] = _of_probe(key, value, images)[:probe_size]
+        if self._finders:
             self._source = self._fit_source = ProbeSource(self._source.size, whole=True)
-        elif labels is not None:
-            self._labels = _labels_of_probe(labels, images)[:probe_size]
-            read_labels(self._labels, period, len(self._labels))
+        elif self._known:  # A cloud with no variance is refused only after its labels are read.
+            blank = torch.zeros(1, len(self._known["labels"]), 2)
+            detect_batch(blank, group, **self._known, **self._options)
 
     def _forget(self) -> None:
         super()._forget()
@@ -147,15 +166,16 @@ class OrbitDetection(PeriodicCallback):
             starts = range(0, len(share), self._batch_size)
             chunks = [share.take(slice(start, start + self._batch_size)) for start in starts]
             own = [self._embed(module, chunk) for chunk in chunks]
-            own_labels = self._labels_in(share)
-        gathered = processes.gather((own, own_labels))
+            found = {key: self._found_in(share, key) for key in self._finders if len(share)}
+        gathered = processes.gather((own, found))
         points = torch.cat([part for parts, _ in gathered for part in parts])
-        labels = self._labels
-        if callable(labels):
-            labels = np.concatenate([part for _, part in gathered if part is not None])
+        known = self._known | {
+            key: np.concatenate([part[key] for _, part in gathered if part])
+            for key in self._finders
+        }
         # As a batch of one, a constant or diverged cloud gets the verdict "none", not an error.
         with torch.inference_mode(False):
-            self.fit = fit = detect_batch([points], self.group, labels=labels, **self._options)[0]
+            self.fit = fit = detect_batch([points], self.group, **known, **self._options)[0]
         metrics = {
             "formed": float(fit.verdict == "orbit"),
             "verdict": float(_VERDICTS.index(fit.verdict)),
@@ -164,8 +184,11 @@ class OrbitDetection(PeriodicCallback):
             "explained": fit.explained,
             "p_value": fit.p_value,
             "coverage": fit.coverage,
+            "score": fit.score,
         }
-        return metrics if labels is None else metrics | self._harmonics(fit)
+        if "objects" in known:
+            metrics["transfer"] = fit.transfer or 0.0
+        return metrics | self._harmonics(fit) if known else metrics
 
     def _harmonics(self, fit: Fit) -> dict[str, float]:
         # One that has faded goes on at 0, so that its curve does not just end.
@@ -177,19 +200,19 @@ class OrbitDetection(PeriodicCallback):
             metrics["period"] = fit.period or math.nan
         return metrics
 
-    def _labels_in(self, share: InputBatch) -> np.ndarray | None:
-        if not (callable(self._labels) and len(share)):
-            return None
+    def _found_in(self, share: InputBatch, key: str) -> np.ndarray:
+        """The labels or the objects of these inputs."""
         try:
-            labels = as_array(self._labels(share.item))
+            values = as_array(self._finders[key](share.item))
         except LookupError as error:
-            raise ValueError(f"Expected to find the labels in a batch, got {error!r}.") from error
-        if labels.shape[:1] != (len(share),):
+            raise ValueError(f"Expected to find the {key} in a batch, got {error!r}.") from error
+        if values.shape[:1] != (len(share),):
+            one = "a label" if key == "labels" else "an object"
             raise ValueError(
-                f"Expected a tensor with a label for each of {len(share)} inputs, got shape "
-                f"{labels.shape}."
+                f"Expected a tensor with {one} for each of {len(share)} inputs, got shape "
+                f"{values.shape}."
             )
-        return labels
+        return values
 
     def _embed(self, module: nn.Module, batch: InputBatch) -> Tensor:
         """(inputs, features), on the CPU."""
@@ -217,7 +240,7 @@ class OrbitDetection(PeriodicCallback):
         assert self.fit is not None
         fit = self.fit
         found = fit.representation
-        if self._labels is not None:
+        if self._known or self._finders:
             found = tuple(sorted(k for k, share in fit.harmonics.items() if share >= _NEWS))
         status = "" if fit.verdict == "none" else f"{fit.verdict} {fit.group} {found}"
         if trainer.is_global_zero and (status != self._status if self._fitting else status):
@@ -238,17 +261,17 @@ class OrbitDetection(PeriodicCallback):
             output.log_figure(trainer, f"{self.name}/fit", self.fit.plot, self._logged_step)
 
 
-def _labels_of_probe(labels: Any, images: Any) -> np.ndarray:
+def _of_probe(key: str, given: Any, images: Any) -> np.ndarray:
     """The probe keeps the first of inputs that are equal."""
     if not isinstance(images, Tensor):
         raise ValueError(
-            "Expected `images` as one tensor, for `labels` to go with row by row. To take labels "
+            f"Expected `images` as one tensor, for `{key}` to go with row by row. To take {key} "
             "from a loader's batches, give their index or key, or a function of the batch."
         )
-    values = as_array(labels)
+    values = as_array(given)
     if values.shape[:1] != images.shape[:1]:
         raise ValueError(
-            f"Expected one label for each of {len(images)} inputs, got shape {values.shape}."
+            f"Expected one {key[:-1]} for each of {len(images)} inputs, got shape {values.shape}."
         )
     rows = images.detach().cpu().flatten(1).contiguous().view(torch.uint8).numpy()
     first = {row.tobytes(): place for place, row in reversed(list(enumerate(rows)))}

@@ -13,8 +13,9 @@ class Detect(nn.Module):
 
     Args:
         group: as for `detect`.
-        labels: those that are the same for every batch. Give others with each call, after the
-            clouds.
+        labels, objects: those that are the same for every batch. Give others with each call, after
+            the clouds.
+        period_range, independent, harmonics, background: as for `detect`.
         period, dim, neighbors, max_weight, transitive, refine, objective, seed: as for `detect`.
         max_memory, progress, distributed: as for `detect_batch`, but with no bar by default.
 
@@ -36,6 +37,11 @@ class Detect(nn.Module):
         *,
         labels: Any = None,
         period: float | Sequence[float | None] | None = None,
+        period_range: tuple[float, float] | None = None,
+        objects: Any = None,
+        independent: bool = False,
+        harmonics: str = "significant",
+        background: float = 0.0,
         dim: int | None = None,
         neighbors: int | None = None,
         max_weight: int | None = None,
@@ -48,20 +54,24 @@ class Detect(nn.Module):
         distributed: bool = False,
     ) -> None:
         super().__init__()
-        self.group, self._labels = group, labels
+        self.group, self._labels, self._objects = group, labels, objects
         self.options: dict[str, Any] = {
             "period": period, "dim": dim, "neighbors": neighbors, "max_weight": max_weight,
             "transitive": transitive, "refine": refine, "objective": objective, "seed": seed,
             "max_memory": max_memory, "progress": progress, "distributed": distributed,
+            "period_range": period_range, "independent": independent, "harmonics": harmonics,
+            "background": background,
         }  # fmt: skip
         # An empty batch checks the options now, rather than at the first forward pass.
-        known = {} if labels is None and period is None else {"labels": ()}
-        options: dict[str, Any] = self.options | known | {"distributed": False}
-        detect_batch([], group, **options)
+        stated = (labels, objects, period, period_range, independent or None)
+        labelled = harmonics == "all" or any(part is not None for part in stated)
+        options: dict[str, Any] = self.options | {"distributed": False}
+        detect_batch([], group, labels=() if labelled else None, **options)
 
-    def forward(self, clouds: Any, labels: Any = None) -> Fits:
+    def forward(self, clouds: Any, labels: Any = None, objects: Any = None) -> Fits:
         labels = self._labels if labels is None else labels
-        return detect_batch(clouds, self.group, labels=labels, **self.options)
+        objects = self._objects if objects is None else objects
+        return detect_batch(clouds, self.group, labels=labels, objects=objects, **self.options)
 
     def extra_repr(self) -> str:
         usual = Detect.__init__.__kwdefaults__ or {}

@@ -16,6 +16,18 @@ def waves(rng, turns, frequencies, width, noise=0.0):
     return points + noise * rng.normal(size=points.shape) + rng.normal(size=width)
 
 
+def wandering(rng, period, turns, jitter):
+    """A phase, in turns, that goes astray by `jitter` in each of them."""
+    return np.cumsum(1 / period + jitter / period**0.5 * rng.normal(size=int(period * turns)))
+
+
+def under_background(rng, points, count):
+    """With further points that fill a box around them, and which those are."""
+    low, high = points.min(0), points.max(0)
+    box = rng.uniform(low - (high - low) / 8, high + (high - low) / 8, (count, len(low)))
+    return np.r_[points, box], np.arange(len(points) + count) >= len(points)
+
+
 def _smoothed(rng, count, width):
     return ndimage.gaussian_filter1d(rng.normal(size=(count + 40, width)), 5, axis=0)[20:-20]
 

@@ -7,7 +7,7 @@ from scipy.spatial.transform import Rotation
 from tests.detection.labelled.clouds import DRIFTS, waves
 from torchlie import detect, detect_batch
 from torchlie.detection.labelled import chance
-from torchlie.detection.labelled.labels import read_labels
+from torchlie.detection.labelled.labels import read_table
 from torchlie.detection.labelled.waves import Waves
 
 RNG = np.random.default_rng(11)
@@ -37,7 +37,7 @@ def test_p_values_are_uniform_under_shuffles(case):
 def test_one_harmonics_chance_is_that_of_real_shuffles():
     rng = np.random.default_rng(2)
     points = torch.from_numpy(rng.standard_t(3, size=(1, 50, 6)))
-    labels = read_labels(rng.random(50), 1, 50)
+    labels = read_table(rng.random(50), 1, 50).labels()
     features, tried = chance.whiten(points, labels).features[0], Waves(labels, (1.0,), 3, {}, 0)
     energies = tried.energies(features[rng.random((20_000, 50)).argsort(1)])
     kernel = chance.kernel_moments(features)
@@ -112,3 +112,24 @@ def test_repeated_prompts_are_no_more_evidence():
     fits = detect_batch(clouds, labels=labels, period=12, progress=False)
     assert np.median([fit.p_value for fit in fits]) > 0.2
     assert sum(fit.verdict != "none" for fit in fits) <= 1
+
+
+def test_near_copies_with_measured_labels_are_no_more_evidence():
+    rng = np.random.default_rng(12)
+    turns = np.repeat(np.arange(24) / 24, 5) + 1e-3 * rng.normal(size=120)
+    order, clouds = rng.permutation(120), np.repeat(rng.normal(size=(20, 24, 6)), 5, 1)
+    clouds += 1e-4 * rng.normal(size=clouds.shape)
+    fits = detect_batch(clouds[:, order], labels=turns[order], period=1, progress=False)
+    assert sum(fit.verdict != "none" for fit in fits) <= 1
+    assert min(fits, key=lambda fit: fit.p_value) is max(fits, key=lambda fit: fit.score)
+
+
+def test_phases_are_no_drift_unless_they_could_be_a_clock():
+    rng = np.random.default_rng(13)
+    phase = rng.uniform(0, 2 * np.pi, 1000)
+    cells = np.exp(25 * (np.cos(phase[:, None] - [4, 4.2]) - 1)) + 0.1 * rng.normal(size=(1000, 2))
+    assert detect(cells, labels=phase, period=2 * np.pi).explained > 0.5
+    # A trend jumps where the circle closes.
+    trend = phase[:, None] + rng.normal(size=(1000, 2))
+    assert "independent=True" in detect(trend, labels=phase, period=2 * np.pi).reason
+    assert detect(trend, labels=phase, period=2 * np.pi, independent=True).p_value < 1e-20

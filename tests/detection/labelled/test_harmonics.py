@@ -4,7 +4,7 @@ from scipy.spatial.transform import Rotation
 
 from tests.detection.labelled.clouds import frame, waves
 from torchlie import detect
-from torchlie.detection.labelled.labels import read_labels
+from torchlie.detection.labelled.labels import read_table
 from torchlie.detection.labelled.waves import Waves
 
 
@@ -210,7 +210,7 @@ def test_the_periods_of_a_torus_are_found(rng):
 
 
 def test_few_labels_on_a_fine_grid_try_few_harmonics(rng):
-    labels = read_labels(rng.integers(60, size=(9, 3)), 60, 9)
+    labels = read_table(rng.integers(60, size=(9, 3)), 60, 9).labels()
     assert len(Waves(labels, labels.periods, None, {}, 0).frequencies) == 64
 
 
@@ -219,3 +219,57 @@ def test_max_weight_bounds_the_frequencies(rng):
     points = waves(rng, turns, [2, 90], 8, 0.01)
     assert list(detect(points, labels=turns, period=1).harmonics) == [2]
     assert detect(points, labels=turns, period=1, max_weight=100).representation == (2, 90)
+
+
+@pytest.mark.parametrize("group", ["SO(3)", "auto"])
+def test_directions_on_the_sphere(rng, group):
+    directions = Rotation.random(400, rng).apply([0, 0, 1])
+    squares = (directions[:, :, None] * directions[:, None]).reshape(-1, 9)
+    points = np.c_[directions, squares] @ frame(rng, 12, 20)
+    fit = detect(points, group, labels=directions)
+    assert (fit.verdict, fit.representation, fit.orbit_dim) == ("orbit", (3, 5), 2)
+    # |u|² = 1, and uuᵀ less its mean has squared norm 2/3.
+    assert fit.harmonics == pytest.approx({1: 0.6, 2: 0.4}, abs=0.02)
+    found = Rotation.from_rotvec(fit.coordinates(points)).apply([0, 0, 1])
+    np.testing.assert_allclose(found, directions, atol=1e-3)
+    north = directions[:, 2] > 0
+    assert 0.5 < detect(points[north], labels=directions[north]).coverage < 0.7
+
+
+def test_rotations_in_every_form(rng):
+    turns = Rotation.random(100, rng)
+    points = turns.apply([1.0, 2, 2])
+    signs = rng.choice([-1, 1], (100, 1))
+    for labels in (turns, list(turns), signs * turns.as_quat(), turns.as_matrix()):
+        fit = detect(points, labels=labels)
+        np.testing.assert_allclose(fit.matrix(turns[0]), turns[0].as_matrix(), atol=1e-4)
+    assert detect(points, "T^4", labels=turns.as_quat(), period=2).group == "T^4"
+    with pytest.raises(ValueError, match=r"length 1, .* SciPy Rotation"):
+        detect(points, "SO(3)", labels=turns.as_rotvec())
+
+
+def test_a_cosine_and_a_sine_are_an_angle(rng):
+    angles = rng.uniform(0, 2 * np.pi, 50)
+    fit = detect(
+        waves(rng, angles / 2 / np.pi, [3], 5), labels=np.c_[np.cos(angles), np.sin(angles)]
+    )
+    assert (fit.group, fit.representation, fit.period) == ("SO(2)", (3,), 2 * np.pi)
+
+
+@pytest.mark.parametrize("kind", ["constant", "silent", "noise"])
+def test_a_further_column_does_not_hide_the_orbit(rng, kind):
+    points = waves(rng, np.arange(24) / 24, [1, 3], 6, 0.02)
+    further = {
+        "constant": np.full(24, 20240101),
+        "silent": np.zeros((24, 20)),
+        "noise": 1e5 * rng.normal(size=24),
+    }
+    plain, fit = (
+        detect(cloud.astype(np.float32), labels=range(24), period=24)
+        for cloud in (points, np.c_[points, further[kind]])
+    )
+    assert fit.representation == plain.representation == (1, 3)
+    if kind == "noise":
+        assert fit.verdict == "approximate" and "Column 6" in str(fit)
+    else:
+        assert fit.verdict == "orbit" and fit.explained == pytest.approx(plain.explained, abs=1e-5)

@@ -9,6 +9,7 @@ many harmonics is then read off a few hundred draws from the null.
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,8 @@ _JITTER = 2
 # A cloud with over this many times the variance that its typical point suggests has wild points,
 # which must not set the ridge. But the ridge is no less than this part of the whole.
 _WILD, _CONDITION = 4, 1 << 14
+# A column in other units is scaled down to this many times the variance of all the others.
+_DOMINANT = 2
 # The draws are shuffles of the cloud itself while each takes at most this many products. In larger
 # clouds harmonics depend on each other through the labels alone, so any noise can stand in.
 _SHUFFLED_PRODUCTS = 1 << 21
@@ -34,6 +37,9 @@ _FIRST_DRAWS, _DRAWS, _BEYOND_DOUBT = 199, 999, math.log(1e-5)
 _DRAWN_VALUES, _VALUES_AT_ONCE = 1 << 22, 1 << 18
 # Fewer draws than this are too few to count. Scores this close differ by rounding alone.
 _TAIL, _TIE = 5, 1e-4
+# A search of more harmonics than this pays for them as if they were independent, with no draws.
+_MOST_DRAWN = 1 << 13
+_SKETCH = 32
 
 
 @dataclass(frozen=True)
@@ -48,22 +54,30 @@ class Whitened(Batch):
     mean: Tensor  # (B, 1, D)
     unit: Tensor  # (B, 1, 1)
     total: Tensor  # (B,): the sum of the squares of `points`
+    scales: Tensor  # (B, 1, D): 1, but less for a column that would drown the others
     features: Tensor  # (B, N, r), with K = features · featuresᵀ
     inverse: Tensor  # (B, r, r): of the Gram or the scatter matrix, whichever is smaller, + ridge
 
     def against(self, functions: Tensor) -> Tensor:
         """(scatter + ridge)⁻¹ · pointsᵀ · functions, for one cloud."""
-        if self.inverse.shape[-1] == len(self.points):
-            return self.points.T @ (self.inverse @ functions)
-        return self.inverse @ (self.points.T @ functions)
+        points = self.points * self.scales
+        if self.inverse.shape[-1] == len(points):
+            return self.scales.T * (points.T @ (self.inverse @ functions))
+        return self.scales.T * (self.inverse @ (points.T @ functions))
 
 
 def whiten(clouds: Tensor, labels: Labels) -> Whitened:
     """The ridge is the energy that any one function of the labels holds by chance."""
-    mean = clouds.mean(1, keepdim=True)
-    points = clouds - mean
-    unit = torch.maximum(points.amax((1, 2), True), -points.amin((1, 2), True))
-    points = points.div_(unit)
+    own = clouds - clouds[:, :1]  # which leaves exactly nothing of a constant column
+    mean = own.mean(1, keepdim=True)
+    own = own.sub_(mean)
+    unit = torch.maximum(own.amax((1, 2), True), -own.amin((1, 2), True))
+    columns = torch.linalg.vector_norm(own.div_(unit), dim=1, keepdim=True).square()
+    is_largest = columns == columns.amax(2, keepdim=True)
+    others = (columns * ~is_largest).sum(2, keepdim=True)
+    scales = (_DOMINANT * others / columns).sqrt().clamp_max(1)
+    scales = torch.where(is_largest & (others > 0) & (is_largest.sum(2, True) == 1), scales, 1.0)
+    given, points = (own, mean + clouds[:, :1], unit, columns.sum((1, 2)), scales), own * scales
     wide = points.shape[1] <= points.shape[2]
     square = points @ points.mT if wide else points.mT @ points
     total, eye = square.diagonal(dim1=1, dim2=2).sum(1), identity(square.shape[1], square)
@@ -78,13 +92,13 @@ def whiten(clouds: Tensor, labels: Labels) -> Whitened:
     inverse = torch.cholesky_inverse(lower).mT
     if not wide:
         features = torch.linalg.solve_triangular(lower, points.mT, upper=False).mT
-        return Whitened(points, mean, unit, total, features.contiguous(), inverse)
+        return Whitened(*given, features.contiguous(), inverse)
     # The inverse is off by its condition number, or its size, in units of the last place.
     error = (total[:, None, None] / ridge).clamp_min(max(len(eye), 256))
     jitter = _JITTER * torch.finfo(square.dtype).eps * error
     kernel = torch.addcmul((1 + jitter) * eye, ridge, inverse, value=-1)
     features = torch.linalg.cholesky_ex(kernel).L.contiguous()
-    return Whitened(points, mean, unit, total, features.sub_(features.mean(1, True)), inverse)
+    return Whitened(*given, features.sub_(features.mean(1, True)), inverse)
 
 
 def means_by_place(labels: Labels, rows: Tensor) -> Tensor:
@@ -241,7 +255,7 @@ class Search(ABC):
 
     def price(self, features: Tensor, best: float) -> Price:
         """For one cloud, whose lowest score is `best`."""
-        if best < _BEYOND_DOUBT:
+        if best < _BEYOND_DOUBT or len(self.log_shares) > _MOST_DRAWN:
             return Price(np.empty(0))
         functions = int(self.moments.trace.sum())
         if features.numel() * functions > _SHUFFLED_PRODUCTS:
@@ -284,6 +298,16 @@ def effective_rank(gram: np.ndarray) -> float:
     # Less one standard error, as few pairs may be nearly orthogonal by chance.
     crossed *= 1 + 2 / math.sqrt(max(pairs, 1))
     return max(1.0, gram.diagonal().mean() ** 2 / crossed) if crossed > 0 else 1.0
+
+
+def sketched(points: Tensor) -> Tensor:
+    """Wide points (N, D) in a few random directions, which keep their shares of the variance."""
+    return points @ like(_sketch(points.shape[1]), points) if points.shape[1] > _SKETCH else points
+
+
+@lru_cache(maxsize=2)
+def _sketch(width: int) -> np.ndarray:
+    return np.linalg.qr(np.random.default_rng(0).normal(size=(width, _SKETCH)))[0]
 
 
 def to_numpy(tensor: Tensor) -> np.ndarray:

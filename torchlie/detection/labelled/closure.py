@@ -46,9 +46,12 @@ class Shape(IntEnum):
     CYCLE = 3
 
 
-def shape_of(waves: Waves, axis: int, features: Tensor, found: list[int]) -> tuple[Shape, float]:
+def shape_of(
+    waves: Waves, axis: int, features: Tensor, found: list[int], is_phase: bool
+) -> tuple[Shape, float]:
     """For features (M, r) by place, in which the harmonics `found` beat the shuffles.
 
+    Labels that are phases and no clock make a cycle unless the points jump where the circle closes.
     Also returns the nats by which a drift describes the points better than noise does.
     """
     if ("bins", axis) not in waves.kept:
@@ -57,7 +60,7 @@ def shape_of(waves: Waves, axis: int, features: Tensor, found: list[int]) -> tup
     bins = waves.kept["bins", axis]
     means = like(bins.contrasts, features) @ features
     gram = to_numpy(means @ means.T)
-    if len(gram) < 3 or bins.ends_meet(gram):
+    if len(gram) < 3 or bins.ends_meet(gram, is_phase):
         return Shape.CYCLE, 0.0
     # The features of a wide cloud are as many as its points, whatever its width.
     width = features.shape[1] if features.shape[1] < len(features) else math.inf
@@ -134,12 +137,15 @@ class _Bins:
         self.open = _family(np.concatenate([trends, scaled @ np.stack(curves(apart)) @ scaled.T]))
         self.closed = _family(scaled @ np.stack(curves(np.sin(np.pi * around) / np.pi)) @ scaled.T)
 
-    def ends_meet(self, gram: np.ndarray) -> bool:
-        if not self.seam.any() or _MEET * self.far.sum() / 2 < 1:
-            return False
+    def ends_meet(self, gram: np.ndarray, is_phase: bool) -> bool:
+        if not self.seam.any():
+            return is_phase
         products = self.to_means @ gram @ self.to_means.T
         squares = products.diagonal()[:, None] + products.diagonal() - 2 * products
-        return bool((squares[self.far] <= squares[self.seam].mean()).mean() < _MEET)
+        across, far = squares[self.seam].mean(), squares[self.far]
+        if is_phase and across <= squares.diagonal(1).max():
+            return True
+        return bool(_MEET * len(far) / 2 >= 1 and (far <= across).mean() < _MEET)
 
     def ends_are_linked(self, gram: np.ndarray, drift: np.ndarray, rank: float) -> bool:
         """Whether the last bin tells of the first, beyond what the bins between them do."""

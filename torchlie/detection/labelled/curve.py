@@ -1,18 +1,20 @@
 """The orbit that some harmonics make: their shares, and how well they predict."""
 
-from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import accumulate, pairwise
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchlie.detection.labelled.chance import Whitened, like, means_by_place, to_numpy
+from torchlie.detection.labelled.chance import Whitened, like, means_by_place, sketched, to_numpy
 from torchlie.detection.labelled.waves import Frequency, Waves, beside
 from torchlie.detection.model.series import regress
+from torchlie.detection.options import LARGEST_DIM
 
-_SKETCH = 32
+# A faint harmonic is added if the labels leave this much of it apart from the others.
+_APART = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +24,18 @@ class Curve:
     waves: Waves
     cloud: Whitened
     chosen: list[int]
+
+    def widened(self, harmonics: list[int]) -> "Curve":
+        """With those of these harmonics that the labels can tell from the others."""
+        functions, chosen = self.waves.functions, list(self.chosen)
+        basis = beside(np.concatenate(functions[chosen]), functions[0, :0])
+        for index in harmonics:
+            own = functions[index][functions[index].any(1)]
+            apart = len(own) and np.linalg.norm(own @ basis.T, 2) ** 2 < 1 - _APART
+            if apart and sum(self.waves.blocks([*chosen, index])[0]) <= LARGEST_DIM:
+                chosen.append(index)
+                basis = np.concatenate([basis, beside(own, basis)])
+        return replace(self, chosen=chosen)
 
     @cached_property
     def blocks(self) -> list[np.ndarray]:
@@ -79,7 +93,13 @@ class Curve:
         features = self.cloud.features
         held = like(self.basis, features) @ features
         gram, total = to_numpy(held @ held.T), float(torch.linalg.vector_norm(features)) ** 2
-        return gram, max(total - gram.trace(), 0) / (len(features) - 1 - len(gram))
+        return gram, max(total - gram.trace(), 0) / max(len(features) - 1 - len(gram), 1)
+
+    @property
+    def leftover(self) -> Tensor:
+        """(N, r): of the whitened points."""
+        basis, features = like(self.basis, self.cloud.features), self.cloud.features
+        return features - basis.T @ (basis @ features)
 
     @property
     def energy(self) -> float:
@@ -89,16 +109,10 @@ class Curve:
 
     def leftover_spread(self) -> float:
         """In how many directions the leftover varies, relative to noise: near 1, or less."""
-        points = self.cloud.points
-        count, width = points.shape
-        if width > _SKETCH:
-            points = points @ like(_sketch(width), points)
+        varying = self.cloud.points.abs().amax(0).nonzero()[:, 0]
+        points = sketched(self.cloud.points.index_select(1, varying))
+        count = len(points)
         rest = self._leftover(points, np.arange(count))
         scatter, free = to_numpy(rest.T @ rest), count - 1 - len(self.basis)
         rank = scatter.trace() ** 2 / max((scatter**2).sum(), 1e-300)
         return float(rank * (1 / len(scatter) + 1 / free))
-
-
-@lru_cache(maxsize=2)
-def _sketch(width: int) -> np.ndarray:
-    return np.linalg.qr(np.random.default_rng(0).normal(size=(width, _SKETCH)))[0]

@@ -25,6 +25,8 @@ _MOST_TURNS = BINS / 4
 _DRIFTS, _DRIFTS_IN_ONE_CYCLE = 1.0, 3.0
 # Points count as dependent if independent ones would look so at most this often.
 _DEPENDENT = 0.02
+# So do they if the decoys scatter as if the rows varied in this many times fewer planes.
+_SCATTERED = 4
 _MOST_DECOYS, _NEIGHBOURS = 24, 16
 # A decoy of which less than this share is left, beside what was fitted, is the harmonic itself.
 _DISTINCT = 0.1
@@ -39,24 +41,33 @@ def log_chances(
     labels, chances, in_order = waves.labels, dict.fromkeys(found, -math.inf), False
     functions = {index: waves.by_row(index) for index in found}
     fitted, shapes = np.concatenate(list(functions.values())), [Shape.CYCLE]
+    # Each object's rows may be a recording, whatever stands between them.
+    objects = np.zeros(len(rows)) if labels.objects is None else labels.objects
+    order = objects.argsort(kind="stable")
+    is_shuffled, rank = _is_shuffled(fitted[:, order]), _rank(rows)
     for axis, period in enumerate(waves.periods):
         values, step = labels.places[labels.place_of, axis], labels.steps[axis]
-        gaps, span = np.diff(values), np.ptp(values)
-        in_order = len(waves.periods) == 1 and bool((gaps >= 0).all() or (gaps <= 0).all())
+        span, is_sorted = np.ptp(values), _is_sorted(values[order], objects[order])
+        in_order = is_sorted and len(waves.periods) == 1
         cycles, times = (span + (step or 0)) / period, (values - values.min()) / span
         shape, drifts = Shape.CYCLE, False
-        if cycles <= _MOST_TURNS:
-            shape, over_noise = shape_of(waves, axis, features, found)
+        # A drift runs along a clock: labels in the order of the rows, or on equal steps.
+        counts = np.unique(values, return_counts=True)[1]
+        is_clock = is_sorted or (step and (not np.ptp(counts) or len(counts) <= BINS))
+        is_phase = bool(labels.periods[axis] and cycles < _REPEATS and not is_clock)
+        # A recording that passes each phase again and again cannot drift along them.
+        if cycles <= _MOST_TURNS and (is_shuffled or not is_phase):
+            shape, over_noise = shape_of(waves, axis, features, found, is_phase)
             least = _DRIFTS if cycles >= _REPEATS else _DRIFTS_IN_ONE_CYCLE
             drifts = shape <= Shape.UNCLEAR and over_noise > least
         # Bins along one circle of a torus do not see the harmonics that also turn with another.
         seen = [k for k in found if drifts or not np.delete(waves.frequencies[k], axis).any()]
         if cycles < _REPEATS:
-            shapes += [shape] * bool(seen)
+            shapes += [shape] if seen else []
             if shape > Shape.UNCLEAR:
                 continue
         # Within one cycle the other harmonics are each one's background, and have to stay in.
-        series = _Series(rows, times, fitted if cycles >= _REPEATS else fitted[:0], drifts)
+        series = _Series(rows, rank, times, fitted if cycles >= _REPEATS else fitted[:0], drifts)
         for index in seen if cycles < _REPEATS else found:
             if not (turns := abs(waves.frequencies[index, axis]) * cycles):
                 continue
@@ -68,15 +79,34 @@ def log_chances(
     if doubt == "drift" and min(shapes) == Shape.UNCLEAR:
         doubt = "unclear"
     likely = min(shapes) == Shape.LIKELY_CYCLE
-    if in_order or _is_shuffled(fitted):
+    # Objects that each show the same labels once are replicates, in whatever order.
+    pairs = objects * len(labels.places) + labels.place_of
+    is_crossed = len(np.unique(pairs)) == len(pairs) >= 2 * len(labels.places)
+    if in_order or is_shuffled or is_crossed:
         return chances, doubt, likely
-    times = (np.arange(len(rows)) + 0.5) / len(rows)
-    series, bare = _Series(rows, times, fitted), _Series(rows, times, fitted[:0])
+    times, rows = (
+        (np.arange(len(rows)) + 0.5) / len(rows),
+        rows[torch.from_numpy(order).to(rows.device)],
+    )
+    fitted, functions = fitted[:, order], {k: own[:, order] for k, own in functions.items()}
+    series, bare = _Series(rows, rank, times, fitted), _Series(rows, rank, times, fitted[:0])
     for index, own in functions.items():
         path = np.sqrt((np.diff(own) ** 2).sum(0)).sum()
         turns = path / math.tau / math.sqrt((own**2).sum(0).mean())
         chances[index] = max(chances[index], series.by_sidebands(own, turns), bare.by_shifts(own))
     return chances, doubt, likely
+
+
+def _rank(rows: Tensor) -> float:
+    """In about how many directions the rows vary, from a few of them that are far apart."""
+    some = to_numpy(rows[:: math.ceil(len(rows) / _MOST_DECOYS)])
+    return min(effective_rank(some @ some.T), rows.shape[1])
+
+
+def _is_sorted(values: np.ndarray, objects: np.ndarray) -> bool:
+    """Whether the labels only rise, or only fall, within each object."""
+    gaps = np.diff(values)[np.diff(objects) == 0]
+    return bool((gaps >= 0).all() or (gaps <= 0).all())
 
 
 def _is_shuffled(functions: np.ndarray) -> bool:
@@ -95,9 +125,14 @@ class _Series:
     """
 
     def __init__(
-        self, rows: Tensor, times: np.ndarray, fitted: np.ndarray, dependent: bool = False
+        self,
+        rows: Tensor,
+        rank: float,
+        times: np.ndarray,
+        fitted: np.ndarray,
+        dependent: bool = False,
     ) -> None:
-        self.rows, self.times, self.dependent = rows, times, dependent
+        self.rows, self.rank, self.times, self.dependent = rows, rank, times, dependent
         self.line = np.stack([np.ones_like(times), times - times.mean()])
         self.line /= np.linalg.norm(self.line, axis=1, keepdims=True)
         self.known = np.concatenate([self.line, beside(fitted, self.line)])
@@ -146,6 +181,11 @@ class _Series:
         raised = fdtrc(independent * rank, free * rank, background / level)
         trend = fdtrc(rank, free * rank, self.taken[1] / level)
         if not self.dependent and min(raised, trend) > _DEPENDENT:
-            return -math.inf
+            # Windows of one series have a flat spectrum once whitened, yet each wave varies in a
+            # single plane. That shows in how much the decoys' energies scatter.
+            planes = background**2 / max(energies[:count].var(ddof=1), 1e-300)
+            if _SCATTERED * planes > self.rank:
+                return -math.inf
+            rank = min(rank, max(planes / 2, 1))
         ratio = energies[count : count + len(own)].mean() / background
         return math.log(max(fdtrc(len(own) * rank, independent * rank, ratio), 1e-300))

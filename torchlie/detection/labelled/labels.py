@@ -1,32 +1,38 @@
-"""Users' labels, checked: numbers, dates or names on a circle or a torus, or rotations."""
+"""Users' labels, checked: on a circle or a torus, on the sphere, or rotations."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from numbers import Real
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
 from torchlie.detection.labelled.dates import as_numbers
+from torchlie.detection.labelled.design import Periods, read_periods
 from torchlie.groups import SO3, Group, Torus
 
 # A harmonic and the mean take three numbers, and two more are left to check them.
 FEWEST_POINTS = 5
 FEWEST_PLACES = 4
-# The first harmonic of SO(3) has nine functions.
-_FEWEST_ROTATIONS = 15
+# The first harmonic has three functions on the sphere, and nine on SO(3).
+_FEWEST_DIRECTIONS, _FEWEST_ROTATIONS = 8, 15
 _MOST_CIRCLES = 4
-# Of RᵀR from the identity. Matrices stored in half precision, or with two decimals, pass.
-_ROTATION_TOLERANCE = 0.03
+# Of RᵀR from the identity, and of a length from 1. Half precision, or two decimals, pass.
+_UNIT_TOLERANCE = 0.03
 # Labels that were rounded for printing are still on their grid within this share of a step.
 GRID_TOLERANCE = 0.02
 # A grid with more steps than this for each label is no use to know.
 _SPARSEST_GRID = 16
-_SHAPES = f"(N,) for a circle, (N, d) for a torus with d ≤ {_MOST_CIRCLES}, or (N, 3, 3) rotations"
-
-Periods = tuple[float | None, ...]
+# Of this many different labels or more, one can be a stray, or one in the second number.
+_FEWEST_WITH_STRAY, _FOR_EACH_STRAY = 8, 20
+# Labels come in clumps if most gaps are under this share of the gap that a random moment falls in.
+# A clump is one label if it spans under the second share of the period, or of that gap if the
+# period is unknown.
+_CLUMPED, _NARROW = 0.05, 0.02
+_SHAPES = (
+    f"(N,) for a circle, (N, d) for a torus with d ≤ {_MOST_CIRCLES}, (N, 3) directions, "
+    "(N, 4) quaternions or (N, 3, 3) rotations"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +43,8 @@ class Labels:
     places: np.ndarray  # (M, d) in increasing order, or (M, 4) unit quaternions
     place_of: np.ndarray  # (N,)
     periods: Periods  # for each circle; None if it is to be searched for
+    on_sphere: bool = False  # each place is then a rotation that carries z to its direction
+    objects: np.ndarray | None = None  # (N,), numbered from 0
 
     @cached_property
     def counts(self) -> np.ndarray:
@@ -52,60 +60,81 @@ class Labels:
         """For each circle, the step of the grid that its labels sit on, if they do."""
         return [_step(np.unique(column)) for column in self.places.T[: len(self.periods)]]
 
-    def along(self, axis: int) -> "Labels":
-        """One circle of a torus."""
-        places, place_of = np.unique(self.places[self.place_of, axis], return_inverse=True)
-        return Labels(Torus(1), places[:, None], place_of, (self.periods[axis],))
+    def on_line(self, values: np.ndarray, period: float | None) -> "Labels":
+        """The same rows on one circle, with these values (M,) for their places."""
+        places, place_of = np.unique(values[self.place_of], return_inverse=True)
+        return Labels(Torus(1), places[:, None], place_of, (period,), objects=self.objects)
 
 
-def read_labels(labels: Any, period: Any, count: int) -> Labels:
-    """The labels of `count` points."""
+@dataclass(frozen=True, eq=False)
+class LabelRows:
+    """Labels row by row, from which `Labels` are made for all the rows or for some."""
+
+    values: np.ndarray  # (N, d) on circles; otherwise (N, 3) directions or (N, 3, 3) rotations
+    periods: Periods  # empty off the circles
+    objects: np.ndarray | None
+
+    def __getitem__(self, rows: np.ndarray) -> "LabelRows":
+        objects = None if self.objects is None else self.objects[rows]
+        return LabelRows(self.values[rows], self.periods, objects)
+
+    def strays(self) -> np.ndarray:
+        """(N,): labels that lie further from the others than those span, as a code for "missing"
+        does. They would set the scale of every search along the labels.
+        """
+        stray = np.zeros(len(self.values), bool)
+        for column, period in zip(self.values.T, self.periods, strict=False):
+            values = np.unique(column)
+            if len(values) >= _FEWEST_WITH_STRAY:
+                few = max(len(values) // _FOR_EACH_STRAY, 1)
+                gaps, middle = np.diff(values), len(values) // 2
+                wide = np.flatnonzero(gaps > max(np.ptp(values[few:-few]) * 1.25, period or 0))
+                low, high = (
+                    max(wide[wide < middle], default=-1),
+                    min(wide[wide >= middle], default=-1),
+                )
+                far = (column < values[low + 1]) | (column > values[high])
+                stray |= far
+        return stray
+
+    def labels(self) -> Labels:
+        labels = _on_circles(self.values, self.periods) if self.periods else _turns(self.values)
+        if self.objects is None:
+            return labels
+        objects = np.unique(self.objects, return_inverse=True)[1]
+        if len(np.unique(objects * len(labels.places) + labels.place_of)) == objects.max() + 1:
+            raise ValueError(
+                "Expected some object to have different labels, got one label for each. Rows with "
+                "the same value in `objects` show one thing, such as one image in all its poses."
+            )
+        return replace(labels, objects=objects)
+
+
+def read_table(
+    labels: Any, period: Any, count: int, objects: Any = None, spin: bool | None = None
+) -> LabelRows:
+    """The labels of `count` points, for SO(3) if `spin`; if that is None, as their form says."""
     values = as_array(labels)
-    is_torus = values.ndim == 2 and 1 <= values.shape[1] <= _MOST_CIRCLES
-    if not (values.ndim == 1 or is_torus or values.shape[1:] == (3, 3)):
+    is_table = values.ndim == 2 and 1 <= values.shape[1] <= _MOST_CIRCLES
+    if not (values.ndim == 1 or is_table or values.shape[1:] == (3, 3)):
         raise ValueError(f"Expected labels of shape {_SHAPES}, got shape {values.shape}.")
     if len(values) != count:
         raise ValueError(f"Expected one label for each of {count} points, got {len(values)}.")
-    if values.ndim == 3:
+    ids = None if objects is None else _read_objects(objects, count)
+    is_unit = is_table and values.shape[1] > 1 and _has_unit_rows(values)
+    if values.ndim == 3 or (is_table and values.shape[1] > 2 and spin):
         if period is not None:
-            raise ValueError("Expected no period with rotations as labels: they have none.")
-        return _rotations(values)
+            raise ValueError("Expected no period with rotations or directions: they have none.")
+        return LabelRows(_read_turns(values), (), ids)
+    if is_unit and period is None and not (spin is False and values.shape[1] > 2):
+        if values.shape[1] > 2:
+            return LabelRows(_read_turns(values), (), ids)
+        values, period = np.arctan2(values[:, 1], values[:, 0], dtype=float), 2 * np.pi
     cells = values.reshape(count, -1).T
     given = read_periods(period, len(cells))
     columns, natural = zip(*map(as_numbers, cells, given), strict=True)
-    table = np.stack([_merged(column) for column in _finite(np.stack(columns, 1)).T], 1)
-    places, place_of = np.unique(table, axis=0, return_inverse=True)
     periods = tuple(one or other for one, other in zip(given, natural, strict=True))
-    if len(places) < FEWEST_PLACES:
-        raise ValueError(f"Expected at least {FEWEST_PLACES} different labels, got {len(places)}.")
-    for axis, (column, length) in enumerate(zip(places.T, periods, strict=True)):
-        where = f" in column {axis}" * (len(columns) > 1)
-        if not np.ptp(column):
-            raise ValueError(f"Expected labels that vary, got only {column[0]:g}{where}.")
-        if length and abs(np.exp(2j * np.pi * (column - column[0]) / length) - 1).max() < 1e-4:
-            raise ValueError(
-                f"With period {length:g} all labels{where} fall on one place of the circle. "
-                "Expected the period in the labels' own unit."
-            )
-    return Labels(Torus(len(columns)), places, place_of.ravel(), periods)
-
-
-def read_periods(period: Any, circles: int | None = None) -> Periods:
-    """One for each circle. A single number serves them all."""
-    plain = period.tolist() if isinstance(period, Tensor | np.ndarray) else period
-    several = isinstance(plain, Sequence) and not isinstance(plain, str)
-    given: tuple[Any, ...] = tuple(plain) if several else (plain,) * (circles or 1)
-    for one in given:
-        is_number = isinstance(one, Real) and not isinstance(one, bool)
-        if one is not None and not (is_number and 0 < float(one) < np.inf):
-            raise ValueError(
-                f"Expected period to be a positive number in the labels' unit, got {period!r}."
-            )
-    if circles is not None and len(given) != circles:
-        raise ValueError(
-            f"Expected a period for each of the labels' {circles} column(s), got {len(given)}."
-        )
-    return tuple(None if one is None else float(one) for one in given)
+    return LabelRows(_finite(np.stack(columns, 1)), periods, ids)
 
 
 def as_array(labels: Any) -> np.ndarray:
@@ -114,12 +143,55 @@ def as_array(labels: Any) -> np.ndarray:
         return (labels.double() if labels.is_floating_point() else labels).numpy()
     if isinstance(labels, np.ma.MaskedArray):
         return np.ma.filled(labels.astype(float), np.nan)
+    if hasattr(labels, "as_quat"):  # SciPy's Rotation
+        return np.asarray(labels.as_matrix())
     try:
-        if isinstance(labels, list | tuple) and any(isinstance(one, Tensor) for one in labels):
+        if isinstance(labels, list | tuple) and any(map(_is_wrapped, labels)):
             return np.stack([as_array(one) for one in labels])
         return np.asarray(labels)
     except ValueError as error:
         raise ValueError(f"Expected labels of shape {_SHAPES}, got rows that differ.") from error
+
+
+def _is_wrapped(label: Any) -> bool:
+    return isinstance(label, Tensor) or hasattr(label, "as_quat")
+
+
+def _read_objects(objects: Any, count: int) -> np.ndarray:
+    try:
+        ids = as_array(objects)
+    except ValueError:
+        ids = np.empty(())
+    if ids.shape not in ((count,), (count, 1)):
+        raise ValueError(f"Expected an object for each of {count} points, got shape {ids.shape}.")
+    names = ids.ravel().astype(str)
+    if len(bad := np.flatnonzero(np.isin(names, ("nan", "None", "<NA>", "NaT")))):
+        raise ValueError(f"Expected an object for each point, got none in row {bad[0]}.")
+    return np.unique(names, return_inverse=True)[1]
+
+
+def _has_unit_rows(values: np.ndarray) -> bool:
+    if values.dtype.kind != "f":
+        return False
+    lengths = np.linalg.norm(values.astype(float), axis=1)
+    return not (abs(lengths - 1) > _UNIT_TOLERANCE).any()
+
+
+def _on_circles(values: np.ndarray, periods: Periods) -> Labels:
+    table = np.stack(list(map(_merged, values.T, periods)), 1)
+    places, place_of = np.unique(table, axis=0, return_inverse=True)
+    if len(places) < FEWEST_PLACES:
+        raise ValueError(f"Expected at least {FEWEST_PLACES} different labels, got {len(places)}.")
+    for axis, (column, length) in enumerate(zip(places.T, periods, strict=True)):
+        where = f" in column {axis}" if len(periods) > 1 else ""
+        if not np.ptp(column):
+            raise ValueError(f"Expected labels that vary, got only {column[0]:g}{where}.")
+        if length and abs(np.exp(2j * np.pi * (column - column[0]) / length) - 1).max() < 1e-4:
+            raise ValueError(
+                f"With period {length:g} all labels{where} fall on one place of the circle. "
+                "Expected the period in the labels' own unit."
+            )
+    return Labels(Torus(len(periods)), places, place_of.ravel(), periods)
 
 
 def _finite(values: np.ndarray) -> np.ndarray:
@@ -130,11 +202,22 @@ def _finite(values: np.ndarray) -> np.ndarray:
     return values
 
 
-def _merged(column: np.ndarray) -> np.ndarray:
-    """Labels that differ by rounding alone, as wrapped angles do, are made equal."""
+def _merged(column: np.ndarray, period: float | None) -> np.ndarray:
+    """Labels that differ by rounding alone, as wrapped angles do, are made equal. So are those of
+    narrow clumps, as measured poses are, or each repeat of a pose would count as evidence.
+    """
     values, index = np.unique(column, return_inverse=True)
-    new = np.diff(values, prepend=-np.inf) > np.ptp(values) * min(1e-6, 0.01 / len(values))
-    return values[new][np.cumsum(new) - 1][index]
+    gaps = np.diff(values)
+    if not len(gaps):
+        return column
+    usual = gaps @ gaps / gaps.sum()
+    starts = np.flatnonzero(np.r_[True, gaps > _CLUMPED * usual])
+    spans = np.maximum.reduceat(values, starts) - values[starts]
+    is_narrow = np.quantile(spans, 0.9) < _NARROW * (period or usual)
+    if not (FEWEST_PLACES <= len(starts) <= len(values) / 2 and is_narrow):
+        starts = np.flatnonzero(np.r_[True, gaps > gaps.sum() * min(1e-6, 0.01 / len(values))])
+    counts = np.diff(starts, append=len(values))
+    return np.repeat(values[starts + (counts - 1) // 2], counts)[index]
 
 
 def _step(values: np.ndarray) -> float | None:
@@ -147,22 +230,47 @@ def _step(values: np.ndarray) -> float | None:
     return step if abs(positions - positions.round()).max() < GRID_TOLERANCE else None
 
 
-def _rotations(values: np.ndarray) -> Labels:
+def _read_turns(values: np.ndarray) -> np.ndarray:
+    """Directions as they are, and quaternions x, y, z, w as rotation matrices."""
     from scipy.spatial.transform import Rotation
 
     if values.dtype.kind not in "fiu":
-        raise ValueError(f"Expected rotation matrices of real numbers, got {values.dtype}.")
-    matrices = _finite(values.astype(float))
-    skewed = abs(matrices @ matrices.transpose(0, 2, 1) - np.eye(3)).max((1, 2))
-    if len(bad := np.flatnonzero((skewed > _ROTATION_TOLERANCE) | (np.linalg.det(matrices) < 0))):
-        fault = "is not orthogonal" if skewed[bad[0]] > _ROTATION_TOLERANCE else "is a mirror image"
+        raise ValueError(f"Expected directions or rotations of real numbers, got {values.dtype}.")
+    values = _finite(values.astype(float))
+    if values.ndim == 2:
+        lengths = np.linalg.norm(values, axis=1)
+        if len(bad := np.flatnonzero(abs(lengths - 1) > _UNIT_TOLERANCE)):
+            raise ValueError(
+                f"Expected directions or quaternions of length 1, got {lengths[bad[0]]:.3g} in row "
+                f"{bad[0]}. Give Euler angles or rotation vectors as a SciPy Rotation."
+            )
+        values = values / lengths[:, None]
+        return values if values.shape[1] == 3 else Rotation.from_quat(values).as_matrix()
+    skewed = abs(values @ values.transpose(0, 2, 1) - np.eye(3)).max((1, 2))
+    if len(bad := np.flatnonzero((skewed > _UNIT_TOLERANCE) | (np.linalg.det(values) < 0))):
+        fault = "is not orthogonal" if skewed[bad[0]] > _UNIT_TOLERANCE else "is a mirror image"
         raise ValueError(f"Expected rotation matrices as labels, but that in row {bad[0]} {fault}.")
-    rounded = matrices.reshape(-1, 9).round(5) + 0.0
+    return values
+
+
+def _turns(values: np.ndarray) -> Labels:
+    from scipy.spatial.transform import Rotation
+
+    rounded = values.reshape(len(values), -1).round(5) + 0.0
     _, first, place_of = np.unique(rounded, axis=0, return_index=True, return_inverse=True)
-    if len(first) < _FEWEST_ROTATIONS:
+    on_sphere = values.ndim == 2
+    fewest, kind = (
+        (_FEWEST_DIRECTIONS, "directions") if on_sphere else (_FEWEST_ROTATIONS, "rotations")
+    )
+    if len(first) < fewest:
         raise ValueError(
-            f"Expected at least {_FEWEST_ROTATIONS} different rotations, got {len(first)}. "
+            f"Expected at least {fewest} different {kind}, got {len(first)}. "
             "For turns about one axis, give their angles."
         )
-    quaternions = np.roll(Rotation.from_matrix(matrices[first]).as_quat(), 1, axis=1)
-    return Labels(SO3(), quaternions, place_of.ravel(), ())
+    if on_sphere:
+        x, y, z = values[first].T
+        longitude, tilt = np.arctan2(y, x), np.arctan2(np.hypot(x, y), z)
+        turns = Rotation.from_euler("ZYZ", np.stack([longitude, tilt, -longitude], 1))
+    else:
+        turns = Rotation.from_matrix(values[first])
+    return Labels(SO3(), np.roll(turns.as_quat(), 1, axis=1), place_of.ravel(), (), on_sphere)

@@ -1,30 +1,63 @@
-"""Looking for the period: a periodogram of the whole cloud, by one FFT for each direction."""
+"""Looking for periods: the Lomb–Scargle periodogram of a cloud, by an FFT for each direction."""
 
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from scipy import fft, ndimage, optimize
 from torch import Tensor
 
+from torchlie.detection.judge.rules import DECISIVE
 from torchlie.detection.labelled import chance
 from torchlie.detection.labelled.chance import SIGNIFICANT, Moments, Price, Search, like
 from torchlie.detection.labelled.waves import INDEPENDENT, inverse_root
 
 # Frequencies are tried this much more finely than the labels' range can resolve.
 _OVERSAMPLING = 4
-# Labels off a grid are rounded to this many bins for each of them.
-_BINS_PER_LABEL = 4
+# Labels off a grid are rounded to this many bins in the fastest cycle.
+_BINS_PER_CYCLE = 8
+# They are searched for this many cycles for each label. Without a range that is up to the second
+# number in all, and with one up to the third; but always for one in every two labels.
+_CYCLES_PER_LABEL, _USUAL_CYCLES, _MOST_CYCLES = 8, 1 << 14, 1 << 17
 _VALUES_AT_ONCE = 1 << 22
 # A peak is measured against the median of this many resolvable frequencies around it.
 _BACKGROUND = 13
-# The strongest peak may be up to this harmonic of the period.
-_HIGHEST_PEAK = 12
+# Within this many resolvable frequencies of a line, further peaks are its own width.
+_WIDTH = 1.5
+_MOST_LINES = 24
+# It takes this many labels to measure how much the energies scatter.
+_SHOW_SCATTER = 64
+# Labels that repeat with this strength at some frequency give every line an alias that far away.
+_ALIASING, _MOST_ALIASES = 0.6, 3
+# An alias that holds within this part of a line's energy fits about as well.
+_AS_WELL = 0.1
+# The strongest line may be up to this harmonic of the period.
+_HIGHEST_LINE = 12
+# A line is a harmonic of a period if it is within this many resolvable frequencies of one.
+_NEAR = 0.3
+# Unrelated lines pass for harmonics of a missing fundamental about this often, if the strongest
+# would be a higher one than the second number.
+_COINCIDENCE, _SIMPLE = 0.005, 4
 # A longer period must hold this many times as much as a shorter one, to be preferred to it.
 LONGER_PAYS = 1.25
+# A further period is listed if it holds this part of what the first does.
+_FAINTEST = 0.01
+# Unless it stands the second number above its neighbours, it must also hold the first number times
+# a stronger line, over their squared distance in resolvable frequencies.
+_SKIRT, _ALONE = 5, 30
 _ROUND_PAYS = 0.02
+
+
+class Line(NamedTuple):
+    """A peak that stands above its neighbours."""
+
+    frequency: float
+    share: float  # of the variance
+    height: float  # over the median of the frequencies around it
+    aliases: tuple[float, ...]  # periods that would do about as well
 
 
 @dataclass(eq=False)
@@ -34,6 +67,15 @@ class Periodogram(Search):
     places: np.ndarray  # (M,), increasing
     step: float | None  # of the grid that they sit on
     seed: int
+    period_range: tuple[float, float] | None = None
+
+    def __post_init__(self) -> None:
+        low, high = self._cycles
+        if high < low or high > max(_MOST_CYCLES, self._reach):
+            raise ValueError(
+                f"Expected period_range to start between {self.length / _MOST_CYCLES:.3g} and "
+                f"{self.length:.6g}, which the labels span, got {self.period_range}."
+            )
 
     @cached_property
     def length(self) -> float:
@@ -42,13 +84,33 @@ class Periodogram(Search):
         return span + (self.step or span / (len(self.places) - 1))
 
     @cached_property
+    def _reach(self) -> float:
+        """How many cycles to look for. Uneven labels tell far more than their mean gap would."""
+        if self.step:
+            return round(self.length / self.step) / 2
+        return max(min(_CYCLES_PER_LABEL * len(self.places), _USUAL_CYCLES), len(self.places) / 2)
+
+    @property
+    def _cycles(self) -> tuple[float, float]:
+        if self.period_range is None:
+            return 1, self._reach
+        return max(self.length / self.period_range[1], 1), self.length / self.period_range[0]
+
+    def allows(self, period: float) -> bool:
+        low, high = self._cycles
+        return low - _NEAR <= self.length / period <= high + _NEAR
+
+    @cached_property
     def _bins(self) -> tuple[np.ndarray, int, slice]:
         """Each place's bin; the length of the FFT; and the frequencies in it that are tried."""
-        count = len(self.places)
-        bins = round(self.length / self.step) if self.step else _BINS_PER_LABEL * count
+        low, high = self._cycles
+        if self.step:
+            bins = round(2 * self._reach) * math.ceil(high / self._reach)
+        else:
+            bins = fft.next_fast_len(math.ceil(_BINS_PER_CYCLE * max(high, 8)), real=True)
         index = np.round((self.places - self.places[0]) * bins / self.length).astype(int)
-        last = _OVERSAMPLING * (bins if self.step else count) // 2
-        return index, _OVERSAMPLING * bins, slice(_OVERSAMPLING, last + 1)
+        tried = slice(math.floor(_OVERSAMPLING * low), math.floor(_OVERSAMPLING * high) + 1)
+        return index, _OVERSAMPLING * bins, tried
 
     @cached_property
     def frequencies(self) -> np.ndarray:
@@ -57,7 +119,7 @@ class Periodogram(Search):
 
     def highest(self, period: float) -> int:
         """The last harmonic of `period` that these labels tell from a slower wave."""
-        return max(int(period * self.frequencies[-1] + 0.1), 1)
+        return max(int(period * self._reach / self.length + 0.1), 1)
 
     def log_share(self, frequency: np.ndarray | float) -> np.ndarray:
         return -np.log(frequency * (1 / self.frequencies).sum())
@@ -78,17 +140,30 @@ class Periodogram(Search):
         return fft.rfft(binned)
 
     @cached_property
+    def _window(self) -> np.ndarray:
+        """The transform of the labels themselves, at every frequency of the FFT."""
+        half = self._transform(np.ones((1, len(self.places))))[0]
+        return np.concatenate([half, half[-2::-1].conj()])
+
+    @cached_property
     def _inverse(self) -> tuple[np.ndarray, np.ndarray]:
         """Of the Gram matrix (K, 2, 2) of the centred cosine and sine; and its rank."""
         tried, count = self._bins[2], len(self.places)
-        half = self._transform(np.ones((1, count)))[0]
-        window = np.concatenate([half, half[-2::-1].conj()])
-        once, twice = window[tried], window[::2][tried]
+        once, twice = self._window[tried], self._window[::2][tried]
         sums = np.stack([once.real, once.imag], -1)
         products = np.stack([count + twice.real, twice.imag, twice.imag, count - twice.real], -1)
         gram = products.reshape(-1, 2, 2) / 2 - sums[:, :, None] * sums[:, None] / count
         root = inverse_root(gram, 1e-4 * count)
         return root.transpose(0, 2, 1) @ root, root.any(2).sum(1).astype(float)
+
+    @cached_property
+    def _rhythms(self) -> np.ndarray:
+        """The frequencies at which the labels themselves repeat, as nightly ones do."""
+        strength = abs(self._window[: 2 * self._bins[2].stop]) / len(self.places)
+        is_peak = strength == ndimage.maximum_filter1d(strength, _OVERSAMPLING + 1)
+        peaks = np.flatnonzero(is_peak & (strength > _ALIASING))[1:]
+        strongest = peaks[np.argsort(-strength[peaks].round(2), kind="stable")][:_MOST_ALIASES]
+        return strongest / (_OVERSAMPLING * self.length)
 
     def energies(self, features: Tensor) -> np.ndarray:
         """(..., M, r) to (..., K)."""
@@ -106,72 +181,201 @@ class Periodogram(Search):
             energies[owners[first]] += np.add.reduceat(each, first)
         return energies.reshape(*features.shape[:-2], -1)
 
-    def search(self, features: Tensor) -> tuple[float, Price, list[float]]:
-        """The best peak's p-value against shuffles, its price, and periods worth a closer look."""
-        energies, kernel = self.energies(features), chance.kernel_moments(features)
-        scores = self.scores(energies, kernel, len(features))
+    def search(self, features: Tensor) -> tuple[float, Price, float, set[float]]:
+        """The best peak's p-value against shuffles, its price and its period; and the periods
+        with which the labels might go round up to about twice.
+        """
+        energies = self.energies(features)
+        scores = self.scores(energies, chance.kernel_moments(features), len(features))
         price = self.price(features, scores.min())
-        p_value = float(price(scores.min()))
-        if p_value > SIGNIFICANT:
-            return p_value, price, [float(1 / self.frequencies[scores.argmin()])]
-        # A drift fills the slow end of the spectrum, and a cycle stands above its neighbours.
-        level = float(kernel.trace) / (len(self.places) - 1) * self._inverse[1]
-        typical = ndimage.median_filter(energies, _BACKGROUND * _OVERSAMPLING + 1, mode="mirror")
-        background = np.maximum(typical, level + 1e-300)
-        scores = self.scores(energies * level / background, kernel, len(features))
-        excess = (energies - background) * (price(scores) <= SIGNIFICANT)
-        slow = self.frequencies * self.length < 2
-        periods = [self.length, 1 / self.frequencies[np.argmax(energies * slow)]]
-        if (excess * ~slow).any():
-            periods.append(self._fundamental(features, excess, int(np.argmax(excess * ~slow))))
-        return p_value, price, sorted({float(period) for period in periods})
+        slow = self.frequencies * self.length < 2 + _NEAR
+        long = {self.length, float(1 / self.frequencies[np.argmax(energies * slow)])}
+        long = {period for period in long if slow.any() and self.allows(period)}
+        return float(price(scores.min())), price, 1 / self.frequencies[scores.argmin()], long
 
-    def _fundamental(self, features: Tensor, excess: np.ndarray, peak: int) -> float:
-        """The shortest multiple of the peak's period whose harmonics hold most of the peaks."""
-        own = self.refine(features, 1 / self.frequencies[peak], np.array([1]))
-        periods = own * np.arange(1, min(max(self.length / own // 2, 1), _HIGHEST_PEAK) + 1)
-        held = []
-        for period in periods:
-            stride = _OVERSAMPLING * self.length / period
-            tried = np.round(np.arange(stride, len(excess) + _OVERSAMPLING - 0.5, stride))
-            held.append(excess[np.maximum(tried.astype(int) - _OVERSAMPLING, 0)].sum())
-        return float(periods[np.argmax(np.array(held) * LONGER_PAYS >= max(held))])
+    def lines(self, features: Tensor, points: Tensor, price: Price) -> list[Line]:
+        """One by one, each in what the others leave. Their shares are those of `points`."""
+        found: list[Line] = []
+        free = self.frequencies * self.length >= 2
+        least, total = INDEPENDENT * _energy(features), _energy(points)
+        while len(found) < min(_MOST_LINES, len(features) // 4):
+            energies, kernel = self.energies(features), chance.kernel_moments(features)
+            # A drift fills the slow end of the spectrum, and a cycle stands above its neighbours.
+            level = float(kernel.trace) / (len(features) - 1) * self._inverse[1]
+            typical = self._typical(energies)
+            background = np.maximum(typical, level + 1e-300)
+            # Cube roots of energies are nearly normal. They scatter more than shuffles say if the
+            # columns depend on each other in time, as windows of one series do.
+            roots = np.cbrt(energies / (typical + 1e-30))
+            expected = 1 / (3 * _rank(kernel, len(features)) ** 0.5)
+            scatter = 1 - np.quantile(roots, 0.16) if len(features) >= _SHOW_SCATTER else 0
+            shrink = expected / max(scatter, expected)
+            heights = np.minimum(energies / background, (1 + shrink * (roots - 1)) ** 3)
+            scores = self.scores(heights * level, kernel, len(features))
+            stands = (price(scores) <= SIGNIFICANT) & free & (energies > least)
+            if not stands.any():
+                break
+            peak = np.argmax((energies - background) * stands)
+            frequency, *aliases = self._with_aliases(features, self.frequencies[peak])
+            for taken in (frequency, self.frequencies[peak]):
+                free &= abs(self.frequencies - taken) * self.length > _WIDTH
+            before = _energy(points)
+            features, points = (
+                self._left(part, np.array([frequency])) for part in (features, points)
+            )
+            share = (before - _energy(points)) / total
+            found.append(
+                Line(
+                    frequency,
+                    share,
+                    energies[peak] / background[peak],
+                    tuple(1 / alias for alias in aliases),
+                )
+            )
+        return sorted(found, key=lambda line: -line.share)
+
+    def _typical(self, energies: np.ndarray) -> np.ndarray:
+        """The median nearby. A narrow period_range has too few frequencies to take it from."""
+        # Where long gaps part the labels, a line has fringes as wide as its peak in one part.
+        gaps = np.diff(self.places)
+        filled = np.minimum(gaps, max(self.length / _BACKGROUND, 2 * np.median(gaps))).sum()
+        size = 2 * round(_BACKGROUND * _OVERSAMPLING / 2 * gaps.sum() / filled) + 1
+        if self.period_range and len(energies) < size:
+            return np.full_like(energies, energies.min())
+        return ndimage.median_filter(energies, size, mode="mirror")
+
+    def _with_aliases(self, features: Tensor, peak: float) -> list[float]:
+        """The best of a peak and its aliases, and then those that fit about as well."""
+        rhythms = self._rhythms
+        slowest = [math.remainder(peak, rhythm) for rhythm in rhythms]
+        rivals = np.sort(abs(np.r_[peak, slowest, peak + rhythms, peak - rhythms]))
+        rivals = rivals[np.diff(rivals, prepend=0) * self.length > 0.5]
+        fits = [self._sharpen(features, f, np.ones(1)) for f in rivals if self.allows(1 / f)]
+        fits = fits or [self._sharpen(features, peak, np.ones(1))]
+        left, whole = min(loss for _, loss in fits), _energy(features)
+        # One row with a wrong label can cost four times its share of the line.
+        by_chance = (2 * DECISIVE * left + 4 * (whole - left)) / len(features)
+        close = left + max(by_chance, min(_AS_WELL * (whole - left), left / 2), INDEPENDENT * whole)
+        # The slowest needs no coincidence with the labels, and yields only to a clearly better one.
+        best = next(f for f, loss in fits if loss <= left + by_chance + INDEPENDENT * whole)
+        return [best, *(f for f, loss in fits if loss <= close and f != best)]
+
+    def is_harmonic(self, frequency: float, of: float) -> bool:
+        """Or an alias of one, as far as these labels can tell."""
+        rivals = frequency + np.r_[0, self._rhythms, -self._rhythms]
+        return any(abs(math.remainder(rival, of)) * self.length < 0.5 for rival in rivals)
+
+    def root(self, lines: list[Line], among_them: bool) -> tuple[float, list[Line]]:
+        """The frequency of which the strongest line is a harmonic, and the lines that are.
+
+        It is lower than the line's own if that gains much, or more than any other line holds.
+        """
+
+        def family(root: float, near: float) -> list[Line]:
+            offsets = (abs(math.remainder(line.frequency, root)) * self.length for line in lines)
+            return [line for line, offset in zip(lines, offsets, strict=True) if offset < near]
+
+        def share(members: list[Line]) -> float:
+            return sum(line.share for line in members)
+
+        best, members = lines[0].frequency, family(lines[0].frequency, _NEAR)
+        for harmonic in range(2, _HIGHEST_LINE + 1):
+            root = lines[0].frequency / harmonic
+            if root * self.length < 2 - _NEAR or not self.allows(1 / root):
+                break
+            more = family(root, _NEAR)
+            if min(line.frequency for line in more) > 1.5 * root:
+                if among_them:
+                    continue
+                # Any two frequencies are near multiples of some root, the nearer the slower it is.
+                if harmonic > _SIMPLE:
+                    more = family(root, min(_COINCIDENCE * root * self.length / harmonic, _NEAR))
+            outside = max((line.share for line in lines if line not in more), default=0)
+            gain = share(more) - share(members)
+            if gain > min((LONGER_PAYS - 1) * share(members), outside):
+                best, members = float(root), more
+        return best, members
+
+    def unrelated(self, lines: list[Line]) -> list[float]:
+        """The periods of which the lines are harmonics, strongest first."""
+        shares: dict[float, float] = {}
+        # A phase that wanders a little gives each line a skirt, with peaks of its own.
+        lines = [
+            line
+            for line in lines
+            if line.height > _ALONE
+            or not any(
+                line.share * ((line.frequency - other.frequency) * self.length) ** 2
+                < _SKIRT * other.share
+                for other in lines
+                if other.share > line.share
+            )
+        ]
+        while lines:
+            root, members = self.root(lines, among_them=True)
+            # What is left of a fraction of a stronger line is too faint to lengthen its period.
+            if all(abs(math.remainder(1 / p, root)) * self.length > _NEAR for p in shares):
+                shares[1 / root] = sum(line.share for line in members)
+            lines = [line for line in lines if line not in members]
+        least = _FAINTEST * max(shares.values(), default=0)
+        return sorted((p for p in shares if shares[p] > least), key=lambda p: -shares[p])
+
+    def _left(self, features: Tensor, frequencies: np.ndarray) -> Tensor:
+        phases = math.tau * frequencies[:, None] * (self.places - self.places.mean())
+        waves = np.concatenate([np.cos(phases), np.sin(phases)])
+        waves -= waves.mean(1, keepdims=True)
+        fitted = like(inverse_root(waves @ waves.T, INDEPENDENT * len(features)) @ waves, features)
+        return torch.addmm(features, fitted.T, fitted @ features, alpha=-1)
+
+    def _sharpen(
+        self, features: Tensor, frequency: float, harmonics: np.ndarray
+    ) -> tuple[float, float]:
+        """The frequency near this one whose harmonics leave least, and what they leave."""
+
+        # The leftover itself, since its difference from the whole is lost in rounding.
+        def loss(frequency: float) -> float:
+            return _energy(self._left(features, frequency * harmonics))
+
+        if self.step:
+            # A wave that flips at each step gains a second function at any other period.
+            flips = harmonics[abs(harmonics * frequency - 0.5 / self.step) * self.length < 0.5]
+            if len(flips):
+                return (exact := 0.5 / self.step / flips[0]), loss(exact)
+        # Within the peak of the fastest harmonic, and past the error of the search's grid.
+        reach = 0.3 / self.length / harmonics.max() ** 0.5
+        best = optimize.minimize_scalar(
+            lambda offset: loss(frequency + offset),
+            bounds=(-reach, reach),
+            options={"xatol": 1e-5 * reach},
+        )
+        return float(frequency + best.x), float(best.fun)
 
     def refine(self, features: Tensor, period: float, harmonics: np.ndarray) -> float:
         """The period near this one at which these harmonics hold most; a round one if as good."""
-        offsets = self.places - self.places.mean()
-        if self.step:
-            # A wave that flips at each step gains a second function at any other period.
-            flips = abs(harmonics / period - 0.5 / self.step) * self.length < 0.5
-            if flips.any():
-                return float(f"{2 * self.step * harmonics[flips][0]:.12g}")
-
-        def loss(frequency: float) -> float:
-            phases = math.tau * frequency * harmonics[:, None] * offsets
-            waves = np.concatenate([np.cos(phases), np.sin(phases)])
-            waves -= waves.mean(1, keepdims=True)
-            waves = inverse_root(waves @ waves.T, INDEPENDENT * len(offsets)) @ waves
-            fitted = like(waves, features)
-            # The leftover itself, since its difference from the whole is lost in rounding.
-            rest = torch.addmm(features, fitted.T, fitted @ features, alpha=-1)
-            return float(torch.linalg.vector_norm(rest)) ** 2
-
-        # Within the peak of the fastest harmonic, and past the error of the search's grid.
-        reach = 0.3 / self.length / harmonics.max() ** 0.5
-        bounds = (1 / period - reach, 1 / period + reach)
-        best = optimize.minimize_scalar(loss, bounds=bounds, options={"xatol": 1e-5 * reach})
+        best, left = self._sharpen(features, 1 / period, harmonics)
         unit = self.step or 10.0 ** math.floor(math.log10(period) - 1)
-        rounded = [float(f"{unit * round(1 / best.x / unit):.12g}")]
-        if abs(1 / best.x - math.tau) < unit and unit % 1:
+        rounded = [float(f"{unit * max(round(1 / best / unit), 1):.12g}")]
+        if abs(1 / best - math.tau) < unit and unit % 1:
             rounded.insert(0, math.tau)
         # Two standard errors of the period cost the first of these. Real cycles are never quite
         # regular, so a round period may also give up a little of what the harmonics hold.
         kernel = chance.kernel_moments(features)
-        free = len(offsets) - 1
-        rank = 1 / (1 / free + float(kernel.off2 + kernel.diagonal2) / float(kernel.trace) ** 2)
-        level, held = best.fun / free, float(kernel.trace) - best.fun
+        free = len(features) - 1
+        rank = _rank(kernel, len(features))
+        level, held = left / free, float(kernel.trace) - left
         slack = max(4 * level / math.sqrt(rank), min(8 * level, _ROUND_PAYS * held), 1e-7 * held)
         for candidate in rounded:
-            if abs(1 / candidate - best.x) < 2 * reach and loss(1 / candidate) <= best.fun + slack:
+            near = abs(1 / candidate - best) * self.length * harmonics.max() ** 0.5 < 0.6
+            if near and _energy(self._left(features, harmonics / candidate)) <= left + slack:
                 return candidate
-        return float(1 / best.x)
+        return 1 / best
+
+
+def _energy(values: Tensor) -> float:
+    return float(torch.linalg.vector_norm(values)) ** 2
+
+
+def _rank(kernel: Moments, places: int) -> float:
+    """In how many directions of equal variance the features seem to vary."""
+    spread = float(kernel.off2 + kernel.diagonal2) / max(float(kernel.trace) ** 2, 1e-300)
+    return 1 / (1 / (places - 1) + spread)

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import torch
 
-from torchlie.detection.labelled.chance import like, to_numpy
+from torchlie.detection.labelled.chance import Whitened, like, to_numpy
 from torchlie.detection.labelled.curve import Curve
 from torchlie.detection.model.series import orbit_of
 from torchlie.detection.options import LARGEST_DIM
@@ -28,6 +28,7 @@ _FAINT_COPY = 1e-3
 @dataclass(frozen=True, eq=False)
 class Placement:
     curve: Curve
+    given: Whitened | None = None  # the points with their objects' offsets, to look past those
 
     @cached_property
     def _blocks(self) -> tuple[Sizes, Weights, np.ndarray]:
@@ -39,24 +40,27 @@ class Placement:
         else:
             energies = curve.by_harmonic(curve.whitened[0].diagonal())
             bases = [np.array([energies[at].mean() ** 0.5, 0]) for at in np.argsort(curve.chosen)]
-            weights = tuple(map(tuple, curve.waves.frequencies[sorted(curve.chosen)].T.tolist()))
+            weights = curve.waves.blocks(sorted(curve.chosen))[1]
         base = np.concatenate(bases)
         return tuple(map(len, bases)), weights, base / np.linalg.norm(base)
 
     def _copies(self) -> list[np.ndarray]:
         """The vectors v for which the points follow ρ(g)·v. An irrep may have several, or one."""
         waves, (gram, noise) = self.curve.waves, self.curve.whitened
-        sizes = (2 * waves.frequencies[self.curve.chosen, 0] + 1).tolist()
-        entries = np.hstack([waves.wigner(size).reshape(-1, size**2) for size in sizes])
-        to_entries = np.linalg.pinv(self.curve.basis @ entries[waves.labels.place_of])
+        sizes = waves.blocks(self.curve.chosen)[0]
+        entries = [waves.wigner(size) for size in sizes]
+        to_entries = np.linalg.pinv(self.curve.basis @ np.hstack(entries)[waves.labels.place_of])
         signal = to_entries @ (gram - _ABOVE_NOISE * noise * np.eye(len(gram))) @ to_entries.T
         found, start = [], 0
-        for size in sizes:
-            own = signal[start : start + size**2, start : start + size**2]
-            values, vectors = np.linalg.eigh(np.einsum("avaw->vw", own.reshape((size,) * 4)))
+        for size, count in zip(sizes, (one.shape[1] for one in entries), strict=True):
+            own = signal[start : start + count, start : start + count].reshape(
+                (size, count // size) * 2
+            )
+            values, vectors = np.linalg.eigh(np.einsum("avaw->vw", own))
+            vectors = np.pad(vectors, ((size - len(vectors), 0), (0, 0)))
             kept = np.flatnonzero(values >= min(values[-1], _FAINT_COPY * abs(values[-1])))
             found += [vectors[:, index] * abs(values[index] / size) ** 0.5 for index in kept]
-            start += size**2
+            start += count
         ranked = sorted(found, key=lambda vector: -vector @ vector)
         return ranked[: np.searchsorted(np.cumsum(list(map(len, ranked))), LARGEST_DIM, "right")]
 
@@ -110,7 +114,8 @@ class Placement:
         shown = mixture[:, self._visible]
         back = np.linalg.pinv(shown)
         # Generalised least squares, scaled so that it undoes the loadings.
-        decoder = cloud.against(like(curve.basis.T @ on_basis[:, self._visible], points))
+        functions = like(curve.basis.T @ on_basis[:, self._visible], points)
+        decoder = (cloud if self.given is None else self.given).against(functions)
         decoder = decoder @ like(np.linalg.pinv(back @ to_numpy(loadings @ decoder)) @ back, points)
         offset = like(self._feet.mean(0, keepdims=True), points) @ loadings
         errors = torch.addmm(offset @ decoder, points, decoder)

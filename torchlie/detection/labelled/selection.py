@@ -19,6 +19,8 @@ _MOST_ROUNDS, _MOST_HARMONICS = 24, 64
 LEAST_SHARE = 1e-6
 # A harmonic that keeps less than this part of its energy beside the others only stood in for them.
 _STAND_IN = 0.05
+# Labels that are nearly on a grid make harmonics nearly equal. This gives the tie to the slower.
+_SLOWER = 0.06
 # Functions that must be left for a further harmonic to be told from the rest.
 _FEWEST_LEFT = 3
 
@@ -31,6 +33,10 @@ class Selection:
     doubt: str  # why harmonics that beat the shuffles are not believed: a key of the reasons
     exhausted: bool  # whether what is left holds no more of them
     narrow: bool = False  # whether a drift describes the points nearly as well
+    periods: tuple[float, ...] = ()  # those that a search found, if it could tell them apart
+    aliases: tuple[float, ...] = ()  # of the first of them
+    wanders: bool = False  # whether the phase was read off the points
+    by_operator: bool = False  # whether only the operator for all objects shows the cycle
 
     def at_least(self, p_value: float) -> "Selection":
         """The same after a further search, whose p-value is this."""
@@ -41,7 +47,12 @@ class Selection:
 
 
 def select(
-    waves: Waves, rows: Tensor, features: Tensor, coefficients: Tensor, scores: np.ndarray
+    waves: Waves,
+    rows: Tensor,
+    features: Tensor,
+    coefficients: Tensor,
+    scores: np.ndarray,
+    independent: bool,
 ) -> Selection:
     """From one cloud's features, by row and by place, and the outcome of the first round."""
     price = waves.price(features, scores.min())
@@ -52,6 +63,8 @@ def select(
     if not found:
         return Selection({}, max(p_value, SIGNIFICANT), best, "too_few", False)
     found = _without_stand_ins(waves, coefficients, found)
+    if independent:
+        return Selection(found, p_value, best, "chance", exhausted)
     chances, doubt, narrow = dependence.log_chances(waves, rows, features, list(found))
     found = {k: max(score, chances[k] - waves.log_shares[k]) for k, score in found.items()}
     p_value = max(p_value, float(price(min(found.values()))))
@@ -78,7 +91,8 @@ def _rounds(
         if not len(passing):
             return found, True
         before, stronger = len(basis), np.empty((0, places))
-        for index in passing[np.argsort(-energy[passing] / rank[passing])][:_MOST_HARMONICS]:
+        merit = np.log(energy[passing] / rank[passing]) + _SLOWER * waves.log_shares[passing]
+        for index in passing[np.argsort(-merit)][:_MOST_HARMONICS]:
             new = beside(functions[index], basis[:before])
             # Scattered labels let harmonics overlap by 1/places, which the null allows for.
             overlap = ((stronger @ new.T) ** 2).sum(1)

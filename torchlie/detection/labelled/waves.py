@@ -12,11 +12,13 @@ from torch import Tensor
 from torchlie.detection.labelled import chance
 from torchlie.detection.labelled.chance import Moments, Search, like, to_numpy
 from torchlie.detection.labelled.labels import GRID_TOLERANCE, Labels
+from torchlie.detection.options import LARGEST_DIM
 from torchlie.groups import Action
+from torchlie.groups.base import Sizes, Weights
 
-# The highest frequency on a circle, on each circle of a torus, and on SO(3), where labels do not
-# sit on a grid. On a grid every frequency is tried, as far as the budget goes.
-_HIGHEST_CIRCLE, _HIGHEST_TORUS, _HIGHEST_DEGREE = 64, 12, 4
+# The highest frequency on a circle, on each circle of a torus, on SO(3) and on the sphere, where
+# labels do not sit on a grid. On a grid every frequency is tried, as far as the budget goes.
+_HIGHEST_CIRCLE, _HIGHEST_TORUS, _HIGHEST_DEGREE, _HIGHEST_ON_SPHERE = 64, 12, 4, 10
 # Places times harmonics, which keeps time and memory linear; but at least this many harmonics.
 _BUDGET, _ALWAYS = 1 << 23, 64
 # A few labels on a fine grid cannot tell all its harmonics apart.
@@ -58,8 +60,11 @@ class Waves(Search):
         """(K, d) integers, one of each pair ±k; on SO(3), the degrees (K, 1)."""
         places, circles = len(self.elements), len(self.periods)
         if self.labels.group.spin:
-            degrees = np.arange(1, min(self.max_weight or _HIGHEST_DEGREE, _HIGHEST_DEGREE) + 1)
-            return degrees[3 * (2 * degrees + 1) ** 2 <= 2 * (places - 1), None]
+            usual, power = (
+                (_HIGHEST_ON_SPHERE, 1) if self.labels.on_sphere else (_HIGHEST_DEGREE, 2)
+            )
+            degrees = np.arange(1, min(self.max_weight or usual, usual) + 1)
+            return degrees[3 * (2 * degrees + 1) ** power <= 2 * (places - 1), None]
         asked = min(self.max_weight or 0, _FINEST_GRID)
         most = max(min(_BUDGET // places, _FOR_EACH_PLACE * places), _ALWAYS, asked)
         usual = _HIGHEST_CIRCLE if circles == 1 else _HIGHEST_TORUS
@@ -91,9 +96,10 @@ class Waves(Search):
             raw = np.stack([np.cos(phases), np.sin(phases)], 1)
         else:
             sizes = (2 * self.frequencies[:, 0] + 1).tolist()
-            raw = np.zeros((len(sizes), sizes[-1] ** 2, len(self.elements)))
-            for index, size in enumerate(sizes):
-                raw[index, : size**2] = self.wigner(size).reshape(-1, size**2).T * size**0.5
+            entries = [self.wigner(size).T * size**0.5 for size in sizes]
+            raw = np.zeros((len(sizes), *entries[-1].shape))
+            for index, own in enumerate(entries):
+                raw[index, : len(own)] = own
         raw -= raw.mean(-1, keepdims=True)
         # Labels that are a little off their grid must not give a half-turn a second function.
         least = np.where(self._is_half_turn, 4 * (math.tau * GRID_TOLERANCE) ** 2, INDEPENDENT)
@@ -109,10 +115,24 @@ class Waves(Search):
         return (2 * self.frequencies % steps == 0).all(1)
 
     def wigner(self, size: int) -> np.ndarray:
-        """(M, size, size): the irrep of SO(3) at each place."""
+        """(M, ·): the irrep of SO(3) at each place; on the sphere, the column that z fixes."""
         elements = torch.from_numpy(self.elements)
         action = Action.single(self.labels.group, (size,), (), elements)
-        return action.matrices(elements[None])[0].numpy()
+        matrices = action.matrices(elements[None])[0].numpy()
+        return matrices[..., -1] if self.labels.on_sphere else matrices.reshape(-1, size**2)
+
+    def blocks(self, harmonics: list[int]) -> tuple[Sizes, Weights]:
+        """Of the representation with one copy of each."""
+        frequencies = self.frequencies[harmonics]
+        if self.labels.group.spin:
+            return tuple((2 * frequencies[:, 0] + 1).tolist()), ()
+        return (2,) * len(harmonics), tuple(map(tuple, frequencies.T.tolist()))
+
+    def slowest(self, functions: int) -> list[int]:
+        """The first harmonics, with up to this many functions in all."""
+        count = np.searchsorted(np.cumsum(self.moments.trace), functions, "right")
+        sizes = np.cumsum(self.blocks(list(range(count)))[0])
+        return list(range(np.searchsorted(sizes, LARGEST_DIM, "right")))
 
     @cached_property
     def moments(self) -> Moments:

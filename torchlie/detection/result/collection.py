@@ -81,7 +81,7 @@ class Fits(Sequence[Fit]):
 
     def __repr__(self) -> str:
         rows = [("cloud", "verdict", "group", "representation", "hausdorff", "reason")]
-        for index, fit in enumerate(self._fits[:_SHOWN]):
+        for index, fit in enumerate(self[:_SHOWN]):
             found = (fit.group, str(fit.representation)) if fit.verdict != "none" else ("", "")
             distance = "" if fit.group is None else f"{fit.hausdorff:.3g}"
             reason = "" if fit.verdict == "orbit" else fit.reason

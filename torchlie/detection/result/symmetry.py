@@ -42,8 +42,10 @@ def data_spectrum(geometry: Geometry, found: bool) -> Tensor:
 def orbit_symmetry(geometry: Geometry) -> int:
     """The dimension of the kernel of Λ on the fitted orbit, whose tangents are exact."""
     orbit, count = geometry.orbit, max(512, 16 * geometry.dim)
-    if not geometry.group.spin:
-        return geometry.group.dimension  # Isometries near the identity of a flat torus translate.
+    # Isometries near the identity of a flat torus translate. Only labels give so wide an orbit of
+    # SO(3), and Λ would take minutes there.
+    if not geometry.group.spin or geometry.dim > DENSE_LIMIT:
+        return geometry.group.dimension
     points, tangents = orbit.frames(geometry.group.spread(count, orbit.base)[None])
     field = TangentField(unit(points), tangents, torch.full_like(points[..., 0], 1 / count))
     return int((geometry.dim * _linalg.eigvalsh(field.on_skew()) < _KERNEL).sum())
