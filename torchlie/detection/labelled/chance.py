@@ -24,9 +24,8 @@ from torchlie.detection.labelled.labels import Labels
 SIGNIFICANT = 0.01
 # This many times its rounding error is added to a kernel, so that it stays positive.
 _JITTER = 2
-# A cloud with over this many times the variance that its typical point suggests has wild points,
-# which must not set the ridge. But the ridge is no less than this part of the whole.
-_WILD, _CONDITION = 4, 1 << 14
+# The ridge is no less than this part of the whole variance.
+_CONDITION = 1 << 14
 # A column in other units is scaled down to this many times the variance of all the others.
 _DOMINANT = 2
 # The draws are shuffles of the cloud itself while each takes at most this many products. In larger
@@ -86,7 +85,6 @@ def whiten(clouds: Tensor, labels: Labels) -> Whitened:
         # What differs between prompts for one word does not reach the functions of the word.
         sizes = torch.linalg.vector_norm(means_by_place(labels, points), dim=-1)
         usual = sizes.square() @ like(labels.counts, sizes)
-    usual = torch.minimum(usual, _WILD * _robust_total(points))
     ridge = torch.maximum(usual / (places - 1), total / _CONDITION)[:, None, None]
     lower = torch.linalg.cholesky_ex(torch.addcmul(square, ridge, eye)).L
     inverse = torch.cholesky_inverse(lower).mT
@@ -114,16 +112,6 @@ def by_place(labels: Labels, features: Tensor) -> Tensor:
     """The same, centred, for centred features."""
     means = means_by_place(labels, features)
     return means if means.shape == features.shape else means - means.mean(-2, keepdim=True)
-
-
-def _robust_total(points: Tensor) -> Tensor:
-    """The sum of squares that the typical point suggests, about the mean of the inner half."""
-    middle = points.shape[1] // 2
-    squares = torch.linalg.vector_norm(points, dim=-1) ** 2
-    inner = (squares <= squares.sort(1).values[:, middle, None]).to(points.dtype)[:, None]
-    centre = inner @ points / inner.sum(2, keepdim=True)
-    squares = squares - 2 * (centre @ points.mT)[:, 0] + centre.square().sum(2)
-    return points.shape[1] * squares.sort(1).values[:, middle]
 
 
 class Moments(NamedTuple):
@@ -183,14 +171,6 @@ def kernel_moments(features: Tensor, room: np.ndarray | None = None) -> Moments:
     own, third = (torch.linalg.vector_norm(part, dim=-1) ** 2 for part in (features, turned))
     found = to_numpy(torch.stack([own, turned.mul_(features).sum(-1), third]))
     return moments(tuple(found.sum(-1)), (found[0], found[1]), room)
-
-
-def unskewed_moments(features: Tensor, room: np.ndarray) -> Moments:
-    """The same at half the cost, with no third cumulant. High energies then seem rarer."""
-    own = to_numpy(torch.linalg.vector_norm(features, dim=-1)) ** 2
-    second = to_numpy(torch.linalg.vector_norm(features.mT @ features)) ** 2
-    found = moments((own.sum(), second, 0 * second), (own, own), room)
-    return found._replace(off3=0 * second, diagonal3=0 * second)
 
 
 def log_chance(

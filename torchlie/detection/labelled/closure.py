@@ -19,7 +19,7 @@ from torchlie.detection.labelled.waves import Waves
 
 BINS = 32
 # Nats by which harmonics must beat the best drift. About 1% of the hardest drifts get this far.
-_LEAD, _LEAD_ON_ARCS = 1.0, 0.5
+_LEAD = 1.0
 # A cycle of any shape, or one beside a drift, is the best of many, and pays this for the choice.
 _CHOICE = 1.0
 # Within this many nats either way, the points do not settle the question.
@@ -28,7 +28,8 @@ _CLEAR = 3.0
 _MEET = 0.005
 # Words in a cycle take uneven steps, so that no kernel fits them well. Their ends count as linked
 # if they have this share of the link between neighbours, and exceed a drift's link by this many
-# standard errors for each bin. A link shows only among enough bins, in many directions.
+# standard errors for each bin. GPT-2's weekdays and months are found by this alone.
+# A link shows only among enough bins, in many directions.
 _LINK, _LINK_ERRORS, _LINKED_BINS, _LINKED_RANK = 0.55, 0.09, 6, 30
 # On part of a circle, more harmonics than this can draw any smooth path.
 _MOST_ON_ARCS = 3
@@ -67,7 +68,7 @@ def shape_of(
     drift, lead = _best(gram, bins.open), -math.inf
     rank = min(drift.rank, width)
     over_noise = rank / 2 * (len(gram) * math.log(gram.trace() / len(gram) + 1e-300) - drift.cost)
-    for family, price in _cycles(waves, axis, bins, found):
+    for family, price in _cycles(waves, bins, found):
         cycle = _best(gram, family)
         nats = min(cycle.rank, width) / 2 if cycle.cost < drift.cost else rank / 2
         lead = max(lead, nats * (drift.cost - cycle.cost) - price)
@@ -75,29 +76,23 @@ def shape_of(
             return Shape.CYCLE, over_noise
     if lead < -_CLEAR:
         return Shape.DRIFT, over_noise
-    likely = lead > (_LEAD if bins.seam.any() else _LEAD_ON_ARCS)
+    likely = lead > _LEAD
     likely = likely or bins.ends_are_linked(gram, drift.covariance, rank)
     return Shape.LIKELY_CYCLE if likely else Shape.UNCLEAR, over_noise
 
 
-def _cycles(
-    waves: Waves, axis: int, bins: "_Bins", found: list[int]
-) -> Iterator[tuple[Family, float]]:
+def _cycles(waves: Waves, bins: "_Bins", found: list[int]) -> Iterator[tuple[Family, float]]:
     """Kernels of cycles, the likeliest first, with the nats that each pays for being chosen."""
-    few = found[: None if bins.seam.any() else _MOST_ON_ARCS]
-    slowest = min(found, key=lambda index: abs(waves.frequencies[index, axis]) or math.inf)
 
     def of(chosen: list[int]) -> tuple[np.ndarray, float]:
         held = bins.contrasts @ np.concatenate(waves.functions[chosen]).T
         return (held @ held.T)[None], waves.log_shares[0] - waves.log_shares[chosen].sum()
 
-    strongest = (few[:count] for count in range(1, _MOST_ON_ARCS + 1))
-    for chosen in dict.fromkeys(map(tuple, (few, *strongest, [slowest]))):
-        kernel, price = of(list(chosen))
-        yield _family(kernel), price
+    kernel, price = of(found[: None if bins.seam.any() else _MOST_ON_ARCS])
+    yield _family(kernel), price
     if bins.seam.any():
         yield bins.closed, _CHOICE
-    kernel, price = of(few[:1])
+    kernel, price = of(found[:1])
     yield _family(kernel + kernel[0].trace() * bins.beside), price + _CHOICE
 
 

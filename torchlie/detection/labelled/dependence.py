@@ -21,12 +21,11 @@ _REPEATS = 1.9
 # With more turns than this, bins of the labels are too coarse to show the shape of a cycle.
 _MOST_TURNS = BINS / 4
 # Nats by which a drift must beat noise, for the points to count as dependent along the labels.
-# Within one cycle, that sets each harmonic against the others, so it takes the second number.
-_DRIFTS, _DRIFTS_IN_ONE_CYCLE = 1.0, 3.0
+_DRIFTS = 3.0
 # Points count as dependent if independent ones would look so at most this often.
 _DEPENDENT = 0.02
 # So do they if the decoys scatter as if the rows varied in this many times fewer planes.
-_SCATTERED = 4
+_SCATTERED = 3
 _MOST_DECOYS, _NEIGHBOURS = 24, 16
 # A decoy of which less than this share is left, beside what was fitted, is the harmonic itself.
 _DISTINCT = 0.1
@@ -58,8 +57,7 @@ def log_chances(
         # A recording that passes each phase again and again cannot drift along them.
         if cycles <= _MOST_TURNS and (is_shuffled or not is_phase):
             shape, over_noise = shape_of(waves, axis, features, found, is_phase)
-            least = _DRIFTS if cycles >= _REPEATS else _DRIFTS_IN_ONE_CYCLE
-            drifts = shape <= Shape.UNCLEAR and over_noise > least
+            drifts = shape <= Shape.UNCLEAR and over_noise > _DRIFTS
         # Bins along one circle of a torus do not see the harmonics that also turn with another.
         seen = [k for k in found if drifts or not np.delete(waves.frequencies[k], axis).any()]
         if cycles < _REPEATS:
@@ -184,7 +182,7 @@ class _Series:
             # Windows of one series have a flat spectrum once whitened, yet each wave varies in a
             # single plane. That shows in how much the decoys' energies scatter.
             planes = background**2 / max(energies[:count].var(ddof=1), 1e-300)
-            if _SCATTERED * planes > self.rank:
+            if not apart or _SCATTERED * planes > self.rank:
                 return -math.inf
             rank = min(rank, max(planes / 2, 1))
         ratio = energies[count : count + len(own)].mean() / background

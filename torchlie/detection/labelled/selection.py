@@ -105,12 +105,12 @@ def _rounds(
             break
         if places - 1 - len(basis) < _FEWEST_LEFT:
             return found, True
-        energy, rank, scores = _next_round(waves, features, coefficients, basis, price)
+        energy, rank, scores = _next_round(waves, features, coefficients, basis)
     return found, False
 
 
 def _next_round(
-    waves: Waves, features: Tensor, coefficients: Tensor, basis: np.ndarray, price: chance.Price
+    waves: Waves, features: Tensor, coefficients: Tensor, basis: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The energy, the rank and the score of each harmonic, in what `basis` leaves."""
     places = len(features)
@@ -125,12 +125,8 @@ def _next_round(
     room = 1 - 1 / places - (basis**2).sum(0)
     left = torch.addmm(features, fitted.T, taken, alpha=-1)
     wave = Moments(*chance.even_moments(rank, free)[:3], *waves.moments[3:])
-    for moments in (chance.unskewed_moments, chance.kernel_moments):
-        scores = chance.log_chance(energy, wave, moments(left, room), free, places)
-        scores = scores - waves.log_shares
-        if price(scores.min()) > SIGNIFICANT:
-            break
-    return energy, np.maximum(rank, 1), scores
+    scores = chance.log_chance(energy, wave, chance.kernel_moments(left, room), free, places)
+    return energy, np.maximum(rank, 1), scores - waves.log_shares
 
 
 def _without_stand_ins(
