@@ -156,6 +156,22 @@ def test_the_exact_symmetry_comes_before_a_near_one():
     assert torchlie.check(model, inputs[:64], loose.symmetry, tolerance=0.15).holds
 
 
+def test_a_model_that_clips_distant_points_is_not_exact():
+    found = torchlie.discover(lambda x: sides(x.clamp(-20, 20)), torch.randn(64, 4, 3))
+    assert (found.name, found.exact) == ("SE(3)", False) and "a translation by" in str(found)
+
+
+def test_an_outlier_and_a_last_batch_of_one():
+    inputs = torch.cat([100 * torch.randn(1, 3), torch.randn(200, 3)])
+    found = torchlie.discover(lambda x: x.norm(dim=1).squeeze(), inputs, batch_size=100)
+    assert (found.name, found.exact) == ("SO(3)", True)
+
+
+def test_saturated_units_are_no_symmetry_under_scale():
+    found = torchlie.discover(mlp(3), 50 * torch.randn(500, 3))
+    assert found.symmetry is None and "saturated" in found.reason
+
+
 def test_a_fault_on_one_input_is_not_exact():
     inputs = torch.randn(600, 3).clamp(-3, 3)
     inputs[401, 0] = 7
@@ -244,7 +260,7 @@ def test_finite_groups_of_vectors(dim, fold, name):
         (lambda x: (50 * (x[:, 0] + x[:, 1:].sin().sum(1))).sigmoid(), lambda x: x, "saturated"),
         (lambda x: x.argmax(1), lambda x: x, "saturated"),
         (lambda x: x.norm(dim=1) + torch.rand(len(x)), lambda x: x, "random"),
-        (lambda x: x.norm(dim=1) + (x[:, 0] > 0), lambda x: x, "no generators stand out"),
+        (lambda x: x.norm(dim=1) + (x[:, 0] > 0) / 2, lambda x: x, "no generators stand out"),
         (lambda x: x.log(), lambda x: x, "NaN"),
         (lambda x: 0 * x.sum((2, 3)), lambda x: x.view(-1, 3, 10, 10), "constant"),
     ],
@@ -330,6 +346,7 @@ def test_the_plot_shows_every_error(shape):
         ({"output_types": None}, "`output_types`"),
         ({"output_types": "vectors"}, "3 entries, not 9"),
         ({"output_types": Tensors()}, "no other type"),
+        ({"forward": lambda x: x * 1j}, "a real output"),
         ({"forward": lambda x: x.sum()}, "a row for each input"),
     ],
 )

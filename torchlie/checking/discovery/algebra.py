@@ -34,6 +34,12 @@ def orthonormal(generators: Tensor) -> Tensor:
     return torch.linalg.qr(generators.flatten(1).T).Q.T.reshape(generators.shape)
 
 
+def sine(generators: Tensor, basis: Tensor) -> float:
+    """Of the largest angle between their span and that of an orthonormal basis."""
+    own, other = orthonormal(generators).flatten(1), basis.flatten(1)
+    return float(torch.linalg.matrix_norm(own - own @ other.T @ other, 2))
+
+
 def closed(basis: Tensor) -> Tensor:
     """The nearest space that holds its own brackets. Both bases are orthonormal."""
     mixtures = orthonormal(seeded_normal((min(_PARTNERS, len(basis)), len(basis)), 0, basis))

@@ -10,7 +10,16 @@ import torch
 from torch import Tensor
 
 from torchlie.checking.discovery import groups
-from torchlie.checking.discovery.algebra import conjugate, name_of, readable, spell, split, square
+from torchlie.checking.discovery.algebra import (
+    conjugate,
+    name_of,
+    orthonormal,
+    readable,
+    sine,
+    spell,
+    split,
+    square,
+)
 from torchlie.checking.discovery.result import Discovery
 from torchlie.checking.discovery.search import Algebra, Spectrum
 from torchlie.checking.discovery.slopes import CannotTell, Responses
@@ -49,11 +58,11 @@ def discover_on_rows(question: groups.Question) -> Discovery:
     if findings:
         prefers_exact = question.tolerance is None and findings[-1].exact
         return search.report(findings[-1 if prefers_exact else 0], findings[0])
-    if spectrum.is_saturated:
-        raise CannotTell("the output is saturated: it hardly changes around most inputs")
+    if search.is_saturated:
+        raise CannotTell("the model is saturated: its output is mostly flat, and changes in steps")
     if spectrum.is_rough:
         raise CannotTell("the output is too rough: its differences do not add up, at any step")
-    if spectrum.errors[0] <= search.limit or spectrum.gaps(_CANDIDATE):
+    if spectrum.errors[0] <= search.limit or search.counts:
         lowest = ", ".join(f"{one:.2g}" for one in spectrum.errors[:12].tolist())
         reason = f"some errors are small, but no generators stand out and hold: {lowest}"
         return Discovery(errors=spectrum.errors, reason=reason, _details=(*search.remarks[:1],))
@@ -84,6 +93,10 @@ class _Search:
             )
         self.spectrum, self.whitening = Spectrum(responses), responses.whitening
         self.held_out, self.whole = responses.on(held_out), responses.on(given)
+        self.counts = self.spectrum.gaps(max(self.limit, _CANDIDATE))
+        self.is_saturated = self.spectrum.is_saturated or (
+            bool(self.counts) and self.spectrum.changes_in_steps()
+        )
         self.remarks: list[str] = []
 
     def _take(self, chosen: Tensor) -> list[InputBatch]:
@@ -103,15 +116,14 @@ class _Search:
         return torch.stack(found).amax(0)
 
     def holds(self, group: TransformGroup, tolerance: float | None = None) -> bool:
-        """Whether `check` passes it, which all inputs would take too long for."""
+        """Whether `check` passes it. For speed, only the worst inputs are checked for rounding."""
         changes = self._changes(group)
         if changes.nanmean() > _NEARLY_EXACT + 10 * self.whole.rounding + (tolerance or 0):
             return False
         if tolerance is not None:
             return bool(self.question.check(group, tolerance).holds)
-        pairs = zip(
-            self.question.given, changes.nan_to_num(torch.inf).split(self.lengths), strict=True
-        )
+        changes = changes.nan_to_num(torch.inf)
+        pairs = zip(self.question.given, changes.split(self.lengths), strict=True)
         worst: list[InputBatch] = []
         for batch, own in sorted(pairs, key=lambda pair: -pair[1].max()):
             if (wanted := _CHECKED - sum(map(len, worst))) > 0:
@@ -119,23 +131,23 @@ class _Search:
         result = replace(self.question, given=worst).check(group)
         # Outputs that were given no type are of no concern.
         holds = all(result.leaf_holds[path] for path in result.leaf_errors)
-        if not holds and changes.nanmean() < _NEARLY_EXACT / 10:
+        if not holds and changes.mean() < _NEARLY_EXACT / 10:
             self.remarks.append(f"It does not pass the check of {group}. {result.reason}")
         return holds
 
     def findings(self) -> list[_Finding]:
         """The algebras that hold under finite steps, from the largest down to one that is exact."""
         found: list[_Finding] = []
-        for count in self.spectrum.gaps(max(self.limit, _CANDIDATE)):
+        for count in self.counts:
             algebra = self.spectrum.algebra(count, self.held_out)
             stated = list(self._statements(algebra))
             if exact := next((one for one in stated if self.holds(one.group)), None):
                 return [*found, exact._replace(exact=True)]
-            if algebra.finite_error <= self.limit and not self.spectrum.is_saturated:
+            if algebra.finite_error <= self.limit and not self.is_saturated:
                 found.append(stated[0])
             elif not found and algebra.finite_error < _CANDIDATE:
                 self.remarks.append(
-                    f"The lowest {count} errors stand apart, but finite steps along them have an "
+                    f"A space of dimension {count} stands out, but finite steps in it have an "
                     f"error of {algebra.finite_error:.2g}."
                 )
         return found
@@ -153,8 +165,12 @@ class _Search:
             if generators is own or self.spectrum.error(whitened) <= _AS_GOOD * error:
                 # A MatrixGroup goes a few units along a translation, so the unit is the spread.
                 members = square(generators / whitened.norm(dim=(1, 2), keepdim=True))
-                group = group or MatrixGroup((), members, groups.title(name), affine=True)
-                yield _Finding(algebra, group, generators, name)
+                matrices = MatrixGroup((), members, groups.title(name), affine=True)
+                # A built-in group is named in its own frame, however lopsided the inputs are.
+                named = name_of(*split(orthonormal(generators), error)) if group else name
+                yield _Finding(algebra, group or matrices, generators, named)
+                if sine(whitened, algebra.basis) < 100 * self.whole.rounding:
+                    return  # the rest are the same group, which must not get a second chance
 
     def _mirrors(self, finding: _Finding | None) -> dict[str, Tensor]:
         """Those that hold about as well as the finding; or, with none, within the tolerance."""
@@ -173,7 +189,8 @@ class _Search:
 
     def report(self, finding: _Finding, largest: _Finding) -> Discovery:
         algebra, group, generators, name, exact = finding
-        errors, count, remarks = self.spectrum.errors, len(generators), self.remarks[:1]
+        errors, count = self.spectrum.errors, len(generators)
+        remarks = [] if exact else self.remarks[:1]
         spreads = self.whitening.inverse()[:-1, :-1].norm(dim=1)
         details = [f"  {spell(one, spreads)}" for one in generators]
         following = "".join(f", and the next is {one:.2g}" for one in errors[count:][:1])

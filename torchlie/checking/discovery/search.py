@@ -16,6 +16,9 @@ _GAP = 3
 _IGNORED, _HEEDED, _RIDGE = 0.06, 5, 1e-6
 # A typical gradient under this share of the steepest tenth's is that of a saturated output.
 _SATURATED = 0.01
+# Slopes that miss this share of a finite change are those of saturated units, which switch on and
+# off. Trained networks stayed under 0.3.
+_MISSED = 0.4
 # In spreads of the inputs: far enough to cross kinks and jumps, and to stay among the inputs.
 _STEP = 0.4
 _REFINEMENTS, _CONTROLS = 3, 3
@@ -83,6 +86,14 @@ class Spectrum:
         errors = [*self.errors.clamp_min(self.responses.rounding).tolist(), torch.inf]
         counts = range(int((self.errors <= limit).sum()), 0, -1)
         return [count for count in counts if errors[count] >= _GAP * errors[count - 1]]
+
+    def changes_in_steps(self) -> bool:
+        """Whether slopes fail to predict finite changes. Such a model seems invariant to scale."""
+        random = seeded_normal((_CONTROLS, len(self.errors)), self.responses.seed, self._rows)
+        motions, sums = _STEP / 2 * orthonormal(self._whole(random)), self.responses.sums
+        found = torch.stack([sums(one) - sums(-one) for one in motions]) / 2
+        expected = self._entries(motions) @ self._rows.T / self._weights
+        return bool((found - expected).abs().nanmean() > _MISSED * expected.abs().mean())
 
     def algebra(self, count: int, held_out: Responses) -> Algebra:
         """The Lie algebra nearest to the lowest directions."""

@@ -51,7 +51,7 @@ class _Part(NamedTuple):
     Attributes:
         owners: The sample of each row, for each input that moves and each output, by its path.
         points: The same tensors, if they move, as whitened (x, 1) or (v, 0); zero at padding.
-        real: 1 for the entries of each output, and 0 for its padding.
+        real: For each tensor, which entries are finite and no padding.
     """
 
     batch: InputBatch
@@ -87,7 +87,8 @@ class Responses:
         inputs = setup.inputs(batches[0])
         assert isinstance(inputs, RowInputs)
         self.inputs, self.dim = inputs, inputs.group.dim
-        first = runner.first_accepted(lambda: runner(runner.place(batches[0])))
+        first = as_tensors(runner.first_accepted(lambda: runner(runner.place(batches[0]))))
+        self._shapes = {path: x.shape[1:] for path, x, _ in find_tensors(first, "output")}
         self.types, precisions = _types(inputs, first, setup)
         self.rounding = max(torch.finfo(runner.dtype).eps, *precisions.values())
 
@@ -131,7 +132,8 @@ class Responses:
     def _run(self, batch: InputBatch) -> dict[str, Tensor]:
         result = as_tensors(self.runner(self.runner.place(batch)))
         found = (one for one in find_tensors(result, "output") if one.path in self.types)
-        return {one.path: one.tensor.cpu().double() for one in found}
+        # A model that squeezes its output loses the first axis of a batch of one.
+        return {path: x.cpu().double().reshape(-1, *self._shapes[path]) for path, x, _ in found}
 
     def _part(self, batch: InputBatch) -> _Part:
         outputs = {path: one.detach() for path, one in self._run(batch).items()}
@@ -286,12 +288,13 @@ def _types(
     inputs: RowInputs, result: object, setup: Setup
 ) -> tuple[dict[str, Type], dict[str, float]]:
     """The type of all that moves or is returned, and the precision of each output."""
-    result = as_tensors(result)
     outputs = match_types(result, setup.output_types, "output_types")
     types = {f"input{path}": kind for path, kind in inputs.types.items()}
     precisions = {}
     for path, x, _ in find_tensors(result):
         if path in outputs:
+            if x.is_complex():
+                raise ValueError(f"Expected a real output{path}. Return torch.view_as_real of it.")
             types[f"output{path}"] = inputs.suited(outputs[path], x, f"output{path}")
             precisions[f"output{path}"] = torch.finfo(x.dtype).eps if x.is_floating_point() else 0
     for path, kind in types.items():
