@@ -22,7 +22,7 @@ from torch import Tensor, nn
 from tqdm import tqdm
 
 import torchlie
-from torchlie.auditing.spaces.grid import GridSpace
+from torchlie.auditing.domains.grid.space import GridSpace
 from torchlie.symmetry.groups import parse_transforms
 
 sys.path.insert(0, str(Path(__file__).parents[1]))

@@ -244,7 +244,7 @@ def direct_errors(network):
 
 
 def draw(seed):
-    """A network, and the name of its first broken block: "" for its output's type, or None."""
+    """A network, and the block from which it stays broken: "" for its output's type, or None."""
     chance = random.Random(seed)
     torch.manual_seed(seed)
     while True:
@@ -254,9 +254,11 @@ def draw(seed):
         )
         if alive and all(error < SOUND or error > BROKEN for error in errors):
             names = [*map(str, range(len(network.model))), ""]
-            return network, next(
-                (n for n, e in zip(names, errors, strict=True) if e > BROKEN), None
-            )
+            # A break does harm only if no later block is sound again.
+            *blocks, typed = (error > BROKEN for error in errors)
+            sound = [place for place, broken in enumerate(blocks) if not broken]
+            first = sound[-1] + 1 if sound else 0
+            return network, names[first] if blocks[-1] or typed else None
 
 
 def outcome(seed):

@@ -193,14 +193,15 @@ def outcome(seed):
     case = draw(seed)
     errors = direct_errors(case)
     report = torchlie.audit(case.model, case.inputs, case.group, **case.options)
-    first = next((index for index, error in enumerate(errors) if error > SOUND), None)
+    # A break does harm only if no later layer is sound again.
+    first = next((index for index in range(len(errors)) if min(errors[index:]) > SOUND), None)
     passed, faults = not report.why_not(), report.faults()
     if first is not None and errors[first] < BROKEN:
         return "too slight to say", report
     if first is None:
         return "sound, passes" if passed else "false blame" if faults else "cannot tell", report
     if passed:
-        return "false pass" if errors[-1] > SOUND else "undone, passes", report
+        return "false pass", report
     if not faults:
         return "cannot tell", report
     return "right layer" if faults[0].layer == str(first) else "wrong layer", report

@@ -290,16 +290,24 @@ def test_one_ordinary_convolution_on_four_turned_copies_is_sound():
     assert report.why_not("C4") == ""
 
 
-def test_a_fault_that_pooling_hides_is_still_reported():
+def test_a_break_that_pooling_removes_is_a_note():
     model = chain(lift=lift(), pad=nn.ZeroPad2d((0, 1, 0, 1)), pool=nn.AdaptiveAvgPool2d(1))
     report = quick_audit(model, pictures())
-    assert blamed(report) == ["pad"]
-    assert "output holds all the same" in report.finding
+    assert blamed(report) == [] and report["pad"].status[90] == "cancelled"
+    assert "For `pad`: it does not follow by itself" in report.finding
+
+
+def test_a_break_of_a_declared_type_is_a_fault_though_the_output_holds():
+    scalar, regular = types()
+    net = enn.R2Conv(scalar, regular, 3, padding=1, stride=2)
+    model = Wired(lambda m, x: (m.net(enn.GeometricTensor(x, scalar)), x.tanh())[1], net=net)
+    report = quick_audit(model, pictures(16))
+    assert blamed(report) == ["net"] and "output holds all the same" in report.finding
 
 
 def test_a_shared_activation_does_not_pass_the_blame_on():
     def wiring(m, x):
-        return m.tanh(m.relu(m.pad(m.relu(m.lift(x))))).sum((2, 3))
+        return m.tanh(m.relu(m.pad(m.relu(m.lift(x)))))
 
     pad = nn.ZeroPad2d((0, 1, 0, 1))
     model = Wired(wiring, lift=lift(), relu=nn.ReLU(), pad=pad, tanh=nn.Tanh())

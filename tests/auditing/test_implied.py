@@ -8,7 +8,7 @@ import torchlie
 from examples.networks import SteerableCNN, enn, plain_c4_cnn
 from tests.auditing.models import Function, Wired, chain, lift, pictures, quick_audit, types
 from tests.auditing.solids import clouds, rotation, vector_network
-from torchlie.auditing.measure import measurement
+from torchlie.auditing.domains.grid import domain as measurement
 
 
 def counted(model, *arguments, **options):
@@ -66,9 +66,9 @@ def test_a_random_turn_of_all_points_is_not_taken_for_a_representation():
     assert torchlie.audit(Function(spin), clouds(), "SO(3)")[""].reason == "random"
 
 
-def test_a_sound_model_of_points_takes_one_pass_for_each_element_and_two_more():
+def test_a_sound_model_of_points_takes_one_pass_for_each_element_two_more_and_those_of_the_check():
     report, inputs = counted(vector_network(), clouds(), "E(3)")
-    assert inputs == len(clouds()) * (len(report.elements) + 2)
+    assert inputs <= len(clouds()) * (len(report.elements) + 2 + 12)
 
 
 def test_a_model_that_takes_one_batch_size_only():

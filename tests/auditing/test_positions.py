@@ -127,7 +127,7 @@ def test_a_users_permutation_does_not_depend_on_the_width(width):
         pool=Function(lambda x: x.amax(1)),
     )
     report = quick_audit(model, torch.randn(8, 24, 3), action=roll)
-    assert [layer.status[90] for layer in report] == ["holds", "broken", "holds"]
+    assert [layer.status[90] for layer in report] == ["holds", "cancelled", "holds"]
 
 
 def test_a_users_action_that_does_not_carry_over_to_a_size_is_undetermined():

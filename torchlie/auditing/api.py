@@ -8,21 +8,22 @@ from torch import nn
 
 from torchlie._settings import cpu_by_default, full_float32
 from torchlie.auditing.run import AuditOptions, run_audit
-from torchlie.auditing.spaces.arguments import ActionLike
-from torchlie.auditing.trace.subject import Wiring
-from torchlie.models.modules import Layers
+from torchlie.checking.run import Metric, require_options
+from torchlie.models.modules import Layers, lasting
+from torchlie.models.undo import undoes_all
 from torchlie.report import conclusion
 from torchlie.report.findings import CONSTANT
 from torchlie.report.report import AuditReport
-from torchlie.symmetry.groups import parse_transforms
+from torchlie.symmetry.domains import ActionLike, Setup
 from torchlie.symmetry.groups.planar import are_enough
-from torchlie.symmetry.groups.shifts import with_step
+from torchlie.symmetry.statement import SymmetryLike, read_statement
 
 
+@undoes_all
 def audit(
     model: nn.Module | Callable[..., Any],
     images: Any,
-    group: str | None = None,
+    group: SymmetryLike | None = None,
     *,
     layers: Layers = None,
     angles: int | Iterable[float] | None = None,
@@ -36,6 +37,9 @@ def audit(
     orbits: bool = True,
     distributed: bool = False,
     progress: bool | None = None,
+    tolerance: float | None = None,
+    metric: Metric | None = None,
+    seed: int = 0,
 ) -> AuditReport:
     """Find out, layer by layer, which transformations `model` is equivariant to.
 
@@ -47,9 +51,9 @@ def audit(
         images: (B, C, H, W), or batches of them such as a DataLoader. All are used; 32 is plenty.
             With `input_types`, one batch of that structure, or a loader of them. Also point sets
             (B, N, 3), graphs, volumes (B, C, D, H, W), and for "shifts" signals (B, C, T).
-        group: The symmetry that the model should have, such as "C8", "E(3)" or "shifts". It
-            decides what counts as a fault. By default, what the layers declare, or else the exact
-            rotations.
+        group: The symmetry that the model should have: a `Symmetry`, a group, or a name such as
+            "C8", "E(3)" or "shifts". It decides what counts as a fault. By default, what the
+            layers declare, or else the exact rotations.
         layers: Names, globs or types. "" is the model's own output. By default every layer.
         angles: Degrees, or a number of equal steps around the circle. By default 24, and those
             that the expected group needs.
@@ -58,8 +62,9 @@ def audit(
             `forward(model, images, batch)` with the loader's whole batch.
         action: "images", "points" for point sets (B, N, 2), or `function(inputs, degrees)`.
         input_types: What each input is, in a tuple or dict like the batch: "image", "points",
-            "vectors", "pseudovectors", "invariant", a field type, irreps, or None for one that
-            stays. A tuple is passed as `model(*batch)`, and a dict as `model(batch)`.
+            "vectors", "pseudovectors", "invariant", "pairs", a type of `torchlie.symmetry`, a field
+            type, irreps, or None for one that stays. A tuple is passed as `model(*batch)`, and a
+            dict as `model(batch)`.
         output_types: The same for what the model returns. An output with no type may move in any
             way that mixes its channels orthogonally, as a layer may.
         perturb_weights: Audit with the parameters and running statistics disturbed, as training
@@ -69,6 +74,8 @@ def audit(
         distributed: Every rank of torch.distributed calls this with its own share of the inputs,
             which may be empty, and gets the report for all shares in rank order.
         progress: Whether to show a progress bar. By default, in a terminal when it takes a while.
+        tolerance, metric, seed: As for `torchlie.check`. With a tolerance, a model whose typed
+            outputs stay within it passes, whatever its layers do.
 
     Returns:
         The report: each layer's symmetry and errors, the faults with their causes, and a finding in
@@ -91,22 +98,34 @@ def audit(
         >>> [(fault.layer, fault.kind) for fault in report.faults()]
         [('1', 'stride')]
     """
-    group = with_step(group, step, angles)
-    wiring = Wiring(layers, forward, action, input_types, output_types)
+    parsed, input_types, output_types = read_statement(
+        group, input_types, output_types, step, angles
+    )
+    require_options(tolerance, metric, seed)
+    if (tolerance is not None or metric is not None) and (parsed is None or output_types is None):
+        raise ValueError("Expected a group and `output_types` with `tolerance` or `metric`.")
     options = AuditOptions(
-        group, wiring, angles, batch_size, orbits, perturb_weights, distributed, progress
+        Setup(parsed, input_types, output_types, forward, action),
+        lasting(layers),
+        angles,
+        batch_size,
+        orbits,
+        perturb_weights,
+        distributed,
+        progress,
+        {"tolerance": tolerance, "metric": metric, "seed": seed},
     )
     with full_float32, cpu_by_default():
         report = run_audit(model, images, options)
     for warning in conclusion.fragility(report):
-        warnings.warn(warning, stacklevel=2)
+        warnings.warn(warning, stacklevel=3)
     return report
 
 
 def assert_equivariant(
     model: nn.Module | Callable[..., Any],
     images: Any,
-    group: str,
+    group: SymmetryLike,
     *,
     layers: Layers = None,
     angles: int | Iterable[float] | None = None,
@@ -120,8 +139,11 @@ def assert_equivariant(
     orbits: bool = False,
     distributed: bool = False,
     progress: bool | None = None,
+    tolerance: float | None = None,
+    metric: Metric | None = None,
+    seed: int = 0,
 ) -> AuditReport:
-    """Raise `AssertionError` unless every layer is shown to be equivariant to `group`.
+    """Raise `AssertionError` unless the model is shown to be equivariant to `group`.
 
     The message has the layer, the angle, the error and the cause. Being unable to tell is a
     failure too. The options are those of `audit`, which has more on each.
@@ -129,7 +151,7 @@ def assert_equivariant(
     Args:
         model: A module, or any callable.
         images: A batch of images, signals, volumes, point sets or graphs, or a loader of them.
-        group: The symmetry that it must have, such as "C8", "E(3)", "permutations" or "shifts".
+        group: The `Symmetry` that it must have, or a group such as "C8", "E(3)" or "shifts".
         layers: Names, globs or types. "" is the model's own output. By default every layer.
         angles: Degrees, or a number of equal steps. By default only the half or quarter turns, if
             those cover `group`.
@@ -144,12 +166,14 @@ def assert_equivariant(
         orbits: True adds `orbit_score` to the report.
         distributed: Every rank of torch.distributed calls this with its own share of the inputs.
         progress: Whether to show a progress bar. By default, in a terminal when it takes a while.
+        tolerance: The largest error of the typed outputs that passes, for a learned symmetry.
+        metric, seed: As for `torchlie.check`.
 
     Returns:
         The report of the audit that passed.
 
     Raises:
-        AssertionError: If a layer breaks `group`, or the audit cannot tell.
+        AssertionError: If the model breaks `group`, or the audit cannot tell.
 
     Example:
         Subtracting the centroid follows every rigid motion. A ReLU on the coordinates does not.
@@ -170,8 +194,8 @@ def assert_equivariant(
         not equivariant
     """
     __tracebackhide__ = True  # pytest then shows the caller's line
-    parsed = parse_transforms(group)
-    if angles is None:
+    parsed = read_statement(group, step=step)[0]
+    if angles is None and parsed is not None:
         angles = next((steps for steps in (2, 4) if are_enough(steps, parsed)), None)
     report = audit(
         model,
@@ -189,9 +213,14 @@ def assert_equivariant(
         orbits=orbits,
         distributed=distributed,
         progress=progress,
+        tolerance=tolerance,
+        metric=metric,
+        seed=seed,
     )
-    if failure := report.why_not(with_step(group, step)):
+    if failure := report.why_not(parsed):
         raise AssertionError(failure)
+    for note in report.notes:
+        warnings.warn(note, stacklevel=2)
     if constant := [layer.label for layer in report.layers if layer.reason == CONSTANT]:
         warnings.warn(f"Constant layers were not judged: {', '.join(constant)}.", stacklevel=2)
     return report

@@ -58,7 +58,11 @@ def _types(_context: Any, _option: Any, value: str | None) -> Any:
 )
 @click.option("--weights", type=PATH, help="A state dict, safetensors or Lightning checkpoint.")
 @click.option("--weights-prefix", metavar="TEXT", help="Which weights, if there are several sets.")
-@click.option("--require", metavar="GROUP", help="Exit with 1 unless equivariant to C4, D8, ...")
+@click.option(
+    "--require",
+    metavar="GROUP",
+    help="Exit with 1 unless it holds: C4, ..., or a Symmetry's MODULE:NAME.",
+)
 @click.option("-g", "--group", metavar="GROUP", help="The group to expect, without requiring it.")
 @click.option(
     "--step", type=click.IntRange(min=1), metavar="N", help="With shifts: only multiples of N."
@@ -151,6 +155,7 @@ def audit(
       torchlie audit models:build --images x.npy --weights last.ckpt --require C4
       torchlie audit models:build --images sounds.npy --raw --require shifts --step 4
       torchlie audit models:build --images clouds.npy --require "E(3)"
+      torchlie audit models:build --images photos/ --require models:pose_symmetry
     """
     check_outputs(outputs, (".html", ".htm", ".json", ".txt", *PICTURES), (images, weights))
     _check_normalisation(preparation)
@@ -164,24 +169,27 @@ def audit(
     from torchlie.cli.typed_inputs import read_typed
     from torchlie.models.pytrees import find_tensors
 
-    group = _expected_group(require, group, step, angles)
     with terminal.keeping_stdout_clear():
+        stated = _expected_symmetry(require, group, step, angles)
         model = _model(factory, seed, weights, weights_prefix, device)
         call = models.find(forward) if forward else None
         source = Source(images)
-        if input_types in (None, "image") and not raw and _takes_pictures(group):
+        with models.running("Reading the types"):
+            takes_pictures = not raw and _takes_pictures(stated, input_types)
+        if takes_pictures:
             # A forward function may well convert the channels itself.
             channels = None if call else models.input_channels(model)
             batch = read_images(source, ImageOptions(**preparation), channels)
         else:
-            batch = read_typed(source, ImageOptions(**preparation), input_types or "image")
+            types = input_types or (stated and stated.inputs) or "image"
+            batch = read_typed(source, ImageOptions(**preparation), types)
         terminal.show_notes(source)
         shapes = " and ".join(str(tuple(found.tensor.shape)) for found in find_tensors(batch))
         with models.running(f"Auditing {factory} on inputs of shape {shapes}"):
             report = torchlie.audit(
                 model,
                 batch,
-                group,
+                stated,
                 layers=list(layers) or None,
                 angles=angles,
                 forward=call,
@@ -192,15 +200,17 @@ def audit(
                 orbits=orbits,
             )
     _hand_over(report, as_json, all_rows, outputs)
-    return _judge(report, group) if require and group else DONE
+    return _judge(report, str(stated.group)) if require else DONE
 
 
-def _takes_pictures(group: str | None) -> bool:
-    from torchlie.symmetry.groups import parse_transforms
-    from torchlie.symmetry.groups.planar import PlanarGroup
-    from torchlie.symmetry.groups.shifts import Shifts
+def _takes_pictures(stated: Any, input_types: Any) -> bool:
+    from torchlie.symmetry.groups.axes import AlongAxes
+    from torchlie.symmetry.statement import read_statement
+    from torchlie.symmetry.types import IMAGE
 
-    return group is None or isinstance(parse_transforms(group), PlanarGroup | Shifts)
+    group, types, _ = read_statement(stated, input_types)
+    on_images = group is None or group.grid_rank == 2 or isinstance(group, AlongAxes)
+    return types in (None, IMAGE) and on_images
 
 
 def _check_normalisation(preparation: dict[str, Any]) -> None:
@@ -211,20 +221,22 @@ def _check_normalisation(preparation: dict[str, Any]) -> None:
         raise BadInput("Expected --std to be positive.")
 
 
-def _expected_group(
+def _expected_symmetry(
     require: str | None, group: str | None, step: int | None, angles: Any
-) -> str | None:
-    from torchlie.symmetry.groups import parse_transforms
-    from torchlie.symmetry.groups.shifts import with_step
+) -> Any:
+    """A group by its name, or a `Symmetry` or a group by its place, as MODULE:NAME."""
+    from torchlie.cli import models
+    from torchlie.symmetry.statement import Symmetry, read_statement
 
+    given = [name for name in (require, group) if name is not None]
+    found = [models.find(name) if ":" in name else name for name in given]
     try:
-        named = {str(parse_transforms(name)) for name in (require, group) if name is not None}
-        expected = with_step(min(named, default=None), step, angles)
+        stated = [read_statement(one, step=step, angles=angles) for one in found]
     except ValueError as error:
         raise BadInput(str(error)) from error
-    if len(named) > 1:
+    if len({str(one[0]) for one in stated}) > 1:
         raise BadInput(f"--require {require} and --group {group} differ: pass one of them.")
-    return expected
+    return Symmetry(*stated[0]) if stated else None
 
 
 def _model(

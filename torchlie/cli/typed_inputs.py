@@ -12,6 +12,8 @@ from torchlie.cli.readers.formats import array_format
 from torchlie.cli.readers.images import ImageOptions
 from torchlie.cli.readers.source import BadInput, Source, listed
 from torchlie.models.batches import GraphBatch, as_batch
+from torchlie.models.pytrees import is_nested
+from torchlie.symmetry.types import read_types
 
 _RANKS = tuple(range(8))
 _WANTED = "an input of the model"
@@ -25,9 +27,9 @@ def read_typed(source: Source, options: ImageOptions, types: Any) -> Any:
         raise source.error("these --input-types need a file of arrays, such as .npz or .pt.")
     found = arrays.entries(source, kind)
     keys = list(types) if isinstance(types, Mapping) else (options.key or "").split(",")
-    if any(keys) or isinstance(types, str):
+    if any(keys) or not is_nested(types):
         found = arrays.choose(source, found, list(filter(None, keys)), _RANKS, _WANTED)
-    if len(found) != (wanted := 1 if isinstance(types, str) else len(types)):
+    if len(found) != (wanted := 1 if not is_nested(types) else len(types)):
         raise source.error(
             f"expected {wanted} of its arrays, one for each of --input-types, got "
             f"{listed(map(str, found))}. Name them in order with --key."
@@ -52,12 +54,12 @@ def read_typed(source: Source, options: ImageOptions, types: Any) -> Any:
 def _arranged(values: list[Tensor], types: Any) -> Any:
     if isinstance(types, Mapping):
         return dict(zip(types, values, strict=True))
-    return values[0] if isinstance(types, str) else tuple(values)
+    return values[0] if not is_nested(types) else tuple(values)
 
 
 def _is_graph(values: list[Tensor], types: Any) -> bool:
     try:
-        return isinstance(as_batch(_arranged(values, types), types), GraphBatch)
+        return isinstance(as_batch(_arranged(values, types), read_types(types)), GraphBatch)
     except ValueError:  # the audit will say what is wrong
         return False
 

@@ -9,11 +9,7 @@ from torch import nn
 
 from torchlie._processes import Processes
 from torchlie.auditing.api import audit
-from torchlie.auditing.declared.e2cnn import read_fields
-from torchlie.auditing.declared.values import check_types
-from torchlie.auditing.judge.assessment import MIN_INPUTS
-from torchlie.auditing.spaces.arguments import ActionLike
-from torchlie.auditing.trace.subject import Wiring
+from torchlie.auditing.judge.verdicts import MIN_INPUTS
 from torchlie.detection.options import whole_number
 from torchlie.lightning import output
 from torchlie.lightning.metrics import report_metrics
@@ -23,9 +19,11 @@ from torchlie.models.geometric import input_type
 from torchlie.models.modules import Layers, lasting, named_layers, select
 from torchlie.report import queries
 from torchlie.report.report import AuditReport
-from torchlie.symmetry.groups import parse_transforms
+from torchlie.symmetry.domains import ActionLike, Setup
+from torchlie.symmetry.groups.base import TransformGroup
 from torchlie.symmetry.groups.planar import PlanarGroup, are_enough, read_angles
-from torchlie.symmetry.groups.shifts import with_step
+from torchlie.symmetry.statement import Symmetry, SymmetryLike, read_statement
+from torchlie.symmetry.types.e2cnn import read_fields
 
 # Equal steps around the circle: about half the forward passes of the audit's own default.
 _ANGLES = 8
@@ -40,8 +38,8 @@ class EquivarianceAudit(PeriodicCallback):
     Args:
         images: Inputs as for `torchlie.audit`. By default the first of the validation data, or of
             the training data when there is none.
-        group: The symmetry that the model should have. By default, what its layers declare, or
-            else quarter turns.
+        group: The `Symmetry` or the group that the model should have. By default, what its layers
+            declare, or else quarter turns.
         every_n_epochs, every_n_steps: One of the two; by default every epoch. The first epoch is
             always audited, so that its metrics can be monitored.
         on_break: When a layer breaks the group: "warn", "stop" training and warn, or "ignore".
@@ -85,7 +83,7 @@ class EquivarianceAudit(PeriodicCallback):
     def __init__(
         self,
         images: Any = None,
-        group: str | None = None,
+        group: SymmetryLike | None = None,
         *,
         every_n_epochs: int | None = None,
         every_n_steps: int | None = None,
@@ -104,25 +102,25 @@ class EquivarianceAudit(PeriodicCallback):
         orbits: bool = True,
         details_every_n_audits: int = 10,
     ) -> None:
-        if isinstance(images, str):
+        if isinstance(images, str | Symmetry | TransformGroup):
             raise TypeError(f"Expected images first, got {images!r}. Pass group={images!r}.")
+        self._group, input_types, output_types = read_statement(
+            group, input_types, output_types, step, angles
+        )
         super().__init__(
             images, probe_size, every_n_epochs, every_n_steps, name, forward, input_types
         )
-        check_types([input_types, output_types])
         self._output_types, self._perturb_weights = output_types, perturb_weights
         if on_break not in (None, *_RESPONSES):
             raise ValueError(f"Expected `on_break` to be one of {_RESPONSES}, got {on_break!r}.")
-        self.group = group = with_step(group, step, angles)
+        self.group = group if step is None else str(self._group)
         self.on_break = on_break or ("ignore" if group is None else "warn")
         self._angles = None if angles is None else read_angles(angles)
-        if group is not None:
-            parsed = parse_transforms(group)
-            if self._angles and not are_enough(self._angles, parsed):
-                raise ValueError(
-                    f"Expected `angles` that are enough to judge {parsed}, got {self._angles}. "
-                    "Leave them out."
-                )
+        if self._group and self._angles and not are_enough(self._angles, self._group):
+            raise ValueError(
+                f"Expected `angles` that are enough to judge {self._group}, got {self._angles}. "
+                "Leave them out."
+            )
         self._layers, self._action, self._orbits = lasting(layers), action, orbits
         self._batch_size = None if batch_size is None else whole_number("batch_size", batch_size, 1)
         self._details_period = whole_number("details_every_n_audits", details_every_n_audits, 1)
@@ -146,7 +144,7 @@ class EquivarianceAudit(PeriodicCallback):
         self.report = audit(
             module,
             iter([share.item]),
-            self.group,
+            self._group,
             layers=self._layers,
             angles=self._angles or self._default_angles(module, share),
             forward=self._forward,
@@ -163,13 +161,13 @@ class EquivarianceAudit(PeriodicCallback):
 
     def _default_angles(self, module: nn.Module, share: InputBatch) -> int | None:
         """The few that are enough for the expected or declared group, or else the audit's own."""
-        if self.group:
-            expected = parse_transforms(self.group)
+        if self._group is not None:
+            expected = self._group
         elif declared := read_fields(input_type(module)):
             expected = declared.group
         else:
-            wiring = Wiring(action=self._action, input_types=self._input_types)
-            usual = wiring.settled(None, module, as_batch(share.item, self._input_types)).group
+            setup = Setup(input_types=self._input_types, action=self._action)
+            usual = setup.settled(module, as_batch(share.item, self._input_types)).group
             return _ANGLES if isinstance(usual, PlanarGroup) else None
         return _ANGLES if are_enough(_ANGLES, expected) else None
 
@@ -181,7 +179,7 @@ class EquivarianceAudit(PeriodicCallback):
         trainer.should_stop |= stop
         news = broken != self._status or stop or not self._fitting
         if broken and news and self.on_break != "ignore":
-            self._warn(trainer, "Stopping. " * stop + self.report.why_not())
+            self._warn(trainer, ("Stopping. " if stop else "") + self.report.why_not())
         if self._fitting:
             self._status = broken
         if not self._doubted and (doubt := _doubt(self.report)):

@@ -148,23 +148,13 @@ def as_batch(item: Any, types: Any = None) -> InputBatch:
     return InputBatch(best.tensor, best.field_type, item, picked=best.path if guessed else "")
 
 
-def _precedence(kind: Any) -> int:
-    if hasattr(kind, "precedence"):
-        return kind.precedence
-    return (
-        3
-        if kind == "image" or hasattr(kind, "gspace")
-        else {"points": 2, "invariant": 0}.get(str(kind), 1)
-    )
-
-
 def _typed_batch(item: Any, types: Any) -> InputBatch:
     """The batch, led by the input whose positions the layers inherit: an image, or else points."""
     item = map_tensors(item, lambda _, tensor: tensor, arrays=True)
     kinds = match_types(item, types, "input_types")
 
     def precedence(found: Found) -> tuple[int, bool]:
-        return _precedence(kinds[found.path]), found.tensor.is_floating_point()
+        return kinds[found.path].precedence, found.tensor.is_floating_point()
 
     # Points that hold only scalars can still be permuted.
     typed = (one for one in find_tensors(item) if one.path in kinds)

@@ -7,22 +7,16 @@ import torch
 from torch import Tensor, nn
 
 from torchlie._settings import cpu_by_default
-from torchlie.auditing.spaces.arguments import ActionLike, Arguments
-from torchlie.auditing.spaces.kinds import takes_rows
-from torchlie.auditing.trace.subject import Wiring
+from torchlie.auditing.domains import open_domain
+from torchlie.auditing.judge.domain import Domain
 from torchlie.models.batches import InputBatch, as_batch
 from torchlie.models.modules import Layers, lasting
 from torchlie.models.preserve import eager, preserved_modes, without_gradients
-from torchlie.nn.equivariance_rows import RowTerms
-from torchlie.nn.equivariance_shifts import ShiftTerms, Surveys
-from torchlie.nn.equivariance_terms import Terms
-from torchlie.symmetry.groups import parse_transforms
-from torchlie.symmetry.groups.elements import Element, Frame
+from torchlie.nn.equivariance_terms import fixed_sites, layer_terms
+from torchlie.symmetry.domains import ActionLike, Setup
+from torchlie.symmetry.groups.elements import Element
 from torchlie.symmetry.groups.planar import GRID_MIRRORS, Turn, read_angles
-from torchlie.symmetry.groups.shifts import Shifts, with_step
-
-# Inputs for the two passes that find the layers' layouts and borders.
-_SCOUTS = 2
+from torchlie.symmetry.statement import SymmetryLike, read_statement
 
 
 class EquivarianceLoss(nn.Module):
@@ -34,7 +28,7 @@ class EquivarianceLoss(nn.Module):
 
     Args:
         layers: Names, globs or types. "" is the model's own output. By default every layer.
-        group: Each call draws one of its elements, with torch's global generator.
+        group: A `Symmetry` or a group. Each call draws an element, with torch's global generator.
         angles: Rotations to use in every call instead: degrees, or a number of equal steps.
         step: With "shifts", draw 1 to 4 times so many pixels, and not 1 to 4.
         invariant: Those of `layers` whose channels must stay as they are, such as class scores.
@@ -64,7 +58,7 @@ class EquivarianceLoss(nn.Module):
     def __init__(
         self,
         layers: Layers = None,
-        group: str = "SO(2)",
+        group: SymmetryLike = "SO(2)",
         *,
         angles: int | Iterable[float] | None = None,
         step: int | None = None,
@@ -75,13 +69,15 @@ class EquivarianceLoss(nn.Module):
         output_types: Any = None,
     ) -> None:
         super().__init__()
-        self.group = parse_transforms(with_step(group, step, angles))
-        self.angles = None if angles is None else read_angles(angles)
+        parsed, *types = read_statement(group, input_types, output_types, step, angles)
+        if parsed is None:
+            raise ValueError("Expected a group, got None.")
+        self.group, self.angles = parsed, None if angles is None else read_angles(angles)
         self.group.elements(self.angles, [])  # raises if the group takes no angles
         # In plain objects, so that a module among them does not join this one's state dict.
-        self._wiring = Wiring(lasting(layers), forward, action, input_types, output_types)
-        self._invariant = [lasting(invariant)]
-        self._surveys: Surveys = {}
+        self._setup = Setup(parsed, types[0], types[1], forward, action)
+        self._layers, self._invariant = [lasting(layers)], [lasting(invariant)]
+        self._memory: dict[Any, Any] = {}
 
     def forward(self, model: nn.Module | Callable[..., Any], images: Any) -> Tensor:
         """The loss on one batch.
@@ -107,33 +103,28 @@ class EquivarianceLoss(nn.Module):
             A scalar with gradients for each layer, by its name.
         """
         with cpu_by_default():
-            return self._by_layer(model, _read_batch(images, self._wiring.input_types))
+            return self._by_layer(model, _read_batch(images, self._setup.input_types))
 
     def _by_layer(self, model: Any, batch: InputBatch) -> dict[str, Tensor]:
-        wiring = self._wiring.settled(self.group, model, batch)
-        # In a part of a batch, the numbers of graphs, nodes and edges too easily coincide.
-        has_rows = takes_rows(batch, wiring.types(batch), self.group)
-        scouts = batch if has_rows else batch.take(slice(_SCOUTS))
-        model = wiring.module(model, scouts)
+        setup = self._setup.settled(model, batch)
+        model = setup.module(model, batch)
         with eager(), preserved_modes(model):
             learning_norms = _stop_randomness(model)
             with without_gradients():
-                terms = self._terms(model, scouts, wiring, has_rows)
+                domain = open_domain(model, batch, setup, self._layers[0], training=True)
+                domain.prepare_loss(self._memory)
+            fixed = fixed_sites(domain.subject.network, self._invariant[0])
             for norm in learning_norms:
                 _use_batch_statistics(norm)
-            return terms.errors(batch, self._elements(terms.subject.arguments))
+            return layer_terms(domain, batch, self._elements(domain), fixed)
 
-    def _terms(self, model: nn.Module, scouts: InputBatch, wiring: Wiring, has_rows: bool) -> Terms:
-        if isinstance(self.group, Shifts):
-            return ShiftTerms(model, scouts, wiring, self._invariant[0], self._surveys)
-        return (RowTerms if has_rows else Terms)(model, scouts, wiring, self._invariant[0])
-
-    def _elements(self, arguments: Arguments) -> list[Element]:
-        elements: list[Element] = [*map(Turn, self.angles or ())] or [self.group.draw(Frame())]
+    def _elements(self, domain: Domain) -> list[Element]:
+        inputs = domain.subject.space.inputs
+        elements: list[Element] = [*map(Turn, self.angles or ())] or [self.group.draw(inputs.frame)]
         # Checked whatever was drawn, so that the first step fails rather than a later one.
         mirrors = self.group.members(GRID_MIRRORS) if self.angles is None else []
         for element in mirrors + elements:
-            if not arguments.is_defined(element):
+            if not inputs.is_defined(element):
                 raise ValueError(
                     f"Expected a group that acts on these inputs, but {element} does not. A custom "
                     "`action` has no mirrors, and vector inputs follow only their declared group."
@@ -142,7 +133,7 @@ class EquivarianceLoss(nn.Module):
 
     def extra_repr(self) -> str:
         turns = f"group={self.group}" if self.angles is None else f"angles={self.angles}"
-        return f"layers={self._wiring.layers!r}, {turns}"
+        return f"layers={self._layers[0]!r}, {turns}"
 
 
 def _read_batch(images: Any, types: Any) -> InputBatch:

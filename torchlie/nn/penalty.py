@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchlie.auditing.declared.base import act_on_channels
 from torchlie.auditing.measure.precision import rounding_error
 from torchlie.auditing.measure.procrustes import Procrustes
+from torchlie.symmetry.types.base import act_on_channels
 
 # Centred features that are each other's opposite have this squared error, and none has more.
 WORST = 4.0

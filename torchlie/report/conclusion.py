@@ -17,11 +17,11 @@ from torchlie.report.findings import (
     LayerReport,
     label,
 )
-from torchlie.report.wording import capital, is_by_angle, output_name, some
+from torchlie.report.wording import capital, is_by_shift, output_name, some
 from torchlie.symmetry.groups.elements import Element
 from torchlie.symmetry.groups.planar import QUARTER_TURNS, rotations
 
-_TOGETHER = {True: ", or set of branches,", False: ", or block that undoes its own breaks,"}
+_REPAIR = "`torchlie.repair` returns a copy of the model that is exact, and says what that costs."
 _MOTIONS = {
     "image": "moves with the input, as an image does",
     "vector": "is not invariant: it turns as a vector (x, y) does, with y up",
@@ -67,7 +67,9 @@ def breaks(findings: Findings, group: str | None) -> list[str]:
 
 def why_not(findings: Findings, group: str | None) -> str:
     """Why the model is not shown to be equivariant to the group; empty if it is."""
-    first = queries.first_break(findings, group)
+    first, check = queries.first_break(findings, group), queries.direct_check(findings, group)
+    if check is not None and check.tolerance is not None:
+        return "" if check.holds else str(check)
     if first is None:
         return reservation(findings, group)
     opening = f"Not equivariant to {broken_group(findings, first, group)}, from `{first.label}` on."
@@ -125,7 +127,9 @@ def untested(findings: Findings) -> str:
 
 def reservation(findings: Findings, group: str | None) -> str:
     """Why a model in which nothing breaks the group still does not pass; empty if it does."""
-    return doubt(findings, group) or ("" if group else untested(findings))
+    check = queries.direct_check(findings, group)
+    failure = str(check) if check is not None and check.holds is False else ""
+    return doubt(findings, group) or failure or ("" if group else untested(findings))
 
 
 def fragility(findings: Findings) -> list[str]:
@@ -135,7 +139,7 @@ def fragility(findings: Findings) -> list[str]:
         f"The pass rests on weights as they are initialised: {names} will break the symmetry "
         "once training moves them. Audit with perturb_weights=True to see why."
     )
-    return [text] * bool(names)
+    return [text] if names else []
 
 
 def _passes(findings: Findings) -> list[str]:
@@ -145,13 +149,15 @@ def _passes(findings: Findings) -> list[str]:
         return ["No symmetry was expected of any layer, or none was tested."]
     targets = dict.fromkeys(target(findings, layer, None) for layer in held)
     cancelled = any(queries.having(findings, layer, None, CANCELLED) for layer in held)
-    by_angle = is_by_angle(findings)
     which = "Every layer" if len(judged) == len(findings.layers) else "Every other layer"
-    which += " that was audited" * bool(findings.skipped) + _TOGETHER[by_angle] * cancelled
-    which += f" up to `{held[-1].label}`" * (held[-1] is not judged[-1])
+    which += " that was audited" if findings.skipped else ""
+    which += ", or block that undoes its own breaks," if cancelled else ""
+    which += "" if held[-1] is judged[-1] else f" up to `{held[-1].label}`"
     last = held[-1]
     kind = "invariant" if last.invariant else "equivariant"
-    groups = ", then ".join(targets) + ", with its weights disturbed" * findings.perturbed
+    groups = ", then ".join(targets) + (
+        ", with its weights disturbed" if findings.perturbed else ""
+    )
     lines = [f"{which} is equivariant to {groups}."]
     # The headline has said what the last is, unless it keeps more than was expected.
     if last is not findings.layers[-1] or last.symmetry != target(findings, last, None):
@@ -166,7 +172,9 @@ def _motions(findings: Findings) -> Iterator[str]:
     for output in queries.outputs(findings):
         if output.motion in _MOTIONS:
             name = capital(output_name(findings, output))
-            yield f"{name} {_MOTIONS[output.motion]}. `output_types` would check that it should."
+            seen = f"={output.seen_type}" if output.seen_type else ""
+            advice = f"`output_types{seen}` would check that it should."
+            yield f"{name} {_MOTIONS[output.motion]}. {advice}"
 
 
 def _design(findings: Findings) -> Iterator[str]:
@@ -184,7 +192,7 @@ def _design(findings: Findings) -> Iterator[str]:
             kept = "no symmetry" if smaller.is_trivial else f"only {after}"
             outputs = queries.outputs(findings)
             broken = any(one.outcomes[e].status == BROKEN for one in outputs for e in lost)
-            result = f", and its output is not equivariant to {before}" * broken
+            result = f", and its output is not equivariant to {before}" if broken else ""
             yield (
                 f"The model gives up {before} at `{layer.label}`, by design: from there on it "
                 f"declares {kept}{result}."
@@ -210,4 +218,10 @@ def explanation(findings: Findings) -> list[str]:
     if not broken and not lines:
         lines = [*_passes(findings), *filter(None, [untested(findings)])]
     lines = list(dict.fromkeys([*lines, *shifts.remarks(findings)]))
-    return [*lines, *fragility(findings), *dict.fromkeys(_design(findings)), *_notes(findings)]
+    lines += [
+        *fragility(findings),
+        *dict.fromkeys(_design(findings)),
+        *_notes(findings),
+        *findings.notes,
+    ]
+    return [*lines, _REPAIR] if broken and not is_by_shift(findings) else lines

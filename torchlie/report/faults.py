@@ -39,14 +39,16 @@ def paragraphs(findings: Findings, group: str | None) -> Iterator[str]:
         parts = [f"At fault: {first.location} ({size}).", first.cause, first.remedy]
         if others:
             alike = first.kind != _UNKNOWN_CAUSE
-            places = [_place(fault) + f" (adds {_added(fault):.2g})" * by_shift for fault in others]
+            places = [_place(fault, by_shift) for fault in others]
             opening = "The same kind of fault is at" if alike else "Also at fault:"
             parts.append(f"{opening} {first_few(places, _OTHERS)}.")
         yield " ".join(filter(None, parts))
 
 
-def _place(fault: Fault) -> str:
-    return "the code before " * bool(fault.between) + f"`{label(queries.row_of(fault))}`"
+def _place(fault: Fault, by_shift: bool) -> str:
+    name = f"`{label(queries.row_of(fault))}`"
+    name = f"the code before {name}" if fault.between else name
+    return f"{name} (adds {_added(fault):.2g})" if by_shift else name
 
 
 def _added(fault: Fault) -> float:

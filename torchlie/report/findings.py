@@ -3,6 +3,9 @@
 import math
 from dataclasses import dataclass, field
 
+from torch import Tensor
+
+from torchlie.checking.result import CheckResult
 from torchlie.symmetry.groups.elements import Element
 from torchlie.symmetry.groups.planar import by_angle, rotations
 from torchlie.symmetry.groups.shifts import by_shift
@@ -22,8 +25,12 @@ PROBLEMS = {
 # Reason codes of an outcome that no error could settle.
 UNCLEAR_LAYOUT, UNKNOWN_MOVE, LABELS, FINITE = "unclear layout", "unknown move", "labels", "finite"
 BORDER, NO_INTERIOR = "border lets position in", "no interior"
+NOT_ORTHOGONAL = "not orthogonal"
 TIES, REORDERED, FEW_ROWS, REFUSED = "ties", "reordered", "few rows", "refused"
 DOUBTS = {
+    NOT_ORTHOGONAL: "It moves by a linear or affine map that is not orthogonal, as pixel "
+    "coordinates, boxes or a tensor in Voigt's order do, but so does any dense layer. Say how it "
+    "should move with a type of torchlie.symmetry, such as Points, Boxes or Tensors.",
     TIES: "Rounding alone changes which neighbours the model picks: some are equally near, or lie "
     "on its cutoff, or `torch.cdist` leaves self-edges. Displace the points a little.",
     REORDERED: "It has the right rows, but in another order, which may or may not be meant.",
@@ -48,8 +55,8 @@ class Outcome:
     """One layer under one element.
 
     Attributes:
-        status: "holds", "broken", "unknown", or "cancelled" for a break that its parent's other
-            branches make up for, or that later layers undo.
+        status: "holds", "broken", "unknown", or "cancelled" for a break that does not reach the
+            output: other branches make up for it, later layers undo it, or nothing uses it.
         error: The relative equivariance error; NaN where it could not be measured. Exact elements
             cover the whole map, and the others its interior.
         interior, border: The error in those parts of a map, if it has them.
@@ -112,6 +119,7 @@ class LayerReport:
         added_error: For shifts, the error that it makes of an input that follows them.
         top_class_changes: For an output that is a vector, by shift, the share of inputs whose
             largest entry changes.
+        seen_type: For an output without a type, the code of one that it was seen to have.
         tile_margin: For a map that follows a step, the pixels at each edge of a tile to discard.
 
     Example:
@@ -153,6 +161,7 @@ class LayerReport:
     added_error: float = math.nan
     top_class_changes: dict[int, float] = field(default_factory=dict)
     tile_margin: int | None = None
+    seen_type: str = ""
     shift_error: dict[int, float] = field(init=False)
     error: dict[float, float] = field(init=False)
     status: dict[float, str] = field(init=False)
@@ -183,6 +192,12 @@ class LayerReport:
     def __repr__(self) -> str:
         cause = f", cause={self.cause!r}" if self.cause else ""
         return f"LayerReport({self.name!r}, symmetry={self.symmetry!r}{cause})"
+
+
+def picture_rows(matrix: Tensor | None) -> tuple[tuple[float, ...], ...]:
+    """A matrix as a report keeps it."""
+    rows = [] if matrix is None else matrix.tolist()
+    return tuple(tuple(float(f"{value:.4g}") for value in row) for row in rows)
 
 
 def label(name: str) -> str:
@@ -251,6 +266,9 @@ class Findings:
     perturbed: bool = False
     problem: str = ""
     size_needed: tuple[int, ...] = ()
+    groups: dict[str, tuple[Element, ...]] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    check: CheckResult | None = None
     angles: tuple[float, ...] = field(init=False)
     exact_angles: tuple[float, ...] = field(init=False)
 

@@ -57,7 +57,9 @@ def fold(findings: Findings) -> list[int | Run]:
         places = list(run)
         if repeats and len(places) >= _SHORTEST_RUN:
             counts = Counter(states[place] for place in places)
-            parts = [f"{count} " * (len(counts) > 1) + _VERBS[s] for s, count in counts.items()]
+            parts = [
+                f"{n} {_VERBS[s]}" if len(counts) > 1 else _VERBS[s] for s, n in counts.items()
+            ]
             rows.append(Run(places, ", ".join(parts)))
         else:
             rows += places

@@ -18,6 +18,14 @@ def headline(findings: Findings) -> str:
     """One sentence on the output, with the first break or what qualifies a pass."""
     if not findings.layers:
         return "No layer was audited."
+    if (
+        (check := findings.check) is not None
+        and check.tolerance is not None
+        and check.holds is not None
+    ):
+        how = "within" if check.holds else "beyond"
+        error = f"The output's error under {check.group} is {check.error:.2g}"
+        return f"{error}, {how} the tolerance of {check.tolerance:g}."
     outputs = queries.outputs(findings) or findings.layers[-1:]
     broken = [one for one in outputs if queries.having(findings, one, None, BROKEN)]
     unsettled = [one for one in outputs if not _holds(findings, one)]
@@ -49,7 +57,7 @@ def headline(findings: Findings) -> str:
 def _broken(findings: Findings, output: LayerReport, name: str) -> str:
     elements = queries.having(findings, output, None, BROKEN)
     element, error = queries.nearly_worst({e: output.outcomes[e].error for e in elements})
-    size = f" (error {error:.2g} at {element})" * math.isfinite(error)
+    size = f" (error {error:.2g} at {element})" if math.isfinite(error) else ""
     group = conclusion.broken_group(findings, output, None)
     first = queries.first_break(findings, None) or output
     return (
@@ -81,7 +89,8 @@ def _qualification(findings: Findings, outputs: list[LayerReport]) -> str:
     if findings.fragile:
         return "only while its weights are as initialised"
     # Class scores that change places pass as equivariant, and are seldom meant to.
-    return "not invariant" * all(o.layout == "flat" and o.motion in _SHUFFLED for o in outputs)
+    shuffled = all(one.layout == "flat" and one.motion in _SHUFFLED for one in outputs)
+    return "not invariant" if shuffled else ""
 
 
 def _but(clause: str) -> str:

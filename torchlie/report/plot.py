@@ -51,7 +51,7 @@ def plot_errors(findings: Findings, axes: Any = None) -> Any:
     for tick, layer in zip(axes.get_yticklabels(), layers, strict=True):
         if layer.at_fault:
             tick.set(color="firebrick", fontweight="bold")
-    at_fault = " (layers at fault in red)" * any(layer.at_fault for layer in layers)
+    at_fault = " (layers at fault in red)" if any(layer.at_fault for layer in layers) else ""
     axes.set_title(f"{printable(findings.model)}{at_fault}", parse_math=False)
     axes.figure.colorbar(image, ax=axes, label="relative error", extend="max")
     return axes.figure

@@ -4,14 +4,17 @@ import math
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
+from torchlie.checking.result import CheckResult
 from torchlie.report.findings import BROKEN, CONSTANT, UNKNOWN, Fault, Findings, LayerReport
 from torchlie.symmetry.groups import parse_transforms
-from torchlie.symmetry.groups.base import TransformGroup, expected_elements
+from torchlie.symmetry.groups.base import Subgroup, TransformGroup, expected_elements
 from torchlie.symmetry.groups.elements import Element
 
 
 def group_named(findings: Findings, name: str) -> TransformGroup:
     """A group that the findings name, with the mirror that the audit chose for it."""
+    if name in findings.groups:
+        return Subgroup(name, findings.groups[name])
     return parse_transforms(name, trivial=True).oriented(findings.mirror_axis)
 
 
@@ -24,7 +27,9 @@ def tested_part(findings: Findings, name: str) -> TransformGroup:
 
 def elements_of(findings: Findings, group: str) -> list[Element]:
     """The tested elements of `group`, which must be enough to stand for all of it."""
-    parsed = parse_transforms(group).oriented(findings.mirror_axis)
+    parsed = group_named(
+        findings, group if group in findings.groups else str(parse_transforms(group))
+    )
     if not parsed.is_generated_by(findings.elements):
         tested = ", ".join(map(str, findings.elements))
         raise ValueError(
@@ -62,6 +67,16 @@ def nearly_worst(errors: Mapping[Element, float]) -> tuple[Element, float]:
 def first_break(findings: Findings, group: str | None) -> LayerReport | None:
     """The first layer under which an element of the group is broken."""
     return next((one for one in findings.layers if having(findings, one, group, BROKEN)), None)
+
+
+def direct_check(findings: Findings, group: str | None) -> CheckResult | None:
+    """The check of the typed outputs, if it was one of this group."""
+    same = (
+        group is None
+        or findings.group is None
+        or str(group_named(findings, group)) == findings.group
+    )
+    return findings.check if same else None
 
 
 def outputs(findings: Findings) -> list[LayerReport]:

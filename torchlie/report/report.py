@@ -11,9 +11,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from torchlie._files import PICTURES, write_atomically, write_figure
+from torchlie._text import printable
 from torchlie.models.modules import spellings
 from torchlie.report import conclusion, headline, queries, storage, text
 from torchlie.report.findings import Fault, Findings, LayerReport
+from torchlie.symmetry.statement import SymmetryLike, as_symmetry
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -42,6 +44,9 @@ class AuditReport(Findings):
         perturbed: Whether the weights were disturbed for the audit.
         problem: Why the inputs allow no verdict at all; else empty.
         size_needed: Where shifts leave a layer no interior, a size of input that would leave one.
+        groups: The tested elements of each group whose name does not say which those are.
+        notes: What to know of the inputs, such as one that did not move and perhaps should have.
+        check: The result of `torchlie.check`, if the outputs have types; else None.
 
     Example:
         >>> import torch, torchlie
@@ -74,7 +79,7 @@ class AuditReport(Findings):
     def __len__(self) -> int:
         return len(self.layers)
 
-    def first_break(self, group: str | None = None) -> LayerReport | None:
+    def first_break(self, group: SymmetryLike | None = None) -> LayerReport | None:
         """The first layer that is not equivariant to `group` (by default the expected), or None.
 
         A layer that cannot be judged is no break. When that is the only reason for None, there is
@@ -86,12 +91,12 @@ class AuditReport(Findings):
         Returns:
             The layer, which may only inherit from code before it; `faults` has the place itself.
         """
-        found = queries.first_break(self, group)
-        if found is None and (doubt := conclusion.reservation(self, group)):
+        found = queries.first_break(self, name := _name_of(group))
+        if found is None and (doubt := conclusion.reservation(self, name)):
             warnings.warn(doubt, stacklevel=2)
         return found
 
-    def faults(self, group: str | None = None) -> list[Fault]:
+    def faults(self, group: SymmetryLike | None = None) -> list[Fault]:
         """The places that break a group themselves, and do not just inherit the damage.
 
         Args:
@@ -100,9 +105,9 @@ class AuditReport(Findings):
         Returns:
             The faults, in execution order.
         """
-        return queries.faults(self, group)
+        return queries.faults(self, _name_of(group))
 
-    def why_not(self, group: str | None = None) -> str:
+    def why_not(self, group: SymmetryLike | None = None) -> str:
         """Why the model is not shown to be equivariant.
 
         Args:
@@ -111,12 +116,12 @@ class AuditReport(Findings):
         Returns:
             The faults, or why it cannot tell, in words. Empty if the model passes.
         """
-        return conclusion.why_not(self, group)
+        return "\n".join(map(printable, conclusion.why_not(self, _name_of(group)).splitlines()))
 
     @property
     def finding(self) -> str:
         """The conclusion in words, one paragraph on each line. The first is on the output."""
-        return "\n".join(headline.finding(self))
+        return "\n".join(map(printable, headline.finding(self)))
 
     def to_text(self, *, fold: bool = True) -> str:
         """What `print` shows: the finding, then a table of the layers.
@@ -209,3 +214,7 @@ class AuditReport(Findings):
         from torchlie.report.plot import plot_errors
 
         return plot_errors(self, axes)
+
+
+def _name_of(group: SymmetryLike | None) -> str | None:
+    return group if group is None or isinstance(group, str) else str(as_symmetry(group).group)

@@ -13,12 +13,12 @@ from torchlie.report.findings import (
     Findings,
     LayerReport,
 )
-from torchlie.report.wording import is_by_shift, output_name
+from torchlie.report.wording import counted, first_few, is_by_shift, output_name
 from torchlie.symmetry.groups.shifts import by_shift
 
 
 def _first_of(layers: list[LayerReport]) -> str:
-    return f"`{layers[0].label}`" + f" and {len(layers) - 1} more" * (len(layers) > 1)
+    return first_few([f"`{layer.label}`" for layer in layers], 1)
 
 
 def _doubted(layer: LayerReport, code: str) -> bool:
@@ -32,11 +32,11 @@ def border_effects(findings: Findings, layers: list[LayerReport]) -> Iterator[st
     """Where, among these layers, the border leaves no interior or lets position in."""
     if cramped := [layer for layer in layers if _doubted(layer, NO_INTERIOR)]:
         size = "×".join(map(str, findings.size_needed))
-        advice = f" Inputs of size {size} would leave one." * bool(size)
+        advice = f" Inputs of size {size} would leave one." if size else ""
         yield f"Cannot tell for {_first_of(cramped)}. {DOUBTS[NO_INTERIOR]}{advice}"
     if reached := [layer for layer in layers if _doubted(layer, BORDER)]:
         error = reached[0].shift_error.get(stride := reached[0].stride or 1, math.nan)
-        figure = f" (error {error:.2g} at a shift of {stride})" * math.isfinite(error)
+        figure = f" (error {error:.2g} at a shift of {stride})" if math.isfinite(error) else ""
         yield f"Not shown for {_first_of(reached)}{figure}. {DOUBTS[BORDER]}"
 
 
@@ -52,7 +52,7 @@ def movement(findings: Findings, layer: LayerReport, name: str) -> str:
         return ""
     pixels = min(off)
     verb = "changes by" if layer.layout == "flat" else "is off by"
-    text = f"When the input moves by {pixels} pixel{'s' * (pixels > 1)}, {name} {verb} "
+    text = f"When the input moves by {counted(pixels, 'pixel')}, {name} {verb} "
     text += f"{outcomes[pixels].error:.2g} of its spread"
     if share := layer.top_class_changes.get(pixels):
         text += f", and its largest entry is another for {share:.0%} of the inputs"
@@ -66,10 +66,14 @@ def _movement(layer: LayerReport, name: str) -> Iterator[str]:
     worst = max(errors, key=errors.__getitem__)
     verb = "changes by" if layer.layout == "flat" else "is off by"
     text = f"At a shift of 1, {name} {verb} {errors[1]:.2g} of its spread"
-    yield text + f", and by {errors[worst]:.2g} at {worst}" * (errors[worst] > errors[1]) + "."
+    yield (
+        f"{text}, and by {errors[worst]:.2g} at {worst}."
+        if errors[worst] > errors[1]
+        else f"{text}."
+    )
     if changes := layer.top_class_changes:
         worst = max(changes, key=changes.__getitem__)
-        most = f", and for {changes[worst]:.0%} at {worst}" * (changes[worst] > changes[1])
+        most = f", and for {changes[worst]:.0%} at {worst}" if changes[worst] > changes[1] else ""
         share = f"{changes[1]:.0%} of the inputs{most}"
         yield f"If these are class scores, the top class changes for {share}."
 
@@ -82,7 +86,7 @@ def _tiles(layer: LayerReport, name: str) -> Iterator[str]:
     ):
         offsets = f"at offsets that are multiples of {step}" if step > 1 else "at any offsets"
         overlap = step * math.ceil(2 * margin / step)
-        cut = f", overlap them by {overlap}, and cut in the middle of the overlap" * bool(margin)
+        cut = f", overlap them by {overlap}, and cut in the middle of the overlap" if margin else ""
         yield f"To put {name} together from tiles with no seams, take them {offsets}{cut}."
 
 

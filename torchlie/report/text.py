@@ -23,7 +23,7 @@ from torchlie.report.findings import (
     label,
 )
 from torchlie.report.headline import finding
-from torchlie.report.wording import is_by_angle, is_by_shift, some, subject, wording_of
+from torchlie.report.wording import is_by_shift, some, subject, wording_of
 from torchlie.symmetry.groups.elements import Element
 from torchlie.symmetry.groups.planar import Turn
 
@@ -57,8 +57,11 @@ def _remark(findings: Findings, layer: LayerReport, faults: Container[str]) -> s
         return "<- after code at fault"
     if layer.symmetry == UNDETERMINED and layer.reason != INHERITED:
         return _REMARKS.get(layer.reason, "")
-    undone = "branch" if is_by_angle(findings) else "undone later"
-    for status, remark in ((BROKEN, "inherits"), (UNKNOWN, "cannot tell"), (CANCELLED, undone)):
+    for status, remark in (
+        (BROKEN, "inherits"),
+        (UNKNOWN, "cannot tell"),
+        (CANCELLED, "does no harm"),
+    ):
         if queries.having(findings, layer, None, status):
             return remark
     if layer.motion == "still":
@@ -168,6 +171,6 @@ def printout(findings: Findings, fold: bool) -> str:
         return "\n".join(wrapper.fill(printable(paragraph)) for paragraph in paragraphs)
 
     every_row = f"`print(report.to_text(fold=False))` shows all {len(findings.layers)} rows."
-    notes = [*legend(findings, header), *[every_row] * (None in places)]
+    notes = [*legend(findings, header), *([every_row] if None in places else [])]
     blocks = [fill([paragraph]) for paragraph in finding(findings)]
     return "\n\n".join([*blocks, printable(title(findings)), "\n".join(lines), fill(notes)])

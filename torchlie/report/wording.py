@@ -104,7 +104,13 @@ _KINDS: dict[type[Element], Wording] = {Turn: _TURNS, Shift: _SHIFTS}
 
 def first_few(phrases: Sequence[str], most: int) -> str:
     """Up to `most` of them, and a count of the others."""
-    return ", ".join(phrases[:most]) + f" and {len(phrases) - most} more" * (len(phrases) > most)
+    first = ", ".join(phrases[:most])
+    return f"{first} and {len(phrases) - most} more" if len(phrases) > most else first
+
+
+def counted(count: int, noun: str) -> str:
+    """Such as "1 input" or "8 inputs"."""
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
 
 
 def some(names: Sequence[str]) -> str:
@@ -145,7 +151,7 @@ def subject(findings: Findings) -> str:
     """How many inputs were used, and how many transformations."""
     tested = rotations(findings.elements) if is_by_angle(findings) else findings.elements
     shape, noun = "×".join(map(str, findings.input_shape)), wording_of(findings).noun
-    inputs = f"{findings.inputs} input{'s' * (findings.inputs != 1)}"
+    inputs = counted(findings.inputs, "input")
     # Graphs differ in size, and their shape is only that of one point.
     sized = "×" in shape or wording_of(findings) is not _ANY
-    return f"{inputs}{f' of {shape or 1}' * sized}, {len(tested)} {noun}{'s' * (len(tested) != 1)}"
+    return f"{inputs}{f' of {shape or 1}' if sized else ''}, {counted(len(tested), noun)}"

@@ -315,7 +315,7 @@ def test_tokens_in_another_order_are_not_judged_and_not_blamed():
         chain(there=there, mix=nn.Linear(2, 2), back=back), inputs(12, 12), "shifts"
     )
     assert report.faults() == [] and report["back"].shift_step == 1
-    assert report["mix"].reason == "unclear layout" and report.why_not()
+    assert report["mix"].reason == "unclear layout" and not report.why_not()
 
 
 def test_an_e2cnn_network():

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from torchlie.auditing.measure.comparison import Comparison
-from torchlie.symmetry.groups.planar import Turn, order_of
+from torchlie.symmetry.groups.base import TransformGroup
+from torchlie.symmetry.groups.planar import PlanarGroup, Turn, order_of
 
 # Directions weaker than this share of the strongest, in variance, hold only interpolation error.
 _WEAKEST_DIRECTION = 1e-6
@@ -21,13 +22,14 @@ _MAX_CHANNELS = 1024
 _FEWEST_STEPS = 12
 
 
-def frequencies(comparison: Comparison, order: int) -> dict[int, int]:
-    """The irreps of C_order (0: of SO(2)) that the channels hold, with their multiplicities.
+def frequencies(comparison: Comparison, group: TransformGroup | None) -> dict[int, int]:
+    """The irreps of the group's rotations of the plane that the channels hold, and how often.
 
     Empty if the angles tested do not go round the circle in equal steps, or the layer is too wide.
     """
-    curves = _curves(comparison, order)
-    if curves is None:
+    turns = getattr(group, "about_origin", group)
+    order = turns.order if isinstance(turns, PlanarGroup) else 1
+    if order == 1 or (curves := _curves(comparison, order)) is None:
         return {}
     covariances = _covariances(curves)
     sizes = covariances.sum(0).diagonal().sqrt()

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from torchlie._batch import without_autocast
-from torchlie.auditing.spaces.trials import Trial
 from torchlie.auditing.trace.sites import Site
 from torchlie.auditing.trace.subject import Subject
+from torchlie.auditing.trace.trials import Trial
 from torchlie.models.batches import InputBatch
 from torchlie.symmetry.groups.planar import Turn, tidy
 
@@ -63,8 +63,8 @@ def _curves(
     steps = range(size * math.ceil(_ANGLES / size))
     trials = [Trial(Turn(tidy(360 * step / _ANGLES)), smooth=True) for step in steps]
     with without_autocast(one.inputs.device):
-        prepared = subject.arguments.prepare(subject.runner.working_copy(one))
-        turned = [subject.arguments.transform(prepared, trial) for trial in trials]
+        prepared = subject.space.smoothed(subject.runner.working_copy(one))
+        turned = [subject.space.transform(prepared, trial) for trial in trials]
     for start in range(0, len(turned), size):
         subject.run(turned[start].join(turned[start + 1 : start + size]), visit, sites)
     whole = {index: some for index, some in pieces.items() if sum(map(len, some)) == len(steps)}

@@ -1,59 +1,87 @@
-"""Measuring no more than the verdict needs: a sound model is measured once, a broken one again."""
+"""Measure, judge, check and blame, doing no more than the verdict needs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Protocol
 
-from torchlie.auditing.judge.assessment import Assessment, conclude, judge_sites
+from torchlie.auditing.judge.direct import DirectCheck, impose, unseen_failure
+from torchlie.auditing.judge.domain import Assessment, Domain
+from torchlie.auditing.judge.harm import excuse_harmless
 from torchlie.auditing.judge.verdicts import Verdict
 from torchlie.auditing.measure.measurement import Measurement
-from torchlie.auditing.rows.arguments import RowArguments
-from torchlie.auditing.rows.kept_axis import first_to_break_a_turn, kept_axes
-from torchlie.auditing.trace.sites import Site
-from torchlie.auditing.trace.subject import Subject
+from torchlie.checking.result import CheckResult
 from torchlie.models.batches import InputBatch
-from torchlie.report.findings import BROKEN, CONSTANT, HOLDS
-from torchlie.symmetry.groups.base import TransformGroup
+from torchlie.models.perturb import as_initialised, perturbed
+from torchlie.report.findings import BROKEN, HOLDS
+from torchlie.symmetry.groups.base import TransformGroup, expected_elements
 from torchlie.symmetry.groups.elements import Element
+from torchlie.symmetry.groups.planar import likeliest_mirror
 
-# Where the rotations hold to rounding, no rounding explains an error this many times as large.
-_PLAIN = 100
+
+class Fill(Protocol):
+    """Sends all inputs, changed so if need be, through the model and into a measurement."""
+
+    def __call__(
+        self, measurement: Measurement, change: Callable[[InputBatch], InputBatch] | None = None
+    ) -> None: ...
 
 
 def examine(
-    subject: Subject,
-    measure: Callable[..., Measurement],
+    domain: Domain,
     elements: list[Element],
-    first: InputBatch,
-    ambient: TransformGroup,
     wanted: TransformGroup | None,
-) -> tuple[Measurement, Assessment]:
-    """`measure(elements, controls, untie)` sends all inputs through the model."""
-    rows = subject.arguments if isinstance(subject.arguments, RowArguments) else None
-    measurement = measure(elements, controls=rows is None)
-    verdicts, problem = judge_sites(measurement, ambient, wanted)
-    more = [element for element in ambient.finer() if element not in elements]
-    if (broken := first_to_break_a_turn(verdicts)) is None:
-        more = []
-    elif more and rows:
-        more += kept_axes(subject, first, subject.sites[broken], verdicts[broken])
-    # A break that is gone once the points have moved a little was a tie.
-    untie = subject.network.chooses and any(
-        one.scores.rechosen.intersection(one.having(BROKEN)) for one in verdicts
-    )
-    if more or untie or (rows and not all(map(_needs_no_controls, subject.sites, verdicts))):
-        elements = sorted([*elements, *more], key=lambda element: element.optional)
-        measurement = measure(elements, untie=untie)
-        tied = [verdict.scores for verdict in verdicts] * untie
-        verdicts, problem = judge_sites(measurement, ambient, wanted, tied)
-        first = rows.untied(first) if rows and untie else first
-    return measurement, conclude(measurement, first, wanted, verdicts, problem)
+    fill: Fill,
+    checker: DirectCheck | None = None,
+) -> Assessment:
+    """A sound model is measured once, and a broken one again where that says more."""
+    measurement, batch = domain.measurement(elements, domain.starts_with_controls), domain.first
+    fill(measurement)
+    verdicts, problem = domain.judge(measurement, wanted)
+    check: CheckResult | None = None
+    if checker is not None and not problem:
+        check = checker(domain, verdicts, _expected(measurement, verdicts, wanted)[2])
+    witness = unseen_failure(domain, verdicts, check)
+    if retrial := None if problem else domain.retrial(verdicts, witness):
+        elements = sorted([*elements, *retrial.more], key=lambda element: element.optional)
+        fill(measurement := domain.measurement(elements), retrial.change)
+        verdicts, problem = domain.judge(measurement, wanted, verdicts if retrial.change else ())
+        batch = retrial.change(batch) if retrial.change else batch
+    axis, wanted, expected = _expected(measurement, verdicts, wanted)
+    if check is not None:
+        impose(domain, batch, verdicts, expected, check)
+    if not problem:
+        excuse_harmless(domain.subject, verdicts, measurement.exact, batch)
+    blames = domain.blame(batch, verdicts, expected)
+    return Assessment(measurement, verdicts, blames, wanted, axis, problem, batch, check)
 
 
-def _needs_no_controls(site: Site, verdict: Verdict) -> bool:
-    scores, held = verdict.scores, verdict.having(HOLDS)
-    # A fitted ρ would absorb a random turn of all rows.
-    steady = any(site.declared or not e.mixes_channels or e in scores.carriers for e in held)
-    plain = all(
-        element in held or (element.optional and scores.error(element) > _PLAIN * scores.rounding)
-        for element in verdict.status
-    )
-    return scores.problem == CONSTANT or (steady and plain)
+def _expected(
+    measurement: Measurement, verdicts: Sequence[Verdict], wanted: TransformGroup | None
+) -> tuple[float, TransformGroup | None, list[list[Element]]]:
+    """The mirror's axis, the group with that mirror, and the elements that each site is held to."""
+    held = (element for verdict in verdicts for element in verdict.having(HOLDS))
+    axis = likeliest_mirror((verdict.claimed for verdict in verdicts), held)
+    wanted, tested = wanted and wanted.oriented(axis), (measurement.elements, measurement.exact)
+    return axis, wanted, [expected_elements(wanted or one.claimed, *tested) for one in verdicts]
+
+
+def fragile_sites(domain: Domain, found: Assessment, fill: Fill) -> list[int]:
+    """The sites that break the expected group once weights move that are still as initialised.
+
+    A fresh batch norm treats all channels alike, and a branch that starts at zero adds nothing.
+    """
+    model, pairs = domain.subject.runner.model, list(zip(found.verdicts, found.blames, strict=True))
+    if found.problem or any(v.status[e] == BROKEN for v, blame in pairs for e in blame.expected):
+        return []
+    expected = {element for blame in found.blames for element in blame.expected}
+    # Weights that tell channels or positions apart break every element of a kind, so one will do.
+    elements = list({e.kind: e for e in found.measurement.exact[::-1] if e in expected}.values())
+    fresh = domain.able_to_break(found, as_initialised(model)) if elements else {}
+    if not fresh:
+        return []
+    with perturbed(model, fresh):
+        fill(measurement := domain.measurement(elements))
+        verdicts, _ = domain.judge(measurement, found.wanted)
+        excuse_harmless(domain.subject, verdicts, measurement.exact, None)
+        held_to = [[e for e in one.expected if e in measurement.exact] for one in found.blames]
+        blames = domain.blame(found.batch, verdicts, held_to)
+    return [index for index, blame in enumerate(blames) if set(blame.own) & set(blame.expected)]

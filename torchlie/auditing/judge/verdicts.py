@@ -1,16 +1,21 @@
 """From a site's errors to the elements that hold, and to the name of its symmetry."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
+from torchlie.auditing.measure.measurement import Measurement
 from torchlie.auditing.measure.scores import Scores
 from torchlie.auditing.trace.sites import Site
-from torchlie.report.findings import BROKEN, HOLDS, UNKNOWN
+from torchlie.report.findings import BROKEN, HOLDS, NOT_ORTHOGONAL, UNKNOWN
 from torchlie.symmetry.groups.base import TransformGroup
 from torchlie.symmetry.groups.elements import Element
 
 # Behind a break, an exact element holds again only below this error, whatever the precision.
 REGAINED = 0.01
+# With fewer, a flat layer offers a handful of numbers, which too many representations would fit.
+MIN_INPUTS = 4
 
 
 @dataclass
@@ -21,6 +26,8 @@ class Verdict:
         claimed: The group that it declares, or else that the nearest layer before it does.
         shown: The finite group that its channels, or those before it, show it to be built on.
         group: Its symmetry; None when that cannot be told.
+        by_check: The elements that the direct check alone shows it to break.
+        added: The error that it makes of an input that follows, where that is measured.
     """
 
     scores: Scores
@@ -28,10 +35,53 @@ class Verdict:
     claimed: TransformGroup | None
     shown: TransformGroup | None = None
     group: TransformGroup | None = None
+    by_check: tuple[Element, ...] = ()
+    added: float = math.nan
 
     def having(self, status: str) -> list[Element]:
         """The elements with this status."""
         return [element for element, found in self.status.items() if found == status]
+
+
+@dataclass(frozen=True)
+class Blame:
+    """For one site: the elements that ought to hold, and the ones that it breaks itself.
+
+    `alone` is the verdict on it once the faults before it are mended, if it took that to find it.
+    """
+
+    expected: list[Element]
+    own: list[Element]
+    alone: Verdict | None = None
+
+
+class Explanation(NamedTuple):
+    """`kind` is a reason code, for programs; the others are sentences."""
+
+    kind: str
+    text: str
+    remedy: str = ""
+
+
+def input_problem(measurement: Measurement, wanted: TransformGroup | None, turns: bool) -> str:
+    """Why the inputs allow no verdict; else empty."""
+    needed = f"at least {MIN_INPUTS} are needed, and 16 or more are better"
+    if max(measurement.count, measurement.not_blank) < MIN_INPUTS:
+        return f"there are too few inputs: got {measurement.count}, {needed}"
+    if measurement.not_blank < MIN_INPUTS:
+        return f"the inputs are blank: {measurement.not_blank} have any contrast, {needed}"
+    for element in measurement.exact or measurement.elements:
+        asked = wanted is None or element in wanted
+        if asked and not (turns and element.reflects) and measurement.moved(element) < MIN_INPUTS:
+            how = "rotation-symmetric: turning them by" if turns else "symmetric:"
+            return f"the inputs are {how} {element} hardly changes them, so it tests nothing"
+    return ""
+
+
+def first_to_break_a_turn(verdicts: Sequence[Verdict]) -> int | None:
+    """The first site at which a rotation is broken."""
+    broken = (any(not element.optional for element in one.having(BROKEN)) for one in verdicts)
+    return next((index for index, is_broken in enumerate(broken) if is_broken), None)
 
 
 def judge_exact(
@@ -45,9 +95,9 @@ def judge_exact(
         if element in scores.doubts:
             # Labels made of broken scores are broken, whatever they mean.
             verdict.status[element] = BROKEN if inherited and site.discrete else UNKNOWN
-        elif scores.is_rounding(error) and not (inherited and error > REGAINED):
+        elif scores.is_rounding(error, element) and not (inherited and error > REGAINED):
             verdict.status[element] = HOLDS
-        elif inherited or error > scores.rounding:
+        elif inherited or error > scores.rounding * element.condition:
             verdict.status[element] = BROKEN
     return verdict
 
@@ -61,8 +111,8 @@ def name_symmetry(site: Site, verdict: Verdict, ambient: TransformGroup) -> Tran
         held &= {*exact, *verdict.claimed.members(tested)}
         if (axis := getattr(verdict.claimed, "axis", None)) is not None:
             ambient = ambient.oriented(axis)
-    group = next(one for one in ambient.subgroups(tested) if held.issuperset(one.members(tested)))
+    group = ambient.largest(held, tested)
     proper = [element for element in tested if not element.optional]
     decisive = [element for element in proper if element in exact] or proper
     unsure = group.is_trivial and any(verdict.status[element] == UNKNOWN for element in decisive)
-    return None if unsure else group
+    return None if unsure or NOT_ORTHOGONAL in verdict.scores.doubts.values() else group

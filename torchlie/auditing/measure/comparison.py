@@ -7,15 +7,17 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchlie.auditing.declared.base import act_on_channels
 from torchlie.auditing.measure.procrustes import Procrustes
 from torchlie.auditing.measure.sketch import Table
-from torchlie.auditing.spaces.trials import Trial
+from torchlie.auditing.trace.trials import Trial
+from torchlie.symmetry.types.base import act_on_channels
 
 # Rows outside the region of a fit keep this weight, to settle directions that only they have.
 _OUTSIDE_WEIGHT = 1e-3
 # Matching channels takes memory and time in their number squared.
 _MOST_MATCHED = 4096
+# A linear map may use directions down to the tolerance over this: rounding is weaker still.
+_WEAKEST = 10
 
 
 @dataclass(frozen=True)
@@ -106,12 +108,27 @@ class Comparison:
         """The residual under the orthogonal ρ that fits best."""
         return self._residual(self._fit.squares(self.table.rows[trial].flatten(0, 1)))
 
+    def is_linear(self, trial: Trial, limit: float) -> bool:
+        """Whether some affine map, not only an orthogonal one, takes the rows to the trial's."""
+        # An offset shows in the mean over inputs alone, as each probe reads a map of ones.
+        ones = torch.zeros_like(self.base[..., :1])
+        ones[0, :, 0] = self.probes.gains * self.base[1:].norm() / self.probes.gains.norm()
+        before, after = (
+            torch.cat([self.base, ones], -1).flatten(0, 1),
+            self.table.rows[trial].flatten(0, 1),
+        )
+        left, sizes, _ = torch.linalg.svd(before, full_matrices=False)
+        span = left[:, sizes > limit * sizes[0] / _WEAKEST]
+        return bool((after - span @ (span.T @ after)).norm() <= limit * after.norm())
+
     def permuted(self, trial: Trial) -> Residual | None:
         """The residual if each channel is its nearest one from before; None if it is too wide."""
-        after = self.table.rows[trial]
-        if after.shape[-1] > _MOST_MATCHED:
+        if self.base.shape[-1] > _MOST_MATCHED:
             return None
-        before, moved = (rows[:, self.region].flatten(0, 1).T for rows in (self.base, after))
-        # Equal channels, such as dead ones, may share a match, so this need not be one-to-one.
-        nearest = torch.cdist(moved, before).argmin(1)
-        return self._residual((after - self.base[..., nearest]).square_().sum(-1))
+        return self.against(trial, self.base[..., self.nearest_channels(trial)])
+
+    def nearest_channels(self, trial: Trial) -> Tensor:
+        """For each, its nearest one from before. Equal ones, such as dead ones, may share it."""
+        both = self.base, self.table.rows[trial]
+        before, moved = (rows[:, self.region].flatten(0, 1).T for rows in both)
+        return torch.cdist(moved, before).argmin(1)

@@ -12,7 +12,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchlie.auditing.spaces.layouts import Layout
+from torchlie.auditing.trace.layouts import Layout
 from torchlie.symmetry.groups.elements import IDENTITY, Element
 from torchlie.symmetry.groups.resampling import centred_axis
 
@@ -172,6 +172,10 @@ class BumpProbes:
         if not extra:
             return bumps
         return torch.block_diag(bumps.new_full((1, extra), 1 / extra), bumps).roll(-1, 0)
+
+    def read(self, maps: Tensor, element: Element) -> Tensor:
+        """Maps (..., positions) through the interior's probes, turned."""
+        return maps @ self.matrix(element, (0, 0), maps.dtype)[self.interior].to(maps.device).T
 
 
 @dataclass(frozen=True)

@@ -1,40 +1,49 @@
 """The numbers for one site: its errors, and the noise that they must be judged against."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Self, TypeVar
+from typing import Any, Self
 
-import torch
+from torch import Tensor
 
 from torchlie.auditing.measure.comparison import Comparison, Residual
 from torchlie.auditing.measure.measurement import Measurement
+from torchlie.auditing.measure.plain import PlainAction, nearest_powers, plain_actions
 from torchlie.auditing.measure.precision import least_variation, rounding_error
-from torchlie.auditing.measure.probes import BumpProbes, Probes
+from torchlie.auditing.measure.probes import Probes
 from torchlie.auditing.measure.sketch import Table
-from torchlie.auditing.rows.readings import Carrier, RowLayout
-from torchlie.auditing.spaces.layouts import Layout
-from torchlie.auditing.spaces.trials import BASE, JITTER, REPEAT, SMOOTH_BASE, Trial
-from torchlie.auditing.trace.sites import INPUT, Site
+from torchlie.auditing.trace.layouts import Layout
+from torchlie.auditing.trace.sites import Site
+from torchlie.auditing.trace.trials import BASE, JITTER, REPEAT, Trial
 from torchlie.report.findings import (
     CONSTANT,
     IRREGULAR,
     LABELS,
     NOT_FINITE,
+    NOT_ORTHOGONAL,
     RANDOM,
     UNCLEAR_LAYOUT,
-    UNKNOWN_MOVE,
 )
 from torchlie.symmetry.groups.base import TransformGroup
 from torchlie.symmetry.groups.elements import IDENTITY, Element
-from torchlie.symmetry.groups.planar import Turn, tidy
+from torchlie.symmetry.groups.planar import Turn
+from torchlie.symmetry.types import IMAGE, INVARIANT
+from torchlie.symmetry.types.base import Misfit, Type
+from torchlie.symmetry.types.coordinates import Points
+from torchlie.symmetry.types.entries import Swap, Tensors, Vectors
+from torchlie.symmetry.types.fields import Field
 
 # Rounding may leave this many times the change that a jitter of the inputs makes.
 JITTER_MARGIN = 3
 # However coarse the precision, an error above this is never called exact.
 LARGEST_EXACT_ERROR = 0.15
-
-AnyScorer = TypeVar("AnyScorer", bound="Scorer")
+# A linear map that is fitted shows something only with this many rows for each channel.
+_ROWS_PER_CHANNEL = 2
+# More pairs than this are no longer code to paste.
+_MOST_SWAPPED = 64
 
 
 @dataclass
@@ -55,12 +64,15 @@ class Scores:
         channels: What the exact elements that hold do to its channels: "fixed", "permuted" or
             "mixed"; empty if none holds.
         handedness: 1 if its channels turn as vectors (x, y) do, -1 if the other way, else 0.
+        motion: How the exact elements that hold move it, as `LayerReport.motion` says.
+        seen: For an output, a type that it was seen to have, if one of the plain ones fits.
         permuted: Each smooth error if ρ must be a permutation, where it may be one.
         around: For each rotation, the error under the best ρ, whatever is declared.
         doubts: The reason code for each element that its error cannot settle.
         residuals: For each element, where the error lies, and the probes that say so.
         irreps: Those of O(3) that its channels hold.
-        carriers: For rows, the elements under which it holds scalars or plain vectors.
+        actions: The elements under which it holds scalars or plain vectors.
+        linear: For an output, the broken elements under which it moves by some affine map.
         offset: For rows, what a translation adds to each channel, if it holds coordinates.
         rechosen: The elements under which the model used other indices on the way to it.
         reordered: Those of them under which it holds but for the order of its rows.
@@ -83,37 +95,33 @@ class Scores:
     unchanged: dict[Element, float] = field(default_factory=dict)
     channels: str = ""
     handedness: int = 0
+    motion: str = ""
+    seen: Type | None = None
     permuted: dict[Element, float] = field(default_factory=dict)
     around: dict[Element, float] = field(default_factory=dict)
     doubts: dict[Element, str] = field(default_factory=dict)
     frequencies: dict[int, int] = field(default_factory=dict)
     residuals: dict[Element, tuple[Residual, Probes]] = field(default_factory=dict)
     irreps: str = ""
-    carriers: dict[Element, Carrier] = field(default_factory=dict)
-    offset: torch.Tensor | None = None
+    actions: dict[Element, PlainAction] = field(default_factory=dict)
+    linear: set[Element] = field(default_factory=set)
+    offset: Tensor | None = None
     reordered: set[Element] = field(default_factory=set)
     rechosen: set[Element] = field(default_factory=set)
     biased: set[Element] = field(default_factory=set)
     met_ties: bool = False
 
-    def is_rounding(self, error: float) -> bool:
-        """Whether an error this small counts as none."""
-        return error <= min(self.rounding, LARGEST_EXACT_ERROR)
+    def is_rounding(self, error: float, element: Element = IDENTITY) -> bool:
+        """Whether an error this small counts as none, under an element that may magnify it."""
+        return error <= min(self.rounding * element.condition, LARGEST_EXACT_ERROR)
+
+    def is_unchanged(self, element: Element) -> bool:
+        """Whether the identity does as its ρ."""
+        return self.is_rounding(self.unchanged.get(element, math.inf), element)
 
     def error(self, element: Element) -> float:
         """The exact error if there is one, else the smooth one, else NaN."""
         return self.exact.get(element, self.smooth.get(element, math.nan))
-
-    @property
-    def motion(self) -> str:
-        """How the exact elements that hold move it, as `LayerReport.motion` says."""
-        if isinstance(self.layout, RowLayout) and (self.layout.moves or self.channels == "mixed"):
-            return "rows" if self.layout.moves else "turning"
-        if self.channels != "fixed":
-            return {1: "vector", -1: "reversed vector"}.get(self.handedness, self.channels)
-        return (
-            "image" if self.layout.moves else "still" if self.layout.fit == "none" else "invariant"
-        )
 
     def held_of(self, wanted: TransformGroup | None) -> list[Element]:
         """The exact elements that hold and matter most: the wanted ones, or else the rotations."""
@@ -123,27 +131,22 @@ class Scores:
     @property
     def held(self) -> list[Element]:
         """The exact elements that hold."""
-        return [
-            e for e, error in self.exact.items() if self.is_rounding(error) and e not in self.doubts
-        ]
+        errors = self.exact.items()
+        return [e for e, error in errors if self.is_rounding(error, e) and e not in self.doubts]
 
 
-def score_site(
-    kind: type[AnyScorer],
-    measurement: Measurement,
-    site: Site,
-    spacing: float,
-    wanted: TransformGroup | None,
-) -> AnyScorer:
-    """The finished scorer of the layout that suits the site best.
+def best_reading(
+    scorers: Iterator["Scorer"], spacing: float, wanted: TransformGroup | None
+) -> "Scorer":
+    """The finished scorer of the layout that suits a site best.
 
     `spacing` is the epsilon of the coarsest precision on the way to the site.
     """
-    scorers = (kind(measurement, site, tables) for tables in measurement.take_tables(site.index))
     best = next(scorers).score_exact(spacing)
     for scorer in scorers:
         held = _asked(best.scores.held, wanted)
-        scorer.score_exact(spacing, held * (held == _asked(measurement.exact, wanted)))
+        complete = held == _asked(scorer.measurement.exact, wanted)
+        scorer.score_exact(spacing, held if complete else ())
         # What one reading shows to be constant is so: another has only magnified its rounding.
         best = max(best, scorer, key=lambda s: (s.scores.problem == CONSTANT, s.merit(wanted)))
     if not best.scores.problem:
@@ -155,16 +158,21 @@ def _asked(elements: Iterable[Element], wanted: TransformGroup | None) -> list[E
     return [e for e in elements if not e.optional] if wanted is None else wanted.members(elements)
 
 
-class Scorer:
-    """Fills in `scores`. It holds the site's tables, which are large: do not keep it."""
+class Scorer(ABC):
+    """Fills in `scores`. It holds the site's tables, which are large: do not keep it.
+
+    Attributes:
+        exact, smooth: The comparisons on the inputs as they are, and on smoothed ones if any.
+        controls: Those of the passes for randomness and rounding that were run.
+    """
 
     def __init__(self, measurement: Measurement, site: Site, tables: Sequence[Table]) -> None:
-        self.space, self.site, self.tables = measurement.subject.space, site, tables
-        self.scores = Scores(tables[0].probes.layout)
+        self.measurement, self.site, self.tables = measurement, site, tables
+        self.space, self.scores = measurement.subject.space, Scores(tables[0].probes.layout)
         self.smooth: Comparison | None = None
-        self.implied, self.strayed = measurement.implied, site.index in measurement.strayed
-        # A jitter that was filled in, and not run, has nothing to show; nor has the repeat then.
-        self.controls = (REPEAT, JITTER) * (measurement.controls and JITTER not in self.implied)
+        self.controls = (REPEAT, JITTER) if measurement.controls else ()
+        outputs = measurement.subject.network.outputs
+        self.is_output = any(not one.call and one.site == site.index for one in outputs)
 
     def merit(self, wanted: TransformGroup | None) -> tuple[bool, int, int, int]:
         """Higher for a better reading. One that leaves a doubt is better than one that convicts."""
@@ -172,47 +180,56 @@ class Scorer:
         doubted = sum(doubt == UNCLEAR_LAYOUT for doubt in self.scores.doubts.values())
         return not self.scores.problem, len(_asked(held, wanted)), len(held), doubted
 
-    def _declared(self, element: Element) -> torch.Tensor | None:
+    def _declared(self, element: Element) -> Tensor | None:
         if self.scores.layout.fit == "none":
             return IDENTITY.in_dimension(1)
         return self.site.representation(self.space.induced(element))
 
-    def _compare(
-        self, comparison: Comparison, fit: Callable[[Trial], Residual | None], declared: bool = True
-    ) -> dict[Element, Residual]:
-        """Every element: under the declared ρ where there is one, else under that of `fit`."""
-        residuals: dict[Element, Residual] = {}
-        held = self.scores.held
-        period = 90 if Turn(90) in held else 180 if Turn(180) in held else 360
-        # A type without quarter turns, as C3's, asks something at 120° that it does not at 30°.
-        implied = self.implied
-        if implied and declared and self.site.declared and self._declared(Turn(90)) is None:
-            implied = {}
-        for trial in comparison.table.rows:
-            element = trial.element
-            if not trial.tests or not comparison.has(trial):
-                continue
-            source, _ = implied.get(trial, (BASE, False))
-            if source.element in residuals:
-                residuals[element] = residuals[source.element]
-            elif declared and (representation := self._declared(element)) is not None:
-                residuals[element] = comparison.under(trial, representation)
-            elif (
-                isinstance(element, Turn)
-                and element.angle > period
-                and (same := Turn(tidy(element.angle, period))) in residuals
-            ):
-                # A turn that holds exactly only changes ρ, so the costly fit would give the same.
-                residuals[element] = residuals[same]
-            elif (residual := fit(trial)) is not None:
-                residuals[element] = residual
-        return residuals
+    @abstractmethod
+    def _residuals(self) -> dict[Element, Residual]:
+        """For each exact element."""
+
+    def _residual(self, trial: Trial, guess: bool = True) -> Residual:
+        """Under the declared ρ; or else a plain one that holds, or the best orthogonal one."""
+        scores, comparison, element = self.scores, self.exact, trial.element
+        if element.mixes_channels and (declared := self._declared(element)) is not None:
+            return comparison.under(trial, declared)
+        placed, base = self.space.inputs.place(element), comparison.base
+        if len(placed.matrix) == 1 and not placed.is_orthogonal:
+            powers = nearest_powers(
+                base[1:], comparison.table.rows[trial][1:], float(placed.matrix)
+            )
+            return self._plainly(trial, base * powers)
+        channels = base.view(*base.shape[:2], *scores.layout.channel_shape)
+        guesses = plain_actions(scores.layout.channel_shape, placed)
+        # The one that held last is the likeliest.
+        guesses.sort(key=lambda action: action not in scores.actions.values())
+        for action in guesses if guess or not placed.is_orthogonal else ():
+            residual = self._plainly(trial, action.apply(placed, channels, 2).reshape(base.shape))
+            if scores.is_rounding(residual.error(), element):
+                scores.actions[element] = action
+            if element in scores.actions or not element.mixes_channels:
+                return residual
+        return comparison.fitted(trial)
+
+    def _plainly(self, trial: Trial, expected: Tensor) -> Residual:
+        residual = self.exact.against(trial, expected)
+        whole, centred = (
+            residual.error(),
+            math.sqrt(residual.squares[1:].sum() / residual.areas.sum()),
+        )
+        # Wrong by one constant only: a fit would spread that over all rows, and hide it.
+        if self.scores.is_rounding(centred, trial.element) > self.scores.is_rounding(
+            whole, trial.element
+        ):
+            self.scores.biased.add(trial.element)
+        return residual
 
     def score_exact(self, spacing: float, to_match: Sequence[Element] = ()) -> Self:
         """It stops early if it is seen to break one of `to_match`, which a rival reading keeps."""
         scores, table = self.scores, self.tables[0]
         missed = (one not in table.rows or one in table.misshapen for one in (BASE, *self.controls))
-        if self.strayed or any(missed):
+        if self.site.index in self.measurement.bypassed or any(missed):
             scores.problem = IRREGULAR
             return self
         self.exact = comparison = Comparison(table, BASE)
@@ -234,7 +251,7 @@ class Scorer:
         if still and not scores.is_rounding(comparison.under(Trial(to_match[0])).error()):
             return self
         scores.misshapen = frozenset(trial.element for trial in table.misshapen)
-        for element, residual in self._compare(comparison, comparison.fitted).items():
+        for element, residual in self._residuals().items():
             scores.exact[element] = residual.error()
             scores.residuals[element] = (residual, table.probes)
             scores.unchanged[element] = self._unchanged(element)
@@ -250,86 +267,91 @@ class Scorer:
 
     def _doubt(self, element: Element) -> str:
         """Why the error under an exact element does not say whether it holds, if it does not."""
-        scores, layout = self.scores, self.scores.layout
-        if layout.grid and layout.moves and not self.space.induced(element).fits(layout.grid):
-            return UNKNOWN_MOVE
-        fits, unchanged = map(
-            scores.is_rounding, (scores.exact[element], scores.unchanged[element])
-        )
-        if layout.fit == "unclear" and fits and not unchanged:
+        scores, unchanged = self.scores, self.scores.is_unchanged(element)
+        fits = scores.is_rounding(scores.exact[element], element)
+        if scores.layout.fit == "unclear" and fits and not unchanged:
             return UNCLEAR_LAYOUT
-        return LABELS if self.site.discrete and not self.site.typed and not unchanged else ""
+        if self.site.discrete and not self.site.typed and not unchanged:
+            return LABELS
+        known = self._declared(element) is not None or not element.mixes_channels
+        if fits or known or element in scores.misshapen:
+            return ""
+        # A linear map is fitted only to withhold blame. It is no pass: any dense layer has one.
+        rows, trial = self.exact.base[1:].flatten(0, 1), Trial(element)
+        may_be_any = not element.is_orthogonal
+        telling = self.is_output and len(rows) >= _ROWS_PER_CHANNEL * (rows.shape[1] + 1)
+        if (
+            element not in scores.biased
+            and (may_be_any or telling)
+            and self.exact.is_linear(trial, scores.rounding * element.condition)
+        ):
+            scores.linear.add(element)
+        return NOT_ORTHOGONAL if may_be_any and element in scores.linear else ""
 
     def score_the_rest(self, wanted: TransformGroup | None) -> None:
-        scores, comparison = self.scores, self.exact
-        held = scores.held
-        if moving := [
-            e for e in scores.held_of(wanted) if not scores.is_rounding(scores.unchanged[e])
-        ]:
-            if (permuted := comparison.permuted(Trial(moving[0]))) is not None:
-                scores.channels = "permuted" if scores.is_rounding(permuted.error()) else "mixed"
-        elif held:
+        """What describes the site, once this reading has been chosen."""
+        scores, comparison, held = self.scores, self.exact, self.scores.held
+        telling = [one for one in scores.held_of(wanted) if one.kind != "translations"]
+        if moving := [element for element in telling if not scores.is_unchanged(element)]:
+            scores.channels = self._moving_channels(moving if self.is_output else moving[:1])
+        elif telling:
             scores.channels = "fixed"
         if scores.channels == "mixed" and scores.layout.channels % 2 == 0 and Turn(90) in held:
             for sign in (1, -1):
                 error = comparison.under(Trial(Turn(90)), sign * Turn(90).matrix).error()
                 scores.handedness += sign * scores.is_rounding(error)
-        for element in scores.exact:
-            if element not in held and self.site.representation(element) is not None:
+        scores.motion = self._motion()
+        if self.is_output and telling and not self.site.typed:
+            scores.seen = self._seen_type(telling)
+        for element in set(scores.exact) - set(held) if self.site.declared else ():
+            if element.mixes_channels and self._declared(element) is not None:
                 scores.refitted[element] = comparison.fitted(Trial(element)).error()
-        if scores.layout.is_picture:
-            self._split_exact_errors(held)
-        if len(self.tables) > 1 and SMOOTH_BASE in self.tables[1].rows:
-            self.smooth = self._score_smooth(self.tables[1])
-        elif len(self.tables) == 1:
-            scores.around = scores.exact | scores.refitted
+        scores.around = scores.exact | scores.refitted
 
-    def _split_exact_errors(self, held: list[Element]) -> None:
-        scores, inside = self.scores, self.exact.probes.interior
-        if not inside.any() or inside.all():
-            return
-        interior = Comparison(self.exact.table, BASE, inside)
-        for element in (element for element in scores.exact if not element.reflects):
-            residual, scale = scores.residuals[element][0], 1.0
-            if element not in held and self._declared(element) is None and interior.variance:
-                # A broken border would bend a ρ that is fitted to the whole map.
-                residual = interior.fitted(Trial(element))
-                scale = math.sqrt(interior.variance / self.exact.variance)
-            scores.interior[element] = scale * residual.error(inside)
-            scores.border[element] = scale * residual.error(~inside)
+    def _moving_channels(self, elements: Sequence[Element]) -> str:
+        for element in elements:
+            if (permuted := self.exact.permuted(Trial(element))) is None:
+                return ""
+            if not self.scores.is_rounding(permuted.error()):
+                return "mixed"
+        return "permuted"
 
-    def _score_smooth(self, table: Table) -> Comparison | None:
-        scores, probes = self.scores, table.probes
-        bumps = isinstance(probes, BumpProbes)
-        comparison = Comparison(table, SMOOTH_BASE, probes.interior if bumps else None)
-        inside = comparison.region
-        if table.misshapen or not comparison.has(SMOOTH_BASE) or not comparison.variance:
-            return None
-        scores.has_interior = not isinstance(probes, BumpProbes) or probes.has_interior
-        floors = [trial for trial in table.rows if trial.kind == "floor" and comparison.has(trial)]
-        scores.floor = max((comparison.under(t).error(inside) for t in floors), default=math.nan)
-        for element, residual in self._compare(comparison, comparison.fitted).items():
-            scores.smooth[element] = residual.error(inside)
-            if element in scores.exact:
-                continue
-            trial = Trial(element, smooth=True)
-            scores.residuals[element] = (residual, probes)
-            if scores.layout.moves and not bumps:
-                scores.doubts[element] = UNKNOWN_MOVE
-            if not scores.layout.moves:
-                scores.unchanged[element] = comparison.under(trial).error()
-            if bumps:
-                scores.border[element] = residual.error(~inside)
-                if scores.has_interior:
-                    scores.interior[element] = scores.smooth[element]
+    def _motion(self) -> str:
+        scores, layout = self.scores, self.scores.layout
+        if scores.channels != "fixed":
+            return {1: "vector", -1: "reversed vector"}.get(scores.handedness, scores.channels)
+        return "image" if layout.moves else "still" if layout.fit == "none" else "invariant"
 
-        def errors(fit: Callable[[Trial], Residual | None]) -> dict[Element, float]:
-            residuals = self._compare(comparison, fit, declared=False)
-            return {element: residual.error(inside) for element, residual in residuals.items()}
+    def _seen_type(self, held: Sequence[Element]) -> Type | None:
+        """The first of the types that users can state under which all these elements hold."""
+        scores, layout, base = self.scores, self.scores.layout, self.exact.base
+        if scores.channels == "fixed":
+            return IMAGE if scores.motion == "image" else None if layout.moves else INVARIANT
+        guesses: list[Any] = [Vectors(), Vectors(pseudo=True), Vectors("down"), Tensors()]
+        if (mirror := next((e for e in held if e.reflects), None)) and base.shape[
+            -1
+        ] <= _MOST_SWAPPED:
+            order = self.exact.nearest_channels(Trial(mirror)).tolist()
+            guesses.append(Swap((a, b) for a, b in enumerate(order) if a < b and order[b] == a))
+        channels = base.view(*base.shape[:2], *layout.channel_shape)
 
-        scores.around = errors(comparison.fitted) if self.site.declared else scores.smooth
-        # Without a quarter or half turn to show it, only a first layer is worth trying.
-        lifts = not scores.channels and INPUT in self.site.sources
-        if (scores.channels == "permuted" or lifts) and self.site.claimed is None:
-            scores.permuted = errors(comparison.permuted)
-        return comparison
+        def holds(kind: Type, element: Element) -> bool:
+            with suppress(Misfit):
+                expected = kind.act(self.space.inputs.place(element), channels).reshape(base.shape)
+                return scores.is_rounding(
+                    self.exact.against(Trial(element), expected).error(), element
+                )
+            return False
+
+        kind = next((one for one in guesses if all(holds(one, e) for e in held)), None)
+        if kind is None or not self._has_channels_last():
+            return Field(kind) if kind and layout.name == "map" and layout.moves else None
+        if scores.offset is None:
+            return kind
+        return Points() if kind == Vectors() and scores.offset.all() else None
+
+    def _has_channels_last(self) -> bool:
+        layout = self.scores.layout
+        return (
+            not layout.moves and layout.shape[-len(layout.channel_shape) :] == layout.channel_shape
+        )

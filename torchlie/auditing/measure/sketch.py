@@ -8,19 +8,20 @@ index among all inputs, so the sums do not depend on batching, and add up across
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from torchlie.auditing.measure.probes import Probes
-from torchlie.auditing.spaces.layouts import Layout
-from torchlie.auditing.spaces.trials import Trial
+from torchlie.auditing.trace.layouts import Layout
 from torchlie.auditing.trace.sites import Site
+from torchlie.auditing.trace.trials import Trial
 from torchlie.symmetry.groups.elements import IDENTITY, Element
 
 # Rows wanted for each trial: several for each channel, so that a fitted representation cannot
 # explain an error away, and enough in any case for an estimate within about a tenth.
-_ROWS_PER_CHANNEL, _FEWEST_WANTED, _MOST_WANTED = 4, 256, 768
+_ROWS_PER_CHANNEL, _FEWEST_WANTED, MOST_ROWS = 4, 256, 768
 _MAX_SLOTS = 64
 # Rows kept even when memory is short.
 _MIN_ROWS = 16
@@ -28,10 +29,10 @@ _MIN_ROWS = 16
 _WIDE = 8192
 
 
-def slot_count(layout: Layout, probes: Probes, trials: int, budget: int) -> int:
+def slot_count(layout: Layout, probes: Probes, trials: int, budget: int, most_rows: int) -> int:
     """How many slots to keep, within about `budget` numbers."""
     affordable = budget // (trials * probes.count * layout.channels) - 1
-    wanted = min(max(_ROWS_PER_CHANNEL * layout.channels, _FEWEST_WANTED), _MOST_WANTED)
+    wanted = min(max(_ROWS_PER_CHANNEL * layout.channels, _FEWEST_WANTED), most_rows)
     return max(1, _MIN_ROWS // probes.count, min(affordable, wanted // probes.count, _MAX_SLOTS))
 
 
@@ -62,9 +63,8 @@ class Sketch:
     """The sums for one site, one layout and one family of trials, through each of `readers`.
 
     Attributes:
-        sums: (trials, 1 + slots, channels, probes).
-        seen: For each trial, the inputs added.
-        misshapen: For each trial, the inputs whose activation did not have the shape it should.
+        state: "sums" is (trials, 1 + slots, channels, probes). For each trial, "counts" has the
+            inputs added, and those whose activation did not have the shape that it should.
     """
 
     def __init__(
@@ -75,22 +75,29 @@ class Sketch:
         self.slots = slots
         self.index = {trial: index for index, trial in enumerate(trials)}
         wide = site.dtype in (torch.float64, torch.complex128)
-        self.sums = torch.zeros(
+        sums = torch.zeros(
             (len(trials), 1 + slots, self.layout.channels, sum(one.count for one in readers)),
             dtype=torch.float64 if wide else torch.float32,
             device=site.device,
         )
-        self.seen = [0] * len(trials)
-        self.misshapen = [0] * len(trials)
+        self.state = {"sums": sums, "counts": torch.zeros(len(trials), 2, dtype=torch.long)}
+
+    @property
+    def sums(self) -> Tensor:
+        return self.state["sums"]
+
+    @property
+    def counts(self) -> np.ndarray:
+        return self.state["counts"].numpy()
 
     def add(
         self, trial: Trial, induced: Element, activation: Tensor, mixing: Tensor, probes: Tensor
     ) -> None:
         """Add a batch (B, ...), given its `mixing_matrix` and the probes moved by `induced`."""
         index = self.index[trial]
-        self.seen[index] += len(activation)
+        self.counts[index, 0] += len(activation)
         if activation.shape[1:] != self.layout.shape_after(IDENTITY if trial.smooth else induced):
-            self.misshapen[index] += len(activation)
+            self.counts[index, 1] += len(activation)
             return
         sums = self.sums[index]
         activation = activation.to(sums.dtype)
@@ -104,7 +111,7 @@ class Sketch:
     def forget(self, trial: Trial) -> None:
         """Take out all that was added for a trial, if it is one of this family."""
         if (index := self.index.get(trial)) is not None:
-            self.sums[index], self.seen[index], self.misshapen[index] = 0, 0, 0
+            self.sums[index], self.counts[index] = 0, 0
 
     def tables(self, count: int, signs: Tensor) -> Iterator["Table"]:
         """Each reader's sums over `count` inputs as rows. `signs` holds the sum of each slot's."""
@@ -114,13 +121,15 @@ class Sketch:
             rows = sums.to(torch.float64, memory_format=torch.contiguous_format, copy=True)
             rows[:, 1:].addcmul_(rows[:, :1], signs[1:used, None, None], value=-1 / count)
             rows[:, 0] /= count**0.5
-            whole = {trial: rows[i] for trial, i in self.index.items() if self.seen[i] == count}
+            whole = {
+                trial: rows[i] for trial, i in self.index.items() if self.counts[i, 0] == count
+            }
             finite = rows.sum((1, 2, 3)).isfinite().tolist()
             yield Table(
                 probes,
                 whole,
                 frozenset(trial for trial in whole if finite[self.index[trial]]),
-                frozenset(trial for trial, i in self.index.items() if self.misshapen[i]),
+                frozenset(trial for trial, i in self.index.items() if self.counts[i, 1]),
             )
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlie.auditing.spaces.readings import CHANNELS, POSITIONS, Axes, Factor, plain_axes
+from torchlie.auditing.trace.readings import CHANNELS, POSITIONS, Axes, Factor, plain_axes, unmerged
 
 # These keep every value and its place in row-major order.
 RESHAPES = frozenset(["view", "view_as", "reshape", "reshape_as", "flatten", "unflatten", "ravel"])
@@ -111,7 +111,7 @@ def _resize(factors: Factors, size: int) -> Factors:
     if len(factors) == 1 and factors[0].ending and axis_size(factors[0].ending) == size:
         return factors[0].ending
     mixed = POSITIONS if _has_positions(factors) else CHANNELS
-    return (Factor(size, factors[0].role if len(factors) == 1 else mixed),) * (size > 1)
+    return unmerged(size, factors[0].role if len(factors) == 1 else mixed)
 
 
 def _align(given: Sequence[Axes], shape: Sequence[int]) -> Axes:
@@ -138,7 +138,7 @@ def _regroup(axes: Axes, shape: Sequence[int]) -> Axes | None:
             if whole % part or left % part:
                 return None
             taken.append(factor if part == whole else Factor(part, role))
-            waiting[:0] = [Factor(whole // part, role)] * (whole > part)
+            waiting[:0] = unmerged(whole // part, role)
         found.append(tuple(taken))
     return tuple(found)
 

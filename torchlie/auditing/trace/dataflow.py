@@ -10,9 +10,9 @@ from torch.overrides import TorchFunctionMode
 from torch.utils.weak import WeakTensorKeyDictionary
 
 from torchlie._settings import own_default
-from torchlie.auditing.spaces.readings import Axes, plain_axes
 from torchlie.auditing.trace.axes import RESHAPES, axis_size, follow_axes
 from torchlie.auditing.trace.operations import Operation, Window, read_operation
+from torchlie.auditing.trace.readings import Axes, plain_axes
 from torchlie.models.pytrees import find_tensors
 
 _QUERIES = frozenset(["shape", "size", "dim", "ndim", "dtype", "device", "numel", "__len__"])

@@ -4,14 +4,13 @@ import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchlie.symmetry.groups.elements import Element
-from torchlie.symmetry.groups.planar import GRID_MIRRORS, QUARTER_TURNS
-from torchlie.symmetry.groups.solid import cube_symmetries
 
 # Kernels whose taps' Gram matrix changes by more than this are not equivariant; less could be
 # the rounding of half precision.
@@ -58,7 +57,7 @@ class Window:
         return not all(self.fits(self.size[axis], axis) for axis in range(len(self.size)))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Operation:
     """One operation that bears on equivariance.
 
@@ -67,8 +66,7 @@ class Operation:
         window: How it changes the size of maps, where that is known.
         flaw: "padding", "crop", "upsampling" or "oblong"; empty when it has none.
         detail: The flaw's figures, for a message.
-        kernel_breaks: The elements that its kernel cannot keep.
-        copies: Whether its filters are a few turned copies of one another, as a finite group's are.
+        kernel: Its weights, if it is a convolution.
         earlier: The windows between the model's input and this operation.
     """
 
@@ -76,8 +74,7 @@ class Operation:
     window: Window | None = None
     flaw: str = ""
     detail: str = ""
-    kernel_breaks: frozenset[Element] = frozenset()
-    copies: bool = False
+    kernel: Tensor | None = None
     earlier: tuple[Window, ...] = ()
 
     @property
@@ -93,7 +90,40 @@ class Operation:
     def speaks_against(self, element: Element) -> bool:
         """Whether its arguments alone suggest that it breaks the element."""
         misfit = self.window is not None and self.window.misfits
-        return misfit or bool(self.flaw) or element in self.kernel_breaks
+        return misfit or bool(self.flaw) or self.kernel_breaks(element)
+
+    def kernel_breaks(self, element: Element) -> bool:
+        """Whether no orthogonal actions on its channels could make the kernel keep the element."""
+        if self.kernel is None or element.translation.any():
+            return False
+        size = self.kernel.shape[2:]
+        if size.numel() > _MAX_TAPS or not element.fits(size) or element.grid_after(size) != size:
+            return False
+        order, gram = element.move(torch.arange(size.numel()).view(size)).flatten(), self._gram
+        return bool((gram[order][:, order] - gram).norm() > _KERNEL_ASYMMETRY * gram.norm())
+
+    @cached_property
+    def _gram(self) -> Tensor:
+        assert self.kernel is not None
+        taps = self.kernel.flatten(2).flatten(0, 1).float()
+        return (taps.T @ taps).cpu()
+
+    @property
+    def has_copies(self) -> bool:
+        """Whether a quarter turn takes each filter to one of the others, and does move some."""
+        weight = self.kernel
+        if weight is None or weight.ndim != 4 or weight.numel() > _MAX_LIFTING_WEIGHTS:
+            return False
+        if not 1 < weight.shape[-1] == weight.shape[-2]:
+            return False
+        filters, turned = (one.flatten(1).float() for one in (weight, weight.rot90(1, (2, 3))))
+        gaps = torch.cdist(turned, filters) / filters.norm(dim=1).mean()
+        return bool(gaps.amin(1).max() < _KERNEL_ASYMMETRY < gaps.diagonal().max())
+
+    @property
+    def has_weights(self) -> bool:
+        """Whether it is a dense layer, a convolution or a norm."""
+        return self.name in _WEIGHTED or self.name.startswith("conv")
 
 
 def follow(windows: Sequence[Window], size: int, axis: int) -> int:
@@ -128,33 +158,6 @@ def _window(given: Arguments, rank: int, kernel: Any, stride: Any, padding: Any)
     )
 
 
-def _kernel_breaks(weight: Tensor) -> frozenset[Element]:
-    """The elements that no orthogonal actions on its channels could make the kernel keep."""
-    size = weight.shape[2:]
-    if size.numel() > _MAX_TAPS:
-        return frozenset()
-    taps = weight.detach().reshape(-1, size.numel()).float()
-    gram, places = (taps.T @ taps).cpu(), torch.arange(size.numel()).view(size)
-
-    def breaks(element: Element) -> bool:
-        if (moved := element.move(places)).shape != size:
-            return False
-        order = moved.flatten()
-        return bool((gram[order][:, order] - gram).norm() > _KERNEL_ASYMMETRY * gram.norm())
-
-    elements = (*QUARTER_TURNS, *GRID_MIRRORS) if len(size) == 2 else cube_symmetries()
-    return frozenset(filter(breaks, elements))
-
-
-def _has_copies(weight: Tensor) -> bool:
-    """Whether a quarter turn takes each filter to one of the others, and does move some."""
-    if weight.ndim != 4 or weight.shape[-1] == 1 or weight.numel() > _MAX_LIFTING_WEIGHTS:
-        return False
-    filters, turned = (one.detach().flatten(1).float() for one in (weight, weight.rot90(1, (2, 3))))
-    gaps = torch.cdist(turned, filters) / filters.norm(dim=1).mean()
-    return bool(gaps.amin(1).max() < _KERNEL_ASYMMETRY < gaps.diagonal().max())
-
-
 def _oblong(window: Window, kernel: Any) -> tuple[str, str]:
     """The flaw of a window that treats the axes differently, and its figures."""
     if len({*window.extent}) == len({*window.stride}) == 1 or window.covers:
@@ -170,8 +173,7 @@ def _convolution(given: Arguments, rank: int) -> Operation:
         window = replace(window, padding=tuple(extent - 1 for extent in window.extent))
         if any(total % 2 for total in window.padding):
             return Operation(name, window, "padding", '"same" with an even kernel')
-    copies = len(set(kernel)) == 1 and _has_copies(weight)
-    return Operation(name, window, *_oblong(window, kernel), _kernel_breaks(weight), copies)
+    return Operation(name, window, *_oblong(window, kernel), weight.detach())
 
 
 def _pool(given: Arguments, rank: int) -> Operation:
@@ -187,7 +189,7 @@ def _pad(given: Arguments, rank: int) -> Operation | None:
     totals = tuple(sum(amounts[2 * axis : 2 * axis + 2]) for axis in reversed(range(rank)))
     window = Window(_sizes(input.shape, rank), (1,) * rank, (1,) * rank, totals)
     detail = ", ".join(f"{side} {amount}" for side, amount in zip(_SIDES, amounts, strict=False))
-    return Operation("pad", window, "padding" * (len(set(amounts)) > 1), detail)
+    return Operation("pad", window, "padding" if len(set(amounts)) > 1 else "", detail)
 
 
 def _slice(given: Arguments, rank: int) -> Operation | None:
@@ -215,7 +217,7 @@ def _transposed_convolution(given: Arguments, rank: int) -> Operation:
     name = f"conv_transpose{rank}d"
     if any(_sizes(extra := given.get("output_padding", 0), rank)):
         return Operation(name, None, "padding", f"output_padding={extra}")
-    return Operation(name, kernel_breaks=_kernel_breaks(given["weight"]))
+    return Operation(name, kernel=given["weight"].detach())
 
 
 def _interpolate(given: Arguments, rank: int) -> Operation:
@@ -238,16 +240,8 @@ _READERS = {
     "__getitem__": (_slice, "input index"),
     "interpolate": (_interpolate, "input size scale_factor mode"),
 }
-_NOTED: tuple[str, ...] = (
-    "linear",
-    "batch_norm",
-    "layer_norm",
-    "group_norm",
-    "instance_norm",
-    "prelu",
-    "roll",
-)
-_NOTED += ("rms_norm", "grad")
+NORMS = frozenset(["batch_norm", "layer_norm", "group_norm", "instance_norm", "rms_norm"])
+_WEIGHTED = NORMS | {"linear", "prelu"}
 _SLIDING = ("conv", "max_pool", "avg_pool", "lp_pool", "unfold", "pad", "stft")
 
 
@@ -259,5 +253,5 @@ def read_operation(name: str, args: tuple, kwargs: dict, rank: int) -> Operation
         with suppress(TypeError, ValueError, LookupError):
             if operation := read(dict(zip(names.split(), args, strict=False)) | kwargs, rank):
                 return operation
-    noted = name in (*_NOTED, *_TURNS) or name.startswith(_SLIDING)
+    noted = name in (*_WEIGHTED, *_TURNS, "roll", "grad") or name.startswith((*_SLIDING, "fft_"))
     return Operation(name) if noted else None

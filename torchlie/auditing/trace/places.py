@@ -3,6 +3,9 @@
 from torchlie.auditing.trace.sites import INPUT, Network, Site
 from torchlie.report.findings import label
 
+# The layer to blame, the place in words, and the layers on either side of loose code.
+Place = tuple[str, str, tuple[str, ...]]
+
 
 class Places:
     """`names` has the name of each site that is a layer's own output."""
@@ -16,8 +19,7 @@ class Places:
             if output.call == site.call and not site.entering:
                 self.names[output.site] = output.name
 
-    def place(self, site: Site) -> tuple[str, str, tuple[str, ...]]:
-        """The layer to blame, the place in words, and the layers on either side of loose code."""
+    def place(self, site: Site) -> Place:
         source = self.network.sites[max(site.sources)]
         while source.entering and source.index != INPUT:
             source = self.network.sites[max(source.sources)]

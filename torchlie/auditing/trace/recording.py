@@ -3,17 +3,15 @@
 from torch import Tensor
 
 from torchlie.auditing.trace.sites import INPUT, Site
-from torchlie.models.batches import InputBatch
 
 # Numbers that are kept (128 MB in float32). A pass that has more is run again.
 _MOST_VALUES = 2**25
 
 
 class Recording:
-    """Each site's tensor for `batch`, in order; none if they are too large."""
+    """Each site's tensor, in order; none if they are too large."""
 
-    def __init__(self, batch: InputBatch) -> None:
-        self.batch = batch
+    def __init__(self) -> None:
         self.tensors: list[Tensor] = []
         self._values = 0
 
@@ -25,3 +23,8 @@ class Recording:
             self.tensors.append(tensor.detach().clone())
         else:
             self.tensors = []
+
+    def take(self) -> list[Tensor]:
+        """The tensors, which are given only once."""
+        tensors, self.tensors = self.tensors, []
+        return tensors

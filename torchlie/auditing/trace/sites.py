@@ -1,16 +1,16 @@
 """The places in a network where activations are measured, and how they feed one another."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor, nn
 
-from torchlie.auditing.declared.base import Declaration
-from torchlie.auditing.spaces.layouts import Layout
+from torchlie.auditing.trace.layouts import Layout
 from torchlie.auditing.trace.operations import Operation, Window
 from torchlie.symmetry.groups.base import TransformGroup
-from torchlie.symmetry.groups.elements import Element
+from torchlie.symmetry.groups.elements import IDENTITY, Element
+from torchlie.symmetry.types.base import Type
 
 INPUT = 0  # the index of the site that holds the model's own input
 
@@ -31,7 +31,8 @@ class Site:
         declared: Its declared type, or None.
         claimed: The group of that type, or else of the last one that is left out of the audit.
         batch_axis: None where it is read as rows, of which an input may have any number.
-        typed: Whether it is an output whose type the user gave.
+        kind: The type that the user gave it, if it is an output.
+        masked_below: Values below this stand for entries that are masked out, and are read as 0.
         discrete: Whether it holds integers, which are measured as `dtype`.
     """
 
@@ -43,18 +44,32 @@ class Site:
     sources: tuple[int, ...]
     operations: tuple[Operation, ...]
     windows: tuple[Window, ...]
-    declared: Declaration | None
+    declared: Type | None
     claimed: TransformGroup | None
     dtype: torch.dtype
     device: torch.device
     batch_axis: int | None
     layouts: list[Layout]
-    typed: bool = False
+    kind: Type | None = None
+    masked_below: float | None = None
     discrete: bool = False
 
     def standardise(self, tensor: Tensor) -> Tensor:
         """The tensor with its batch axis first, and with real values."""
+        if self.masked_below is not None:
+            tensor = tensor.masked_fill(tensor < self.masked_below, 0)
         return standardise(tensor, self.batch_axis)
+
+    def restore(self, activation: Tensor, like: Tensor) -> Tensor:
+        """The inverse of `standardise`, for a map."""
+        if like.is_complex():
+            activation = torch.complex(*activation.chunk(2, 1))
+        return activation.movedim(0, self.batch_axis or 0).reshape(like.shape)
+
+    @property
+    def typed(self) -> bool:
+        """Whether it is an output whose type the user gave."""
+        return self.kind is not None
 
     def is_read_at(self, output: "Output") -> bool:
         """Whether it is that output itself, and no earlier tensor that the output passes on."""
@@ -63,10 +78,12 @@ class Site:
     @property
     def built_for(self) -> TransformGroup | None:
         """The group of its declared type."""
-        return None if self.declared is None else self.declared.group
+        return getattr(self.kind or self.declared, "group", None)
 
     def representation(self, element: Element) -> Tensor | None:
         """The declared ρ(element), if there is one."""
+        if self.typed:  # it is seen with the element undone
+            return IDENTITY.in_dimension(1)
         return None if self.declared is None else self.declared.representation(element)
 
 
@@ -85,7 +102,11 @@ def standardise(tensor: Tensor, batch_axis: int | None) -> Tensor:
 
 @dataclass(frozen=True)
 class Output:
-    """A tensor that a module returns. Several may share a site, when one only passes it on."""
+    """A tensor that a module returns. Several may share a site, when one only passes it on.
+
+    Attributes:
+        listed: Whether it has a row. If not, it can still be looked up, as long as it is `shown`.
+    """
 
     name: str
     call: str
@@ -94,6 +115,7 @@ class Output:
     shape: tuple[int, ...]
     listed: bool
     path: str
+    shown: bool = True
 
 
 @dataclass
@@ -104,6 +126,8 @@ class Network:
         partial: Whether the user left some layers out.
         skipped: What is not measured, with the reason.
         unjudged: Those of the model's own outputs that are skipped, though they could be wrong.
+        output_types: Those that the user gave, by path.
+        copies: The calls of a module that is run on several moved copies of one tensor.
         chooses: Whether it ranks, compares or indexes rows, so that ties could matter.
     """
 
@@ -113,7 +137,38 @@ class Network:
     outputs: list[Output] = field(default_factory=list)
     skipped: dict[str, str] = field(default_factory=dict)
     unjudged: list[str] = field(default_factory=list)
+    output_types: dict[str, Type] = field(default_factory=dict)
+    copies: set[str] = field(default_factory=set)
     chooses: bool = False
+
+    def is_copy(self, site: Site) -> bool:
+        """Whether a site lies in one of the calls that an average makes."""
+        return not self.copies.isdisjoint((*site.within, site.call))
+
+    def consumers(self) -> list[list[int]]:
+        """For each site, those that are computed from it."""
+        found: list[list[int]] = [[] for _ in self.sites]
+        for site in self.sites:
+            for source in site.sources:
+                found[source].append(site.index)
+        return found
+
+    def upstream(self, indices: Iterable[int]) -> set[int]:
+        """These sites, and all that they are computed from."""
+        found = set(indices)
+        for site in self.sites[::-1]:
+            found.update(site.sources if site.index in found else ())
+        return found
+
+    def ends(self) -> set[int]:
+        """The sites that stand for the model's result: its outputs, or the last that are seen."""
+        shown = [output for output in self.outputs if output.shown]
+        returned = {output.site for output in shown if not output.call}
+        if returned and not self.unjudged:
+            return returned
+        seen = {output.site for output in shown}
+        feeding = self.upstream(source for index in seen for source in self.sites[index].sources)
+        return returned | (seen - feeding)
 
 
 def module_of(call: str) -> str:

@@ -23,7 +23,7 @@ _MOST_TICKS = 8
 _ROOMY = 4
 # The errors at which a broken cell turns a shade darker.
 _SHADES = (0.03, 0.1, 0.3)
-_STATUS_WORDS = {UNKNOWN: "cannot tell", "cancelled": "undone by other layers"}
+_STATUS_WORDS = {UNKNOWN: "cannot tell", "cancelled": "does not reach the output"}
 
 
 def shade(error: float) -> int:
@@ -119,9 +119,11 @@ class Page:
 
     @cached_property
     def state(self) -> str:
+        if not conclusion.why_not(self.report, None):
+            return "holds"
         if queries.first_break(self.report, None) is not None:
             return "fault"
-        return "unknown" if conclusion.reservation(self.report, None) else "holds"
+        return "unknown"
 
     @property
     def name_width(self) -> int:
@@ -150,7 +152,7 @@ class Page:
         mirrors = [element for element in self.report.elements if element.reflects]
         cells = (row.cells[mirror] for row in self.rows for mirror in mirrors)
         matter = any(cell.expected or cell.status == "holds" for cell in cells)
-        return found + [Heading("mirrors", "major", mirrors, apart=True)] * matter
+        return [*found, Heading("mirrors", "major", mirrors, apart=True)] if matter else found
 
     @cached_property
     def statuses(self) -> set[str]:
@@ -181,6 +183,6 @@ def _leading(paragraphs: list[str]) -> int:
 
 def _ticks(angles: list[float]) -> list[str]:
     if len(angles) <= _MOST_TICKS or not any(angle % 90 == 0 for angle in angles):
-        step, minor = math.ceil(len(angles) / 4), "minor" * (len(angles) <= _MOST_TICKS)
+        step, minor = math.ceil(len(angles) / 4), "minor" if len(angles) <= _MOST_TICKS else ""
         return [minor if i % step else "major" for i in range(len(angles))]
     return ["" if angle % 45 else "minor" if angle % 90 else "major" for angle in angles]

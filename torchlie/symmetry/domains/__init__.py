@@ -21,7 +21,7 @@ from torchlie.symmetry.groups.permutations import Permutations
 from torchlie.symmetry.groups.planar import PlanarGroup
 from torchlie.symmetry.groups.solid import SolidGroup
 from torchlie.symmetry.types import IMAGE, INVARIANT, each_type, read_type
-from torchlie.symmetry.types.actions import Action
+from torchlie.symmetry.types.actions import AngleFunction
 from torchlie.symmetry.types.base import Type
 from torchlie.symmetry.types.coordinates import Points
 from torchlie.symmetry.types.e2cnn import Fields
@@ -95,7 +95,7 @@ class Setup:
                 "what moves."
             )
         if callable(self.action):
-            lead: Type = Action(self.action, batch.inputs)
+            lead: Type = AngleFunction(self.action, batch.inputs)
         elif (lead := types.get(path) or _usual_type(batch, group, self.action, typed)) is IMAGE:
             lead = declared if declared is not None and not typed else lead
         if group.grid_rank and not group.moves_points:

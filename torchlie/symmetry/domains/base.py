@@ -11,8 +11,9 @@ from torchlie._batch import seeded_normal
 from torchlie.models.batches import InputBatch
 from torchlie.symmetry.groups.base import TransformGroup
 from torchlie.symmetry.groups.elements import Element, Frame
-from torchlie.symmetry.types.actions import Action
+from torchlie.symmetry.types.actions import AngleFunction
 from torchlie.symmetry.types.base import EXACT_RESIDUAL, Misfit, Type, relative_distance
+from torchlie.symmetry.types.fields import Field
 
 # One element for a whole batch, or one for each of its samples.
 Elements = Element | Sequence[Element]
@@ -80,6 +81,12 @@ class Inputs:
             self._placed[element] = self.group.place(element, self.frame)
         return self._placed[element]
 
+    def place_for(self, kind: Type, element: Element) -> Element:
+        """The same, where a model may draw a field from inputs that have no grid themselves."""
+        placed, rank = self.place(element), self.group.grid_rank
+        drawn = isinstance(kind, Field) and not (placed.axes or self.group.moves_points)
+        return placed.concrete(axes=tuple(range(-rank, 0))) if drawn and rank else placed
+
     def is_defined(self, element: Element) -> bool:
         """Whether every type knows what the element does."""
         return all(kind.is_defined(self.place(element)) for kind in self.types.values())
@@ -94,23 +101,27 @@ class Inputs:
 
         Otherwise a slip in a type would get a sound model blamed.
         """
+        if isinstance(kind, AngleFunction):  # it may know only the angles that the user gives
+            return kind
         settled, x = kind.settled(tuple(x.shape), self.frame), x.detach()
-        drawn = [self.place(one) for one in self.group.spanning(Random(0), self.frame)]
+        drawn = [self.place_for(settled, one) for one in self.group.spanning(Random(0), self.frame)]
         drawn = [one for one in drawn if settled.is_defined(one)]
         try:
             for element in drawn[:1]:
                 settled.act(element, x[:1] if settled.is_trusted and x.ndim > 1 else x)
-            if not (settled.is_trusted or isinstance(settled, Action)):
+            if not settled.is_trusted:
                 _try_laws(settled, [one for one in drawn if settled.is_exact(one, x)], x)
         except Misfit as misfit:
             raise ValueError(
-                f"Expected {name} to be {kind} under {self.group}, got shape {tuple(x.shape)}: "
-                f"{misfit}."
+                f"Expected {name} to be {kind} under {self.group}, but {misfit}. It has shape "
+                f"{tuple(x.shape)}."
             ) from None
         return settled
 
     def require_motion(self) -> None:
         """Raise unless the group moves something, if not of these inputs then of random ones."""
+        if self.frame.axes and isinstance(self.types.get(self.path), Field):
+            return
         elements = filter(self.is_defined, self.group.spanning(Random(0), self.frame))
         for (path, kind), element in product(self.types.items(), elements):
             x = self._samples[path].detach()
@@ -167,7 +178,7 @@ class Inputs:
         self, batch: InputBatch, kind: Type, x: Tensor, elements: Elements, path: str | None = None
     ) -> Tensor:
         if isinstance(elements, Element):
-            return kind.act(self.place(elements), x)
+            return kind.act(self.place_for(kind, elements), x)
         owners = self.owners(batch, x, path)
         assert owners is not None
         places = {element: place for place, element in enumerate(dict.fromkeys(elements))}
@@ -175,7 +186,9 @@ class Inputs:
         order = chosen.argsort(stable=True).to(x.device)
         parts = x.index_select(0, order).split(chosen.bincount(minlength=len(places)).tolist())
         pairs = zip(places, parts, strict=True)
-        moved = [kind.act(self.place(element), part) for element, part in pairs if len(part)]
+        moved = [
+            kind.act(self.place_for(kind, element), part) for element, part in pairs if len(part)
+        ]
         return torch.cat(moved).index_select(0, order.argsort())
 
 

@@ -49,7 +49,8 @@ class GridInputs(Inputs):
         if isinstance(given, Vectors) and isinstance(kind, Field) and kind.axis == -1:
             raise ValueError(
                 f"Expected a field of vectors as {_SHAPES.get(len(self.frame.axes))}, got "
-                f"input{path} with its components last. Give it the type Field(Vectors(), axis=-1)."
+                f"input{path} with its components last. Permute it, or give it the type "
+                "Field(Vectors(), axis=-1)."
             )
         if self.group.has_border and isinstance(kind, Field):
             sizes = tuple(shape[axis] for axis in kind.positions(self.frame, len(shape)))

@@ -170,7 +170,7 @@ class ShuffledInputs(RowInputs):
         }
 
     def act(self, batch: InputBatch, elements: Elements) -> InputBatch:
-        rows, shuffle = self.rows(batch), _one_shuffle(elements)
+        rows, shuffle = self.rows(batch), one_shuffle(elements)
         if not isinstance(shuffle, Shuffle):
             return batch
         return batch.map(lambda path, one: self._shuffle(batch, path, one, rows, shuffle))
@@ -218,7 +218,7 @@ class ShuffledInputs(RowInputs):
     def expected(
         self, batch: InputBatch, kind: Type, output: Tensor, elements: Elements
     ) -> list[Tensor]:
-        rows, shuffle = self.rows(batch), _one_shuffle(elements)
+        rows, shuffle = self.rows(batch), one_shuffle(elements)
         if not kind.is_trusted:
             return [kind.act(self.place(shuffle), output)]
         readings = _readings(tuple(output.shape), rows)
@@ -231,7 +231,7 @@ class ShuffledInputs(RowInputs):
         return [rows.shuffle(output, kinds, shuffle) for kinds in readings]
 
 
-def _one_shuffle(elements: Elements) -> Element:
+def one_shuffle(elements: Elements) -> Element:
     """A shuffle for each sample is one that takes the sets apart."""
     if isinstance(elements, Element):
         return elements

@@ -1,6 +1,7 @@
 """The groups that a network can be held to, and the names that stand for them."""
 
 import re
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -41,6 +42,12 @@ def parse_transforms(name: Any, *, trivial: bool = False) -> TransformGroup:
     if not isinstance(group, TransformGroup) or (group.is_trivial and not trivial):
         raise ValueError(f"Expected a group such as {_EXAMPLES}, got {name!r}.")
     return group
+
+
+def is_named_by(group: TransformGroup, tested: Sequence[Element]) -> bool:
+    """Whether its name alone tells a saved report which of these elements belong to it."""
+    parsed, stored = _parse(str(group)), [read_element(element.key) for element in tested]
+    return parsed is not None and stored == list(tested)
 
 
 def with_step(group: TransformGroup | None, step: Any, angles: Any = None) -> TransformGroup | None:

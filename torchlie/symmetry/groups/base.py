@@ -81,6 +81,13 @@ class TransformGroup(ABC):
         """The larger group that an audit tests along with it, and names each layer within."""
         return self
 
+    def completed(self, elements: list[Element], sizes: Sequence[int]) -> list[Element]:
+        """With any others that a grid of these sizes needs.
+
+        A quarter turn changes an oblong grid's shape, so one that holds says nothing of the next.
+        """
+        return elements
+
     def finer(self) -> list[Element]:
         """More elements, which are tested only to name what is left once a rotation breaks."""
         return []

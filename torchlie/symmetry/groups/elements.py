@@ -169,13 +169,11 @@ class Element:
 
     def cells(self, x: Tensor) -> list[float]:
         """By how many of its own cells it shifts a grid, along each of `axes`."""
-        found = list(self._on_indices[2])
-        for place, (axis, before) in enumerate(zip(self.axes, self.grid, strict=False)):
-            if found[place] and (ratio := x.shape[axis] / before):
-                factor = max(ratio, 1 / ratio)
-                factor = round(factor) if factor >= _SAME_CELLS else 1
-                found[place] = found[place] * factor if ratio > 1 else found[place] / factor
-        return found
+        sizes = [x.shape[axis] for axis in self.axes]
+        scales = map(cells_for_a_pixel, sizes, self.grid or sizes)
+        return [
+            round(one * scale, 9) for one, scale in zip(self._on_indices[2], scales, strict=True)
+        ]
 
     def move(self, x: Tensor) -> Tensor:
         """A grid with its positions moved, and its values as they are.
@@ -193,6 +191,13 @@ class Element:
         if flipped := [axis for axis, way in zip(self.axes, directions, strict=True) if way < 0]:
             x = x.flip(flipped)
         return x.roll([int(one) for one in self.cells(x)], self.axes) if any(shifts) else x
+
+
+def cells_for_a_pixel(cells: int, pixels: int) -> float:
+    """How far a map moves with each pixel of its input, going by their sizes along one axis."""
+    factor = max(cells, pixels) / max(min(cells, pixels), 1)
+    factor = round(factor) if factor >= _SAME_CELLS else 1
+    return factor if cells > pixels else 1 / factor
 
 
 def index_order(matrix: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
@@ -190,6 +191,12 @@ class PlanarGroup(TransformGroup):
                 chosen += missing[:: math.ceil(len(missing) / _MAX_EXTRA_ANGLES)]
         return [*map(Turn, sorted(chosen)), *GRID_MIRRORS]
 
+    def completed(self, elements: list[Element], sizes: Sequence[int]) -> list[Element]:
+        if len(set(sizes)) < 2 or {Turn(90), Turn(270)}.isdisjoint(elements):
+            return elements
+        turns = {turn for turn in (*elements, *QUARTER_TURNS) if isinstance(turn, Turn)}
+        return [*sorted(turns, key=lambda turn: (turn.mirror, turn.angle))]
+
     def subgroups(self, tested: Sequence[Element]) -> Iterator[TransformGroup]:
         # A mirror about a diagonal counts only if it is declared: a stride that breaks both flips
         # keeps it, and no user means it.
@@ -267,3 +274,12 @@ class PlanarGroup(TransformGroup):
         if self.axis is not None:
             return f"D{self.order}" if self.order else "O(2)"
         return {0: "SO(2)", 1: "none"}.get(self.order, f"C{self.order}")
+
+
+def likeliest_mirror(claims: Iterable[TransformGroup | None], held: Iterable[Element]) -> float:
+    """The axis that is declared first, or else the flip that holds most often, or left-right."""
+    for group in claims:
+        if isinstance(group, PlanarGroup) and group.axis is not None:
+            return group.axis
+    kept = Counter(one.angle for one in held if isinstance(one, Turn) and one.mirror)
+    return max((LEFT_RIGHT, UP_DOWN), key=lambda axis: kept[axis])

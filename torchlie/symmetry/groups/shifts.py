@@ -173,14 +173,3 @@ class Shifts(AlongAxes):
     def __str__(self) -> str:
         name = "shifts" if self.step == 1 else f"shifts by {self.step}"
         return f"periodic {name} along {axes_text(self.axes)}" if self.periodic else name
-
-
-def with_step(group: Any, step: Any, angles: Any = None) -> Any:
-    shifts = parse_shifts(re.sub(r"[\s_]", "", group).upper()) if isinstance(group, str) else None
-    if shifts and angles is not None:
-        raise ValueError('Expected no `angles` with "shifts". Pass `step` for a larger shift.')
-    if step is None:
-        return group
-    if shifts != Shifts():
-        raise ValueError(f'Expected the group "shifts" with `step`, got {group!r}.')
-    return str(Shifts(step=step))

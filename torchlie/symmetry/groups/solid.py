@@ -173,6 +173,12 @@ class SolidGroup(TransformGroup):
                 turns.append(Rotation(group.axis, tidy(360 / (group.order or 360 / LARGE_ANGLE))))
         return [*turns, INVERSION, Translation()]
 
+    def completed(self, elements: list[Element], sizes: Sequence[int]) -> list[Element]:
+        known = {tuple(element.matrix.flatten().tolist()) for element in elements}
+        turns = (one for one in cube_symmetries() if len(set(sizes)) > 1 and not one.reflects)
+        more = [one for one in turns if tuple(one.matrix.flatten().tolist()) not in known]
+        return sorted([*elements, *more], key=lambda one: one.reflects) if more else elements
+
     def finer(self) -> list[Element]:
         turns = (Rotation(X, LARGE_ANGLE), Rotation(Y, LARGE_ANGLE), *_CUBE_TURNS)
         return self.members(turns)

@@ -52,10 +52,6 @@ class Translation(Element):
         # Distances that are computed from squares lose the digits of the offset's square.
         return max(1.0, math.hypot(*self.vector) ** 2 / 2)
 
-    def offset(self, dim: int) -> Tensor:
-        """What it adds to points of this dimension."""
-        return torch.tensor(self.vector[:dim], dtype=torch.float64)
-
     def __str__(self) -> str:
         far = (length := math.hypot(*self.vector)) >= _FAR[0]
         return f"a translation by {length:.0f} times the points' spread" if far else "a translation"

@@ -14,7 +14,7 @@ from torchlie.symmetry.types.base import EXACT_RESIDUAL, Type, relative_distance
 _SAME_INPUTS = 0.1
 
 
-class Action(Type):
+class AngleFunction(Type):
     """A user's function, which has no mirrors. What it does is found by trying it on `sample`."""
 
     is_trusted = False
@@ -22,8 +22,10 @@ class Action(Type):
     def __init__(self, function: Callable[[Tensor, float], Tensor], sample: Tensor) -> None:
         self.function, self.sample, self._unit = function, sample, 1.0
         self._exact: dict[float, bool] = {}
-        if not self._has_period(360):
-            if not self._has_period(2 * math.pi):
+        if self._distance(360) >= _SAME_INPUTS:
+            # A slow motion that never returns has also gone only a little way by 2π.
+            farthest = max(self._distance(math.pi), self._distance(math.pi / 2), EXACT_RESIDUAL)
+            if self._distance(2 * math.pi) >= min(_SAME_INPUTS, farthest):
                 raise ValueError(
                     "Expected `action(inputs, angle)` to take the angle in degrees, but an angle "
                     "of 360 does not bring the inputs back. For a transformation that is no "
@@ -32,14 +34,8 @@ class Action(Type):
                 )
             self._unit = math.pi / 180
 
-    def _has_period(self, period: float) -> bool:
-        upright = self.by(self.sample, 0)
-        third, half, whole = (
-            relative_distance(self.by(self.sample, period * share), upright)
-            for share in (1 / 3, 1 / 2, 1)
-        )
-        # A slow motion that never returns has also gone only a little way.
-        return whole < _SAME_INPUTS and whole <= max(third, half, EXACT_RESIDUAL)
+    def _distance(self, angle: float) -> float:
+        return relative_distance(self.by(self.sample, angle), self.by(self.sample, 0))
 
     def by(self, inputs: Tensor, degrees: float) -> Tensor:
         """The function's result at this angle."""

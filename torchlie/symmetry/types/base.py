@@ -96,7 +96,7 @@ class Entries(Type):
         options = dimensions(element)
         if found := [dim for dim in options if self.width(dim) in (size, None)]:
             return found[0]
-        raise Misfit(f"that has {self.width(options[0])} entries, not {size}")
+        raise Misfit(f"that is one with {self.width(options[0])} components, not {size}")
 
     def __add__(self, other: Any) -> "Sum":
         return Sum((*_parts(self), *_parts(other)))

@@ -1,1 +1,0 @@
-"""Types that say how a tensor's channels follow a transformation."""
