@@ -46,7 +46,7 @@ _HOMES = {
     "Discovery": "checking.discovery.result",
     "symmetrize": "checking.symmetrizing.module",
 }
-_SUBMODULES = ("analysis", "lightning", "nn", "symmetry")
+_SUBMODULES = ("analysis", "lightning", "metrics", "nn", "symmetry")
 
 __all__ = sorted(_HOMES)
 

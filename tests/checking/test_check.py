@@ -19,6 +19,7 @@ MAPS, SCORES = Symmetry("C4", "image", "image"), Symmetry("C4", "image", "invari
 SHIFTS, RIGID = Symmetry("shifts", None, "image"), Symmetry("E(3)", "points", "invariant")
 
 CHANCE = np.random.default_rng(0)
+torch.manual_seed(0)  # for the models and inputs that are parameters
 
 
 @pytest.fixture(autouse=True)
@@ -169,7 +170,7 @@ def test_inputs_that_stayed_or_were_picked_are_named():
         (corner, torch.zeros(8, 1, 9, 9), "symmetric"),
         (corner, torch.rand(8, 1, 1, 1) * torch.ones(9, 9), "symmetric"),
         (pooled, images(1), "one input"),
-        (lambda x: pooled(x).log(), images(), "NaN"),
+        (lambda x: (pooled(x) - 1).log(), images(), "NaN"),
         (lambda x: (), images(), "no numbers"),
     ],
 )
@@ -243,6 +244,14 @@ def test_half_precision_inside_a_model_is_rounding():
 
     assert check(model, torch.randn(8, 6, 3), RIGID).holds
     assert check(lambda p: model(p, 1.2), torch.randn(8, 6, 3), RIGID).holds is False
+
+
+@pytest.mark.parametrize(("size", "new"), [(9, 14), (100, 233), (500, 333)])
+def test_rounded_constants_are_rounding(size, new):
+    def resize(x):
+        return F.interpolate(x, (new, new), mode="bilinear")
+
+    assert check(resize, images(2, size), MAPS).holds
 
 
 def test_a_model_may_reuse_its_output_and_overwrite_its_input():

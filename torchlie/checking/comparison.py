@@ -22,16 +22,15 @@ HALF = 1e-4
 _LAST_BITS = 2
 # by so many times what the last bits of the inputs do to it (less in half precision, which
 # sums in float32 and so gathers little rounding),
-_MARGIN, _HALF_MARGIN = 6, 2
+_MARGIN, _HALF_MARGIN = 20, 2
 # and by so many times the usual change of a difference in the repeat, or else the largest.
 _REPEAT_MARGIN, _PEAK_MARGIN = 8, 3
 # A difference of so many times its noise is beyond chance.
 _CLEAR = 30
-# Where nothing can be nudged, float32 may leave this share of a channel's spread.
-_UNMEASURED = 2e-5
 # A channel's own noise is known from so many rows on, and what most samples do from so many.
 _ROWS, _SAMPLES = 16, 4
-# A mask is at least this large, and so many times the usual entry, and responds by less than this.
+# A mask lies this far from the usual entry, and so many times as far as others do, and responds by
+# less than this share of that.
 _MASK, _MASK_RATIO, _MASK_RESPONSE = 1e3, 30, 1e-6
 
 
@@ -43,11 +42,13 @@ def difference(got: Tensor, wanted: Tensor) -> Tensor:
 
 def unmasked(table: Tensor, response: Tensor) -> Tensor:
     """The entries that are finite and no mask. A mask responds not at all, or comes and goes."""
-    size = table.abs()
-    usual = size[response != 0] if response.any() else size[size < _MASK]
-    limit = max(_MASK, _MASK_RATIO * float(usual.median())) if len(usual) else torch.inf
-    stays = (size >= limit) & (response.abs() <= _MASK_RESPONSE * size)
-    return size.isfinite() & ~stays & (response.abs() < (size / 2).clamp_min(limit))
+    usual = table[table.isfinite() & (response != 0 if response.any() else table.abs() < _MASK)]
+    if not len(usual):
+        return table.isfinite()
+    limit = max(_MASK, _MASK_RATIO * float((usual - usual.median()).abs().median()))
+    distance, response = (table - usual.median()).abs(), response.abs()
+    stays = (distance >= limit) & (response <= _MASK_RESPONSE * distance)
+    return table.isfinite() & ~stays & (response < (distance / 2).clamp_min(limit))
 
 
 def moments(table: Tensor, counted: Tensor) -> Tensor:
@@ -69,6 +70,7 @@ class Gaps:
         owners: The sample of each row.
         nudge, spacing, last_bit: The relative size of the nudge, of the model's rounding, and of
             this leaf's own, which is 0 for whole numbers.
+        constants: The share of the spread that rounded constants may leave, which no nudge stirs.
         change: By how much the gap changes with the nudge, once the pass is repeated.
         earlier: The rounding that the repeat of an earlier pass has shown.
     """
@@ -82,6 +84,7 @@ class Gaps:
     nudge: float
     spacing: float
     last_bit: float
+    constants: float
     change: Tensor | None = None
     earlier: Tensor | float = 0
 
@@ -123,10 +126,8 @@ class Gaps:
         response = self.response.abs().where(self.counted & (self.response.abs() < HUGE), 0)
         stirred = (response + self._typical(response)) * self.spacing / self.nudge
         margin = _HALF_MARGIN if self.spacing > HALF else _MARGIN
-        allowed = self.own_bits + margin * stirred + self.earlier
-        if not response.any():
-            allowed = allowed + margin * self.own_bits + _UNMEASURED * self.spread
-        return allowed
+        bits = 1 if response.any() else margin / 2  # where nothing can be nudged
+        return bits * self.own_bits + margin * stirred + self.constants * self.spread + self.earlier
 
     @cached_property
     def excess(self) -> Tensor:
@@ -166,16 +167,22 @@ class Gaps:
         if self.change is None:
             return not self.is_plain
         noise, gap, suspects = self.change, self.gap.abs(), self.excess > 0
-        # Many entries of one size, or many samples, seldom stay as they are by chance.
+        # Many samples seldom stay as they are by chance. Half precision leaves so little room that
+        # many entries of one sample must do.
         squares, is_off = self.by_sample(gap**2), self.by_sample(suspects) > 0
         steady = is_off & (squares > _PEAK_MARGIN**2 * self.by_sample(noise**2))
         if int(steady.sum()) < max(_SAMPLES, int(is_off.sum()) / 2):
-            steady &= squares > _SAMPLES * self.by_sample(gap**2, "amax")
+            is_many = squares > _SAMPLES * self.by_sample(gap**2, "amax")
+            steady &= is_many & (self.spacing > HALF)
         lasting = (gap > self.rounding + _REPEAT_MARGIN * noise) | steady[self.owners, None]
         if (lasting := lasting & suspects).any():
             # A tie may come out the same way twice, but then others as large have not.
             fleeting = ~lasting & (noise > self.allowed.clamp_min(gap[lasting].median() / 2))
             return False if lasting.sum() > 2 * fleeting.sum() else None
-        # Rounding is much alike in all samples.
+        # Rounding is much alike in all samples, and on the whole it changes by more than its size.
         ratios = self.by_sample((gap / self.allowed).nan_to_num(0, HUGE), "amax").clamp_min(1)
-        return None if ratios.max() > _CLEAR**2 * ratios.median() else True
+        stays = (
+            suspects.any()
+            and squares.sum() > _PEAK_MARGIN * (noise**2).sum() + _PEAK_MARGIN * (gap**2).max()
+        )
+        return None if stays or ratios.max() > _CLEAR**2 * ratios.median() else True

@@ -29,6 +29,9 @@ Outputs = dict[str, Tensor]
 _NUDGE = 1e-4
 # And by at least this many of their last bits.
 _NUDGE_BITS = 3
+# Constants leave so many last bits of float32, at least and at most. Between these it goes with the
+# grid's size, since the weights of an interpolation have the rounding of a pixel's index.
+_CONSTANT_BITS = 100, 6000
 # A Fourier transform spreads this share of a leaf's size over the whole map, which is no reach.
 _NO_REACH = 1e-5
 # The shares of a grid that count as its edge, one after another until the output's edge responds.
@@ -66,6 +69,7 @@ class Passes:
     Attributes:
         whole, output, near_output: What it returns; its leaves; and those for the nudged copy.
         count: The forward passes so far.
+        rounding: What repeats have shown, far from the origin (True) and near it.
         boxes: Under shifts, each leaf's interior. None if the border reaches all of it.
     """
 
@@ -73,6 +77,7 @@ class Passes:
         self.runner, self.inputs, self.batch = checked.runner, checked.inputs, batch
         self.interpolates, self.count = interpolates, 0
         self.boxes: dict[str, list[range] | None] = {}
+        self.rounding: dict[bool, dict[tuple[str, int], Tensor]] = {False: {}, True: {}}
         state = torch.get_rng_state()
         # Once a way to call the model has worked, its errors are the user's to see.
         first = (lambda run: run()) if checked.leaves else self.runner.first_accepted
@@ -284,6 +289,7 @@ class MovedPass:
         if passes.inputs.frame.sizes and not (passes.axes(path) or leaf.kind.is_invariant):
             zero = leaf.expected(passes.batch, 0 * passes.output[path], self.deal.acting)[number]
             origin = passes.tables(path, zero)[0].abs()
+        sizes, (fewest, most) = passes.inputs.frame.sizes, _CONSTANT_BITS
         return Gaps(
             table / self._growth[path],
             self._gap(path, self.got[path], wanted),
@@ -294,6 +300,7 @@ class MovedPass:
             passes.nudge,
             passes.spacing,
             passes.last_bits[path],
+            _last_bit(torch.float32) * min(max([fewest, *(10 * n for n in sizes)]), most),
         )
 
     def squares(self, key: tuple[str, int]) -> tuple[Tensor, Tensor]:

@@ -23,8 +23,11 @@ from torchlie.symmetry.types.base import EXACT_RESIDUAL, relative_distance
 
 # Noise of more last bits than this may be a random draw, which one more pass finds out.
 _NOISY_BITS = 300
-# A leak is looked for only within this many passes for every three elements.
+# Passes that can be done without stay within this many in all, for every three elements.
 _BUDGET = 6
+# One far translation in four puts a cloud across the wall of a box, so with fewer samples than
+# this there are so many more.
+_FAR_SAMPLES, _FAR_PASSES = 32, 3
 # A failure has gone if this share of its squared difference is left.
 _GONE = 1e-2
 _FAR_NOTE = "In half precision, rounding hides all but gross faults far from the origin."
@@ -118,7 +121,11 @@ class Checker:
         moved = self._run(passes, deals)
         self._note_still(batch, deals)
         if self.is_strict and not ledger.count:
-            self._try_handed(batch, deals)
+            self._try_handed(passes, deals)
+        for attempt in range(_FAR_PASSES if ledger.count + len(batch) < _FAR_SAMPLES else 0):
+            if any(deal.is_far for deal in deals) and self._can_spare(passes, deals, 2):
+                more = draws.dealt(group, inputs, [f"{seed} {attempt}" for seed in seeds])
+                self._try_failing(passes, next(deal for deal in more if deal.is_far))
         if not (is_whole or self.is_strict) and all(map(is_defined, drawn)):
             oblique = draws.dealt(group, inputs, seeds, lambda one: not is_exact(one))
             oblique = [Deal(one, tuple(len(deals) + n for n in ns)) for one, ns in oblique]
@@ -146,16 +153,12 @@ class Checker:
     def _run(self, passes: Passes, deals: list[Deal]) -> list[Tensor]:
         """Make a pass for each deal. If there are scores, returns whose top class each changed."""
         ledger, changes, is_noisy = self.ledger, [], passes.draws_numbers
-        earlier: dict[tuple[str, int], Tensor] = {}
         for deal in deals if passes.leaves else ():
             moved = MovedPass(passes, deal)
-            for key in earlier if passes.spacing < HALF else ():
-                moved.gaps[key].earlier = earlier[key]
             self._settle(moved)
             for key, one in moved.gaps.items():
                 self._enter(moved, key, one)
                 if one.change is not None and not deal.is_far:
-                    earlier |= {key: one.rounding} if one.verdict() else {}
                     noise = one.change.median()
                     is_noisy |= bool(noise > _NOISY_BITS * one.spacing * one.spread.mean())
             if self.metric is not None:
@@ -166,20 +169,31 @@ class Checker:
             changes += _top_class_changes(moved)
         if is_noisy and self.is_strict and not ledger.is_random:
             ledger.is_random = _is_random(passes)
-        # A function has been called once before, to find the modules in it.
-        used = passes.count + isinstance(passes.runner.model, FunctionModel)
-        if self.is_strict and ledger.leaks is None and used < _BUDGET * math.ceil(len(deals) / 3):
+        if ledger.leaks is None and self._can_spare(passes, deals, 1):
             self._try_sharing(passes, deals)
         return changes
 
+    def _can_spare(self, passes: Passes, deals: list[Deal], count: int) -> bool:
+        # A function has been called once before, to find the modules in it.
+        used = passes.count + isinstance(passes.runner.model, FunctionModel)
+        return self.is_strict and used + count <= _BUDGET * math.ceil(len(deals) / 3)
+
     def _settle(self, moved: MovedPass) -> None:
         """Repeat the pass if that could change a verdict."""
-        open_ = [one for key, one in moved.gaps.items() if not self.ledger.accounts[key].failure]
-        suspects = [one for one in open_ if self.is_strict and one.is_suspect]
+        earlier = moved.passes.rounding[moved.deal.is_far]
+        for key in earlier:
+            moved.gaps[key].earlier = earlier[key]
+        suspects = [
+            one
+            for key, one in moved.gaps.items()
+            if self.is_strict and not self.ledger.accounts[key].failure and one.is_suspect
+        ]
         if any(moved.deal.is_far or not one.is_plain for one in suspects):
             moved.repeat()
-            if any(one.is_narrow and one.verdict() is not True for one in suspects):
+            if any(one.is_narrow and not one.verdict() for one in suspects):
                 moved.repeat(again=True)
+            if moved.passes.spacing < HALF:
+                earlier |= {key: one.rounding for key, one in moved.gaps.items() if one.verdict()}
 
     def _enter(self, moved: MovedPass, key: tuple[str, int], one: Gaps, remark: str = "") -> None:
         passes, deal, path, account = moved.passes, moved.deal, key[0], self.ledger.accounts[key]
@@ -226,17 +240,21 @@ class Checker:
             if element is not IDENTITY and self.ledger.still.get(place, element):
                 self.ledger.still[place] = None if moves(element) else element
 
-    def _try_handed(self, batch: InputBatch, deals: list[Deal]) -> None:
+    def _try_handed(self, passes: Passes, deals: list[Deal]) -> None:
         cards = (card for deal in deals for card in zip(*deal, strict=True))
-        if self.ledger.broken() or not (mirror := next((c for c in cards if c[0].reflects), None)):
-            return
-        if (handed := draws.with_handedness(self.inputs, batch)) is not None:
-            self._settle(
-                moved := MovedPass(Passes(self.checked, handed), Deal(mirror[:1], mirror[1:]))
-            )
+        mirror = next((card for card in cards if card[0].reflects), None)
+        if mirror and (handed := draws.with_handedness(self.inputs, passes.batch)) is not None:
+            other, remark = Passes(self.checked, handed), ", once the points are displaced a little"
+            self._try_failing(other, Deal(mirror[:1], mirror[1:]), remark)
+            passes.count += other.count
+
+    def _try_failing(self, passes: Passes, deal: Deal, remark: str = "") -> None:
+        """One more pass, which counts only if it is the first to fail."""
+        if not self.ledger.broken():
+            self._settle(moved := MovedPass(passes, deal))
             for key, one in moved.gaps.items():
                 if one.verdict() is False:
-                    self._enter(moved, key, one, ", once the points are displaced a little")
+                    self._enter(moved, key, one, remark)
 
     def _try_sharing(self, passes: Passes, deals: list[Deal]) -> None:
         """Whether the worst failure goes when all samples have its element."""
