@@ -89,6 +89,13 @@ def test_a_mask_hides_nothing_and_leaves_the_error_as_it_is(fill, share):
     assert result.holds is False and result.error == pytest.approx(float(true), rel=0.15)
 
 
+def test_a_leaf_that_is_empty_only_as_it_stands_is_no_pass():
+    x = images()
+    x[..., 0, 0] = -1
+    result = check(lambda x: (pooled(x), x[x[:, 0, 0, 0] > 0].mean((1, 2))), x, SCORES)
+    assert result.holds is None and "output[1]" in result.reason
+
+
 def test_a_mask_that_is_added_or_stays_behind():
     x, bias = images(), 1e-2 * torch.randn(9, 9)
     for fill in (-1e4, -1e9):
@@ -99,6 +106,9 @@ def test_a_mask_that_is_added_or_stays_behind():
 
 
 def test_a_large_offset_or_channel_hides_nothing():
+    assert (
+        check(lambda x: torch.cat([1e7 * pooled(x), corner(x)], 1), images(), SCORES).holds is False
+    )
     x, bias = images(), torch.randn(9, 9)
     assert check(lambda x: blur(x) + 1e4, x, MAPS).holds
     assert check(lambda x: blur(x) + 1e4 + 0.01 * bias, x, MAPS).holds is False

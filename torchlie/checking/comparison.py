@@ -27,23 +27,29 @@ _MARGIN, _HALF_MARGIN = 20, 2
 _REPEAT_MARGIN, _PEAK_MARGIN = 8, 3
 # A difference of so many times its noise is beyond chance.
 _CLEAR = 30
-# A channel's own noise is known from so many rows on, and what most samples do from so many.
-_ROWS, _SAMPLES = 16, 4
+# So many samples show what most do, and so many rows a channel's own noise.
+_SAMPLES = 4
 # A mask lies this far from the usual entry, and so many times as far as others do, and responds by
 # less than this share of that.
 _MASK, _MASK_RATIO, _MASK_RESPONSE = 1e3, 30, 1e-6
+# A median is taken of about so many entries.
+_MEDIAN_OF = 10_007
 
 
 def difference(got: Tensor, wanted: Tensor) -> Tensor:
     """0 where both are the same infinity, or NaN; huge where only one is."""
+    if (found := got - wanted).sum().abs() < HUGE:
+        return found
     same = (got == wanted) | (got.isnan() & wanted.isnan())
-    return (got - wanted).nan_to_num(HUGE).clamp(-HUGE, HUGE).masked_fill(same, 0)
+    return found.nan_to_num(HUGE).clamp(-HUGE, HUGE).masked_fill(same, 0)
 
 
 def unmasked(table: Tensor, response: Tensor) -> Tensor:
     """The entries that are finite and no mask. A mask responds not at all, or comes and goes."""
+    if all(one.min() > -_MASK / 2 and one.max() < _MASK / 2 for one in (table, response)):
+        return torch.ones_like(table, dtype=torch.bool)
     usual = table[table.isfinite() & (response != 0 if response.any() else table.abs() < _MASK)]
-    if not len(usual):
+    if not len(usual := usual[:: 1 + len(usual) // _MEDIAN_OF]):
         return table.isfinite()
     limit = max(_MASK, _MASK_RATIO * float((usual - usual.median()).abs().median()))
     distance, response = (table - usual.median()).abs(), response.abs()
@@ -53,9 +59,14 @@ def unmasked(table: Tensor, response: Tensor) -> Tensor:
 
 def moments(table: Tensor, counted: Tensor) -> Tensor:
     """For each channel, how many entries are counted, their mean and their variance."""
-    values = table.where(counted, torch.nan)
-    mean = values.nanmean(0)
-    return torch.stack([counted.sum(0), mean, (values - mean).square().nanmean(0)]).nan_to_num(0)
+    count = counted.sum(0).to(table)
+    mean = _kept(table, counted).sum(0) / count.clamp_min(1)
+    variance = _kept(table - mean, counted).square_().sum(0) / count.clamp_min(1)
+    return torch.stack([count, mean, variance])
+
+
+def _kept(table: Tensor, entries: Tensor) -> Tensor:
+    return table if entries.all() else table.where(entries, 0)
 
 
 @dataclass
@@ -89,8 +100,8 @@ class Gaps:
     earlier: Tensor | float = 0
 
     def by_sample(self, table: Tensor, how: str = "sum") -> Tensor:
-        """The "sum", "mean" or "amax" of each sample's entries."""
-        rows = getattr(table.double(), how)(1)
+        """The "sum" or "amax" of each sample's entries."""
+        rows = getattr(table, how)(1).double()
         found = rows.new_zeros(int(self.owners.max()) + 1)
         return found.scatter_reduce(0, self.owners, rows, how, include_self=False)
 
@@ -106,40 +117,43 @@ class Gaps:
 
     def _typical(self, noise: Tensor) -> Tensor:
         """One draw of an entry's noise may be small by chance, but not that of all its like."""
-        squares = noise.square().where(self.counted & (noise < HUGE / 2), 0)
+        squares = _kept(noise, self.counted & (noise < HUGE / 2)).square()
         samples = self.by_sample(squares) / self.by_sample(self.counted).clamp_min(1)
         found = samples.maximum(samples.median())[self.owners, None]
-        if len(squares) >= _ROWS and squares.any():
-            found = found * squares.mean(0) / squares.mean()
+        if len(squares) >= _SAMPLES and squares.any():
+            return found.sqrt() * (squares.mean(0) / squares.mean()).sqrt()
         return found.sqrt()
 
     @cached_property
     def own_bits(self) -> Tensor:
         """The rounding of the entries as they are stored."""
-        return _LAST_BITS * self.last_bit * (self.expected.abs() + self.origin).nan_to_num(0, 0)
+        return (
+            self.expected.abs().add_(self.origin).nan_to_num_(0, 0).mul_(_LAST_BITS * self.last_bit)
+        )
 
     @cached_property
     def allowed(self) -> Tensor:
         """Each entry's rounding, as far as it is known without a repeat."""
         if not self.last_bit:
             return torch.zeros_like(self.gap)
-        response = self.response.abs().where(self.counted & (self.response.abs() < HUGE), 0)
-        stirred = (response + self._typical(response)) * self.spacing / self.nudge
+        response = _kept(self.response, self.counted).abs()
+        stirred = self._typical(response).add(response).mul_(self.spacing / self.nudge)
         margin = _HALF_MARGIN if self.spacing > HALF else _MARGIN
         bits = 1 if response.any() else margin / 2  # where nothing can be nudged
-        return bits * self.own_bits + margin * stirred + self.constants * self.spread + self.earlier
+        allowed = stirred.mul_(margin).add_(self.own_bits, alpha=bits)
+        return allowed.add_(self.constants * self.spread).add_(self.earlier)
 
     @cached_property
     def excess(self) -> Tensor:
         """How far each entry is beyond that."""
-        return self.gap.abs() - self.allowed
+        return self.gap.abs().sub_(self.allowed)
 
-    @property
+    @cached_property
     def is_suspect(self) -> bool:
         """Whether any entry is."""
-        return bool((self.excess > 0).any())
+        return bool(self.excess.max() > 0)
 
-    @property
+    @cached_property
     def is_plain(self) -> bool:
         """Whether most samples are off by far more than the whole nudge moves any entry."""
         moved = self.by_sample(self.response.abs(), "amax")

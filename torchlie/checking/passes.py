@@ -97,8 +97,8 @@ class Passes:
             self._nudge(dtypes | checked.dtypes)
 
     def _nudge(self, dtypes: set[torch.dtype]) -> None:
-        lead = self.batch.inputs.cpu().to(torch.complex128)
-        spread = float(lead.std(correction=0) / lead.abs().square().mean().sqrt().clamp_min(1e-300))
+        lead = self.batch.inputs.cpu().real.double()
+        spread = float(lead.std(correction=0) / lead.square().mean().sqrt().clamp_min(1e-300))
         self.spacing = max(map(_last_bit, dtypes))
         self.nudge = max(_NUDGE * spread, _NUDGE_BITS * self.spacing)
         self.near = nudged(self.inputs, self.batch, self.nudge)
@@ -115,6 +115,8 @@ class Passes:
         if self.is_ragged:
             whole = collated(whole, {p: x.shape[1] for p, x in self.output.items() if x.ndim > 1})
         found = {one.path: _copy(one.tensor) for one in find_tensors(whole)}
+        for path in (path for path, x in found.items() if x.numel() and path not in self.output):
+            self.unjudged[path] = "it is empty or missing for some inputs, but not once they move"
         found = {
             path: x for path, x in found.items() if path in like and x.shape == like[path].shape
         }
@@ -191,7 +193,7 @@ class Passes:
             return torch.cat([self.table(path, x.real), self.table(path, x.imag)], 1)
         moving = [axis % x.ndim for axis in self.axes(path) if x.ndim > 1]
         channels = [axis for axis in range(1, x.ndim) if axis not in moving]
-        x = x.cpu().double()
+        x = x.cpu()
         if not channels:
             return x.reshape(-1, 1)
         return x.movedim(channels[0 if moving else -1], -1).flatten(0, -2)
@@ -202,7 +204,8 @@ class Passes:
         found = [self.table(path, comparable(x)) if x.numel() else None for x in tensors]
         first = found[0]
         assert first is not None
-        return [torch.full_like(first, 10 * HUGE) if one is None else one for one in found]
+        missing = torch.tensor(10 * HUGE, dtype=torch.float64).expand(first.shape)
+        return [missing if one is None else one.double() for one in found]
 
 
 class MovedPass:
@@ -258,11 +261,12 @@ class MovedPass:
 
     def _within(self, path: str, x: Tensor, outside: Tensor) -> Tensor:
         region = self.regions[path]
-        return x if region is None or not x.numel() else x.where(region.to(x.device), outside)
+        is_whole = region is None or bool(region.all()) or not x.numel()
+        return x if is_whole else x.where(torch.as_tensor(region, device=x.device), outside)
 
     def _gap(self, path: str, got: Tensor, wanted: Tensor) -> Tensor:
         wanted, got = self.passes.tables(path, wanted, self._within(path, got, wanted))
-        return difference(got, wanted) / self._growth[path]
+        return difference(got, wanted).div_(self._growth[path])
 
     def _owners(self, path: str, table: Tensor) -> Tensor:
         owners = self.passes.owners(path)
@@ -281,10 +285,13 @@ class MovedPass:
     def _compare(self, path: str, number: int) -> Gaps:
         passes, wanted, region = self.passes, self.expected[path][number], self.regions[path]
         shown = passes.leaves[path].comparable(wanted)
-        table, judged = passes.table(path, shown), torch.ones(shown.shape, dtype=torch.bool)
+        table, judged = (
+            passes.table(path, shown).double(),
+            torch.ones(shown.shape, dtype=torch.bool),
+        )
         if region is not None and region.ndim == shown.ndim:
             judged = judged & region
-        judged = passes.table(path, judged).bool().repeat(1, 2 if shown.is_complex() else 1)
+        judged = passes.table(path, judged).repeat(1, 2 if shown.is_complex() else 1)
         leaf, origin = passes.leaves[path], torch.zeros(1, 1)
         if passes.inputs.frame.sizes and not (passes.axes(path) or leaf.kind.is_invariant):
             zero = leaf.expected(passes.batch, 0 * passes.output[path], self.deal.acting)[number]

@@ -19,7 +19,6 @@ from torchlie.models.calling import Runner
 from torchlie.models.functions import FunctionModel
 from torchlie.symmetry.domains.base import Inputs
 from torchlie.symmetry.groups.elements import IDENTITY, Element
-from torchlie.symmetry.types.base import EXACT_RESIDUAL, relative_distance
 
 # Noise of more last bits than this may be a random draw, which one more pass finds out.
 _NOISY_BITS = 300
@@ -28,6 +27,8 @@ _BUDGET = 6
 # One far translation in four puts a cloud across the wall of a box, so with fewer samples than
 # this there are so many more.
 _FAR_SAMPLES, _FAR_PASSES = 32, 3
+# Inputs that change by less than this share of their size have only been rounded.
+_STILL = 1e-6
 # A failure has gone if this share of its squared difference is left.
 _GONE = 1e-2
 _FAR_NOTE = "In half precision, rounding hides all but gross faults far from the origin."
@@ -138,10 +139,10 @@ class Checker:
             ledger.top_classes.update(
                 scores=len(batch), changes=int(torch.stack(moved).any(0).sum())
             )
+        ledger.unjudged |= passes.unjudged
         ledger.count += len(batch)
 
     def _describe(self, passes: Passes) -> None:
-        self.ledger.unjudged |= passes.unjudged
         self.ledger.last_bits |= passes.last_bits
         for path in passes.leaves:
             self.ledger.add_moments(path, passes.moments(path))
@@ -226,12 +227,8 @@ class Checker:
         """An element that leaves every input as it is has tested nothing."""
 
         def moves(element: Element) -> bool:
-            pairs = zip(
-                self.inputs.act(batch, element).tensors().values(),
-                batch.tensors().values(),
-                strict=True,
-            )
-            return any(relative_distance(*pair) > EXACT_RESIDUAL / 100 for pair in pairs)
+            moved = self.inputs.act(batch, element).tensors()
+            return any(_differ(moved[path], x) for path, x in batch.tensors().items())
 
         # Those of the first samples, since one random shift may be a period of all inputs.
         for element, place in (
@@ -273,6 +270,17 @@ def _worst(deal: Deal, sizes: Tensor, words: str) -> Failure:
     moves = torch.tensor([one is not IDENTITY for one in elements])
     row = int(sizes.nan_to_num(math.inf).where(moves, -math.inf).argmax())
     return Failure(float(sizes.max()), elements[row], words)
+
+
+def _differ(moved: Tensor, x: Tensor) -> bool:
+    if (
+        moved.shape != x.shape
+        or moved is x
+        or not x.numel()
+        or not (x.is_floating_point() or x.is_complex())
+    ):
+        return not moved.equal(x)
+    return bool((moved - x).abs().nan_to_num().max() > _STILL * x.abs().nan_to_num(0, 0).max())
 
 
 def _is_random(passes: Passes) -> bool:
