@@ -228,7 +228,7 @@ class Angles:
         ("C4", "image", lambda x: (x, x.sum().item()), r"output\[1\], which is no tensor"),
         ("C4", Boxes("xyxy", unordered=True), lambda x: x, "rows differ"),
         ("C4", Angles(), lambda x: x.flatten(1).sigmoid(), "cosine and the sine"),
-        ("C4", "vectors", lambda x: x.flatten(1), "2 entries"),
+        ("C4", "vectors", lambda x: x.flatten(1), "not 72"),
         (Shifts([-1], True), Points("pixels"), lambda x: x[:, 0, 0, :2], "on a circle"),
         ("SO(2)", "image", lambda x: x, "On a grid, use C4"),
         ("shifts", "image", lambda x: x, "neither a list of elements nor frames"),

@@ -146,6 +146,13 @@ def test_positions_without_a_batch_axis_are_one_set():
     same(exact(x @ turn.T + shift), turn @ exact(x))
 
 
+def test_a_vector_does_not_depend_on_the_rest_of_its_batch():
+    x, (turns, _) = randn(5, 3), motions(5)
+    exact = symmetrize(mlp(3, 3), Symmetry("O(3)", "points", "vectors"))
+    same(exact(x[:2]), exact(x)[:2])
+    same(exact((turns @ x[..., None])[..., 0]), (turns @ exact(x)[..., None])[..., 0])
+
+
 def test_it_compiles_and_trains():
     net, x = nn.Sequential(nn.Flatten(), mlp(12, 3)), randn(3, 4, 3)
     exact = symmetrize(net, Symmetry("E(3)", "points", "vectors"))

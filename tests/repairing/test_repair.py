@@ -191,6 +191,34 @@ def unet():
 
 
 MIRROR = MatrixGroup([torch.tensor([[0.0, 1, 0], [1, 0, 0], [0, 0, -1]])])
+
+
+def test_the_bias_of_a_mirrored_policy_is_folded_under_a_users_group():
+    state, model = MIRROR.generators[0].float(), mlp(3, 2)
+    first, last = model[0], model[2]
+    first.weight.data[8:] = first.weight.data[:8] @ state
+    first.bias.data[8:] = first.bias.data[:8]
+    last.weight.data[1] = last.weight.data[0].roll(8)
+    symmetry = Symmetry(MIRROR, "vectors", Matrices([[[0, 1], [1, 0]]]))
+    fix = repair(model, x := torch.randn(32, 3), symmetry, method="layers")
+    assert fix.changes == [f"`2`: {FOLDED}"]
+    same(fix.model(x), model(x) - last.bias + last.bias.mean())
+    first.bias.data += 0.1 * torch.randn(16)
+    fix = repair(model, x, symmetry, method="layers")
+    assert fix.changes == [f"`0`: {FOLDED}", f"`2`: {FOLDED}"]
+    same(fix.model[0].weight, first.weight)
+    same(fix.model(x @ state), fix.model(x).flip(1))
+
+
+def test_a_kernel_of_a_scan_is_folded_over_the_flips_of_two_axes():
+    model = nn.Sequential(nn.Conv3d(1, 3, 3), nn.Tanh(), nn.Conv3d(3, 1, 1))
+    symmetry, weight = Symmetry(Flips([-3, -1]), "image", "image"), model[0].weight
+    model[0].weight.data += 2 * weight.data.mean((2, 4), keepdim=True)
+    fix = repair(model, torch.randn(8, 1, 5, 6, 7), symmetry, method="layers")
+    wanted = (weight + weight.flip(2) + weight.flip(4) + weight.flip(2, 4)) / 4
+    same(fix.model[0].weight, wanted)
+
+
 WHOLE = {
     "segmenter": (unet, (1, 8, 8), Symmetry("D4", "image", "image")),
     "pose": (unet, (1, 8, 8), Symmetry(Flips([-1]), "image", Field(Swap([(1, 2)])))),
@@ -256,6 +284,7 @@ def test_steps_bring_it_nearer_and_leave_the_original_alone(method, capsys):
 def test_training_spares_layers_that_hold_only_for_their_weights():
     lift = enn.R2Conv(*(lambda net: (net.scalar, net.fields))(Steerable()), 3).eval().export()
     model = nn.Sequential(lift, trained_norm(8), *plain()[1:], nn.Linear(4, 1))
+    model.requires_grad_(False)  # as for inference
     x = torch.randn(128, 1, 7, 7) * torch.rand(128, 1, 1, 1)
     fix = repair(model, x, CLASSES, steps=40, method="layers")
     assert fix.changes == [f"`1`: {FOLDED}", "Those layers: trained for 40 steps."]

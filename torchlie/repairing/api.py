@@ -3,10 +3,11 @@
 import copy
 import math
 import re
+import warnings
 from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import accumulate, cycle
+from itertools import accumulate, cycle, takewhile
 from random import Random
 from typing import Any
 
@@ -26,8 +27,8 @@ from torchlie.models.modules import all_modules, named_layers, unwrap
 from torchlie.models.preserve import leave_no_trace
 from torchlie.models.pytrees import find_tensors, match_types
 from torchlie.models.undo import undoes_all
-from torchlie.repairing.distillation import Outputs, agreement, descend, loss, operations
-from torchlie.repairing.folding import Projection
+from torchlie.repairing.distillation import Outputs, agreement, descend, loss, operations, trainable
+from torchlie.repairing.folding import Ties
 from torchlie.repairing.layers import LayerMender
 from torchlie.symmetry.domains import Setup
 from torchlie.symmetry.domains.base import Inputs
@@ -42,7 +43,7 @@ _MOST_VALUES = 2**28
 _BATCH, _PROBE, _HELD_OUT = 32, 16, 512
 # The peak rate of training, relative to each tensor's size. Of 0.01, 0.03 and 0.1 it did best.
 _RATE = 0.1
-# Agreements this close are equal: it is about their standard error on that many inputs.
+# Agreements this close are as good. So are shares of classes within their standard error.
 _AS_GOOD = 0.02
 # With more weight matrices at fault than this, the model has no symmetry built in to restore.
 _MOST_MATRICES = 8
@@ -230,8 +231,9 @@ class _Bench:
                 made.append(self.attempt(method))
             except ValueError as reason:
                 failed[method] = _clause(str(reason))
+        scatter = 0.5 / math.sqrt(sum(map(len, self.held_out))) if self.by_class else 0
         while made:
-            least = max(one.agreement for one in made) - _AS_GOOD
+            least = max(one.agreement for one in made) - max(_AS_GOOD, scatter)
             good = (one for one in made if one.agreement >= least)
             made.remove(fix := min(good, key=lambda one: round(one.cost, 1)))
             if (after := self.check(fix.model, self.batches)).holds:
@@ -243,7 +245,7 @@ class _Bench:
 
     def attempt(self, method: str) -> Repair:
         """A copy that is repaired in one way, and trained. Raises `ValueError` with a reason."""
-        model, tied, mended = copy_of(self.model), list[tuple[Tensor, Projection]](), []
+        model, tied, mended = copy_of(self.model), Ties(), []
         if method == "layers":
             mender = self.mend_layers(model)
             changes = [f"`{name or '(model)'}`: {what}." for name, what in mender.changes.items()]
@@ -252,21 +254,27 @@ class _Bench:
             model = symmetrize(model, self.symmetry, method)
             changes = [f'The whole model: wrapped in `symmetrize(..., "{method}")`.']
         outputs = self.outputs(model)
+        changes += self.train(model, mended, tied, outputs, method) if self.steps else []
+        cost = operations(outputs, self.probe[0]) / operations(self.original, self.probe[0])
         agreed = self.agreement(outputs)
+        return Repair(model, method, changes, self.before.error, math.nan, agreed, cost)
+
+    def train(
+        self, model: nn.Module, mended: list[nn.Module], tied: Ties, outputs: Outputs, method: str
+    ) -> list[str]:
+        """Keep the first training that raises the agreement and stays exact; say which it was."""
+        untrained, state = self.agreement(outputs), copy.deepcopy(model.state_dict())
         # Some models need smaller steps. And layers that hold only for their weights must stay.
         plans = [("All weights", model, _RATE), ("All weights", model, _RATE / 10)]
-        plans += [("Those layers", nn.ModuleList(mended), _RATE)] if mended else []
-        state = copy.deepcopy(model.state_dict()) if self.steps else {}
-        for what, part, rate in plans if self.steps else ():
-            if parameters := [one for one in part.parameters() if one.requires_grad]:
+        for what, part, rate in [*plans, ("Those layers", nn.ModuleList(mended), _RATE)]:
+            with trainable(part) as parameters:
+                if not parameters:
+                    continue
                 descend(parameters, tied, self.losses(model, outputs, method), self.steps, rate)
-            if (now := self.agreement(outputs)) > agreed and self.check(model, self.probe).holds:
-                changes.append(f"{what}: trained for {self.steps} steps.")
-                agreed = now
-                break
+            if self.agreement(outputs) > untrained and self.check(model, self.probe).holds:
+                return [f"{what}: trained for {self.steps} steps."]
             model.load_state_dict(state)
-        cost = operations(outputs, self.probe[0]) / operations(self.original, self.probe[0])
-        return Repair(model, method, changes, self.before.error, math.nan, agreed, cost)
+        return []
 
     def losses(self, model: nn.Module, outputs: Outputs, method: str) -> Iterator[Tensor]:
         """One for each step. Norms keep their statistics, since new ones would undo a fold."""
@@ -300,23 +308,17 @@ class _Bench:
             weights = (getattr(layers.get(name), "weight", None) for name in names)
             if (count := sum(getattr(one, "ndim", 0) > 1 for one in weights)) > _MOST_MATRICES:
                 raise ValueError(f"With {count} weight matrices at fault, no symmetry is built in.")
-            for name in names:
-                if not mender.mend(name):
-                    raise ValueError(f"It is not known how `{name or '(model)'}` should move.")
-            seen.update(names)
+            if not (done := list(takewhile(mender.mend, names))):
+                raise ValueError(f"It is not known how `{names[0] or '(model)'}` should move.")
+            seen.update(done)
         return mender
 
     def blamed(self, model: nn.Module) -> list[str]:
         group = self.symmetry.group
         angles = max(group.order, 2) if isinstance(group, PlanarGroup) and group.order else None
-        report = audit(
-            model,
-            _loader(self.probe),
-            str(group),
-            angles=angles,
-            orbits=False,
-            progress=self.progress,
-        )
+        options: dict[str, Any] = {"angles": angles, "orbits": False, "progress": self.progress}
+        with warnings.catch_warnings(action="ignore"):  # they are about a copy, half mended
+            report = audit(model, _loader(self.probe), self.symmetry, **options)
         return list(dict.fromkeys(re.split(r"[#\[]", one.layer)[0] for one in report.faults()))
 
 

@@ -1,17 +1,18 @@
 """How near a repaired model is to its original, what it costs, and training it to come nearer."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.flop_counter import flop_registry
 
 from torchlie.models.batches import InputBatch
 from torchlie.models.pytrees import find_tensors
-from torchlie.repairing.folding import Projection
+from torchlie.repairing.folding import Ties
 
 Outputs = Callable[[InputBatch], list[Tensor]]
 # A tensor's size is taken to be at least this, so that a bias can leave zero.
@@ -74,12 +75,18 @@ def loss(new: list[Tensor], old: list[Tensor], by_class: bool) -> Tensor:
     return total
 
 
+@contextmanager
+def trainable(model: nn.Module) -> Iterator[Sequence[Tensor]]:
+    """Its parameters that are not frozen; or all, if it was frozen whole, as for inference."""
+    floats = [one for one in model.parameters() if one.is_floating_point()]
+    free = [one for one in floats if one.requires_grad]
+    yield free or [one.requires_grad_() for one in floats]
+    for one in () if free else floats:
+        one.requires_grad_(False)
+
+
 def descend(
-    parameters: Sequence[Tensor],
-    tied: Sequence[tuple[Tensor, Projection]],
-    losses: Iterable[Tensor],
-    steps: int,
-    rate: float,
+    parameters: Sequence[Tensor], tied: Ties, losses: Iterable[Tensor], steps: int, rate: float
 ) -> None:
     """One step of Adam for each loss, which changes a tensor by up to `rate` times its size."""
     sizes = (max(float(one.abs().square().mean().sqrt()), _SMALLEST_SIZE) for one in parameters)

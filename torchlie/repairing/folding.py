@@ -15,6 +15,8 @@ from torchlie.symmetry.types.base import Entries, Type
 from torchlie.symmetry.types.fields import Field
 
 Projection = Callable[[Tensor], Tensor]
+# Each tensor that was folded, with the projection that keeps it so.
+Ties = list[tuple[Tensor, Projection]]
 # Each random element halves the square of what is left to average out, so these leave rounding.
 _RANDOM_ELEMENTS = 96
 # The names of tensors that multiply a channel. Any other is taken to be added to it.

@@ -16,7 +16,7 @@ from torchlie.models.batches import InputBatch
 from torchlie.models.geometric import is_field_type, is_steerable
 from torchlie.models.modules import all_modules, named_layers, takes_hooks, watch
 from torchlie.models.pytrees import Found, find_tensors, map_tensors
-from torchlie.repairing.folding import Projection, fold, projections
+from torchlie.repairing.folding import Ties, fold, projections
 from torchlie.repairing.matching import Activation, Flattened, channels_of
 from torchlie.symmetry.domains.base import Inputs
 from torchlie.symmetry.groups.elements import IDENTITY, Element
@@ -74,8 +74,7 @@ class LayerMender:
 
     Attributes:
         changes: What was done, by the name of the layer.
-        mended: Those layers.
-        tied: Each parameter that was folded, with the projection that keeps it so.
+        mended, tied: Those layers, and their tensors that were folded.
     """
 
     def __init__(
@@ -88,7 +87,7 @@ class LayerMender:
         self.model, self.run, self.inputs, self.probe = model, run, inputs, probe
         self.changes: dict[str, str] = {}
         self.mended: list[nn.Module] = []
-        self.tied: list[tuple[Tensor, Projection]] = []
+        self.tied: Ties = []
         self.is_finite = bool(listed := inputs.group.listed())
         self.unplaced = [IDENTITY, *(listed or inputs.group.spanning(Random(0), inputs.frame))]
         self.elements = list(map(inputs.place, self.unplaced))

@@ -43,9 +43,9 @@ class Frames:
 
     def __init__(self, inputs: RowInputs, batch: InputBatch) -> None:
         self.inputs, self.batch, dim, name = inputs, batch, inputs.group.dim, str(inputs.group)
-        # The rows of (N, d) positions are the points of one set.
-        lead = inputs.types.get(inputs.path)
-        self.one_set = lead == Points() and not (inputs.is_dense or isinstance(batch, GraphBatch))
+        # Under translations a lone point says nothing, so the rows of (N, d) must be one set.
+        has_sets = inputs.is_dense or isinstance(batch, GraphBatch)
+        self.one_set = "E" in name and not has_sets and inputs.types.get(inputs.path) == Points()
         self.count, mirrors = 1 if self.one_set else len(batch), "S" not in name
         signs = torch.tensor(list(product((1.0, -1.0), repeat=dim)), dtype=torch.float64)
         kept = (one for one in signs if mirrors or one.prod() > 0)
