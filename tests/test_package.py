@@ -35,6 +35,20 @@ def test_imports_point_down():
     assert not upward
 
 
+def test_no_two_folders_import_each_other():
+    edges = set()
+    for path in (ROOT / "torchlie").glob("*/**/*.py"):
+        source = path.parent.relative_to(ROOT).parts
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and (node.module or "").startswith("torchlie."):
+                target = tuple(node.module.split("."))
+                target = target if ROOT.joinpath(*target).is_dir() else target[:-1]
+                fork = 1 + sum(source[:n] == target[:n] for n in range(1, len(source) + 1))
+                if fork <= min(len(source), len(target)):
+                    edges.add((".".join(source[:fork]), ".".join(target[:fork])))
+    assert not ", ".join(f"{a} and {b}" for a, b in sorted(edges) if a < b and (b, a) in edges)
+
+
 def test_the_fast_tests_exist_and_reach_every_folder_of_tests():
     listed = [ROOT / line for line in (ROOT / "tests" / "fast.txt").read_text().split()]
     assert [path for path in listed if not path.is_file()] == []

@@ -16,7 +16,7 @@ from torch import Tensor
 from torchlie.cli.readers import source as limits
 from torchlie.cli.readers.formats import SAFETENSORS, TORCH, Entry, array_format
 from torchlie.cli.readers.source import BadInput, Source, listed
-from torchlie.cli.stand_ins import stand_ins
+from torchlie.cli.readers.stand_ins import stand_ins
 
 # A container may hold itself, or the same container many times over.
 _MAX_ITEMS, _MAX_DEPTH = 1_000_000, 16
