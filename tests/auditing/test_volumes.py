@@ -145,7 +145,7 @@ def test_volumes_of_irreps_through_e3nns_voxel_convolution():
     for wrong in ("1e+2e", "3x0e+2e"):
         with pytest.raises(AssertionError, match="declared"):
             passes(layer, fields, "full octahedral", input_types="0e+1o", output_types=wrong)
-    with pytest.raises(ValueError, match=r"\(B, C, D, H, W\)"):
+    with pytest.raises(ValueError, match=r"4 components, not 5. It has shape \(4, 5, 5, 5, 4\)"):
         passes(nn.Identity(), fields.movedim(1, -1), "octahedral", input_types="0e+1o")
 
 

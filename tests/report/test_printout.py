@@ -32,10 +32,7 @@ def flip(maps):
             {"a": smoothing(1), "b": nn.AvgPool2d(3, 2, 1), "c": nn.Tanh()},
             r"The output is not equivariant to C4 \(error \S+ at 90°\): the break starts at `b`\.",
         ),
-        (
-            {"a": Function(flip), "b": Function(flip)},
-            r"The output is equivariant to C4, but the layer `a` breaks C4\.",
-        ),
+        ({"a": Function(flip), "b": Function(flip)}, r"The output is equivariant to C4\."),
         (
             {"a": Function(lambda maps: maps + torch.rand_like(maps))},
             r"Cannot tell whether the output is equivariant to C4\.",

@@ -234,6 +234,8 @@ class _Summary:
             yield "It is one of several branches that are equivariant together, though not alone."
         elif any(verdict.scores.doubts.get(one) == NOT_ORTHOGONAL for one in cancelled):
             yield "It moves by a matrix that is not the group's own, and the output is not harmed."
+        elif all(one in verdict.scores.doubts for one in cancelled):
+            yield "It cannot be judged by itself, and the output is not harmed."
         else:
             yield "It does not follow by itself, but later layers undo that or do not use it."
 

@@ -57,8 +57,9 @@ def headline(findings: Findings) -> str:
 def _broken(findings: Findings, output: LayerReport, name: str) -> str:
     elements = queries.having(findings, output, None, BROKEN)
     element, error = queries.nearly_worst({e: output.outcomes[e].error for e in elements})
-    size = f" (error {error:.2g} at {element})" if math.isfinite(error) else ""
     group = conclusion.broken_group(findings, output, None)
+    where = "" if str(element) in group else f" at {element}"
+    size = f" (error {error:.2g}{where})" if math.isfinite(error) else ""
     first = queries.first_break(findings, None) or output
     return (
         f"{capital(name)} is not equivariant to {group}{size}: the break starts at `{first.label}`."

@@ -53,7 +53,8 @@ def excuse_harmless(
             if network.is_copy(site) or (before and set(before) == {CANCELLED}):
                 verdict.status[element] = CANCELLED
             elif not before and not _disobeys(site, verdict, element):
-                size = verdict.scores.error(element)
+                # An error that is in doubt does not say how large the break may be.
+                size = 1.0 if element in verdict.scores.doubts else verdict.scores.error(element)
                 if not (exits[index] and listener) or listener.is_heard(index, size, exits[index]):
                     verdict.status[element] = CANCELLED
     for site, verdict in zip(network.sites, verdicts, strict=True):

@@ -76,7 +76,7 @@ def read_irreps(given: Any) -> Irreps | None:
 def declared_by(module: nn.Module, path: str, entering: bool, tensor: Tensor) -> Irreps | None:
     """What a module declares of its output, or of an argument, if that suits the tensor."""
     arguments = {"[0][0]": ("irreps_in", "irreps_in1"), "[0][1]": ("irreps_in2",)}
-    for name in arguments.get(path, ()) if entering else ("irreps_out",) * (not path):
+    for name in (arguments if entering else {"": ("irreps_out",)}).get(path, ()):
         irreps = read_irreps(getattr(module, name, None))
         if irreps is not None and tensor.ndim > 1 and tensor.shape[-1] == irreps.dim:
             return irreps
