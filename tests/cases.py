@@ -124,3 +124,47 @@ STRESSED = [
     for case in _UNDER_STRESS
 ]
 HALVES = [half(case) for case in (torus(1, 2, 250, 1), CIRCLES[1], TORI[1], SPINS[1], SPINS[3])]
+
+
+def _any_torus(circles, most_planes, bound):
+    def choose(rng, count):
+        return torus(circles, 2 * int(rng.integers(circles, most_planes + 1)), count, bound)
+
+    return choose
+
+
+def _one_of(kind, *representations):
+    return lambda rng, count: kind(representations[rng.integers(len(representations))], count)
+
+
+# Each group that "auto" searches, with how many of 20 clouds it gets.
+EVERY_GROUP = {
+    "SO(2)": (6, _any_torus(1, 4, 6)),
+    "T^2": (3, _any_torus(2, 4, 2)),
+    "T^3": (2, _any_torus(3, 4, 1)),
+    "T^4": (1, _any_torus(4, 5, 1)),
+    "T^5": (1, _any_torus(5, 5, 1)),
+    "SO(3)": (3, _one_of(spin, (3,), (5,), (3, 3), (7,), (3, 5))),
+    "SU(2)": (2, _one_of(spin, (4,), (3, 4), (8,))),
+    "SO(2)xSU(2)": (1, _one_of(product, ((1, 2), (0, 3)), ((1, 2), (0, 4)), ((1, 6),))),
+    "T^2xSU(2)": (1, _one_of(product, ((1, 0, 2), (0, 1, 2), (0, 0, 3)))),
+}
+_TURNS = [group for group, (share, _) in EVERY_GROUP.items() for _ in range(share)]
+
+
+def recorded_orbit(seed, run):
+    """An orbit as a user has it: under an affine map, with spare dimensions and noise.
+
+    Returns its group, its case, the points, the true representation and the noise. A plane's
+    circle has radius 1 before the map, which is Gaussian or stretches each axis by 1/2 to 2.
+    """
+    rng, group = np.random.default_rng([seed, run]), _TURNS[run % len(_TURNS)]
+    case = EVERY_GROUP[group][1](rng, round(40 * 50 ** rng.random()))
+    points, truth = case.make(rng)
+    dim = points.shape[1]
+    width, noise = dim + rng.integers(11), max(rng.uniform(-0.03, 0.3), 0.0)
+    matrix = rng.normal(size=(dim, width))
+    if rng.random() < 0.5:
+        matrix = 2 ** rng.uniform(-1, 1, (dim, 1)) * np.linalg.qr(matrix.T)[0].T
+    points = (dim / 2) ** 0.5 * points @ matrix + 5 * rng.normal(size=width)
+    return group, case, points + noise * rng.normal(size=points.shape), truth, noise

@@ -1,5 +1,7 @@
 """Imitations of recorded data with a known angle, and clouds with no loop. No torchlie here."""
 
+from functools import cache
+
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
@@ -161,6 +163,35 @@ def _clusters(rng, count, width):
     )
 
 
+def _touching_clusters(rng, count, width):
+    """2 to 10 Gaussians of unequal sizes and shapes, whose centres are 3 to 12 deviations apart."""
+    number = rng.choice([2, 2, 3, 3, 4, 5, 6, 7, 8, 9, 10])
+    centres = rng.normal(size=(number, width)) * rng.uniform(3, 12) / np.sqrt(2 * width)
+    chosen = rng.choice(number, count, p=rng.dirichlet(np.full(number, 6)))
+    points = _blob(rng, count, width)
+    if rng.random() < 0.5:
+        for cluster in range(number):
+            points[chosen == cluster] = points[chosen == cluster][:, rng.permutation(width)]
+    return centres[chosen] + points
+
+
+@cache
+def _classes(name):
+    from sklearn import datasets
+
+    return getattr(datasets, f"load_{name}")(return_X_y=True)
+
+
+def _real_classes(rng, count, width):
+    """Some classes of a data set in scikit-learn: as given, standardised, or in few components."""
+    points, labels = _classes(rng.choice(["digits"] * 7 + ["iris", "wine", "breast_cancer"]))
+    number = min(rng.choice([2, 2, 2, 3, 3, 4, 6, 10]), labels.max() + 1)
+    points = points[np.isin(labels, rng.choice(labels.max() + 1, number, replace=False))]
+    points = rng.permutation(points)[:count]
+    points = (points - points.mean(0)) / (points.std(0) + 1e-9 if rng.random() < 0.3 else 1)
+    return points @ np.linalg.svd(points, full_matrices=False)[2][: max(width, 5)].T
+
+
 def _branches(rng, count, width):
     steps = rng.normal(size=(rng.integers(3, 7), min(width, 6))) / np.sqrt(min(width, 6))
     starts = np.zeros_like(steps)
@@ -208,6 +239,8 @@ NO_LOOP = {
     "heavy tails": _heavy_tails,
     "squares and cubes": _square,
     "clusters": _clusters,
+    "touching clusters": _touching_clusters,
+    "real classes": _real_classes,
     "branches": _branches,
     "random walks": _walk,
     "counts": _counts,

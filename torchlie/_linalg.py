@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+# Among float32 numbers of about 1 that took a few steps to compute, less than this is rounding.
+ROUNDING = 1e-5
 # Other devices, such as MPS, lack some of these. The matrices are small, and go to the CPU.
 _HAVE_SOLVERS = ("cpu", "cuda")
 # CUDA's eigh fails past about 32,000 matrices in a call.

@@ -169,6 +169,52 @@ def test_a_smaller_torus_that_winds_through_a_noisy_one_is_not_believed():
     assert cases.TORI[5].matches(detect(points), truth)
 
 
+@pytest.mark.parametrize("spare", [2, 3, 4])
+def test_directions_of_noise_earn_no_larger_group(spare):
+    rng = np.random.default_rng([24, spare])
+    circles = [orbits.torus_orbit(rng, [1, 2], 200) for _ in range(4)]
+    clouds = [orbits.embedded(points * [2, 1, 1, 1], rng, 4 + spare, 0.06) for points in circles]
+    for fit in detect_batch(clouds):
+        assert (fit.verdict, fit.group, fit.representation) == ("orbit", "SO(2)", (1, 2))
+        assert fit.p_value < 1e-4
+
+
+def test_a_weak_circle_in_noise_earns_its_place():
+    rng = np.random.default_rng(25)
+    torus = orbits.torus_points(np.eye(2), rng.uniform(0, 2 * np.pi, (500, 2))) * [1, 1, 0.25, 0.25]
+    fit = detect(orbits.embedded(torus, rng, 9, 0.04))
+    assert (fit.verdict, fit.group) == ("orbit", "T^2")
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_torus_with_one_relation_between_its_planes_is_not_the_whole_one(seed):
+    rng, weights = np.random.default_rng([26, seed]), [[1, 0, 0, 1], [0, 1, 0, 2], [0, 0, 1, -2]]
+    points = orbits.embedded(orbits.torus_orbit(rng, weights, 150), rng, 12, 0.02)
+    fit = detect(points, ["T^3", "T^4"])
+    assert orbits.same_torus(fit.representation, weights)
+
+
+def test_a_circle_that_winds_through_a_product_is_not_believed():
+    rng = np.random.default_rng(27)
+    points = cases.product(((1, 0, 2), (0, 1, 2), (0, 0, 3)), 600).make(rng)[0]
+    assert detect(points + 0.02 * rng.normal(size=points.shape), "SO(2)xSU(2)").verdict == "none"
+
+
+@pytest.mark.parametrize("run", [9, 12])
+def test_half_of_su2_is_no_orbit_where_its_sheets_pass_close(run):
+    rng = np.random.default_rng([600, run])
+    points = cases.HALVES[4].make(rng)[0]
+    fit = detect(points + 0.02 * rng.normal(size=points.shape), "SU(2)")
+    assert (fit.verdict, fit.representation) == ("approximate", (3, 5))
+
+
+def test_the_default_call_on_recorded_orbits():
+    for run in range(0, 18, 2):
+        _, case, points, truth, _ = cases.recorded_orbit(28, run)
+        fit = detect(points)
+        assert fit.verdict != "orbit" or (case.matches(fit, truth, True) and fit.p_value < 1e-4)
+
+
 def test_orbits_of_points_with_an_axis():
     axes = orbits.frames(np.random.default_rng(18), 1, 3, 500)[:, 0]
     for points, sizes in [(axes, (3,)), ((axes[:, None] * axes[..., None]).reshape(-1, 9), (5,))]:
@@ -214,6 +260,8 @@ def test_max_weight_is_obeyed():
     fit = detect(points, "SO(2)", max_weight=4)
     assert fit.verdict == "none"
     assert max(fit.representation) <= 4
+    with pytest.raises(ValueError, match="max_weight to be at most 4096, got 100000"):
+        detect(points, max_weight=100_000)
 
 
 @pytest.mark.parametrize(

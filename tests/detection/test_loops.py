@@ -220,6 +220,29 @@ def test_clouds_with_no_loop(kind):
         assert fit.verdict == "none" or (kind == "arcs" and fit.coverage < 0.85)
 
 
+def test_two_classes_of_digits_are_no_loop():
+    from sklearn.datasets import load_digits
+
+    points, digit = load_digits(return_X_y=True)
+    pairs = [points[np.isin(digit, pair)] for pair in [(0, 4), (1, 9), (2, 5), (4, 9), (6, 9)]]
+    assert {fit.verdict for fit in detect_batch(pairs, "SO(2)")} == {"none"}
+
+
+@pytest.mark.parametrize("side", [5, 10, 18])
+def test_a_grid_is_no_loop(side):
+    assert detect(np.indices((side, side)).reshape(2, -1).T * [1, 1.3], "SO(2)").verdict == "none"
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_object_with_two_like_sides_goes_round_once(seed):
+    # Half a turn changes only the odd harmonics, which have under 1% of the variance.
+    rng, angles = np.random.default_rng([60, seed]), np.arange(72) * loops.TURN / 72
+    weights = np.arange(1, 13)
+    sizes = np.repeat(np.where(weights % 2, 0.04, 1) / weights**0.5, 2)
+    points = orbits.embedded(orbits.torus_points(weights, angles[:, None]) * sizes, rng, 200, 1e-4)
+    assert loops.angle_error(detect(points, "SO(2)").coordinates(points).numpy(), angles) < 2
+
+
 def test_a_short_walk_in_a_wide_space_is_no_half_orbit():
     # Its principal components are the cosines of half a turn.
     walks = np.random.default_rng(51).normal(size=(12, 20, 512)).cumsum(1)

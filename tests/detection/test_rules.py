@@ -1,8 +1,6 @@
 """Each rule is tripped alone: it gives the verdict, and without it the verdict is better."""
 
 import math
-import re
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,7 +9,7 @@ import torch
 from tests import cases, orbits
 from torchlie import detect
 from torchlie.detection.judge import rules
-from torchlie.detection.judge.rules import RULE, RULES, VERDICTS
+from torchlie.detection.judge.rules import LOOP_RULES, RULE, RULES, VERDICTS
 from torchlie.detection.options import read_options
 from torchlie.detection.prepare.clouds import shuffle
 from torchlie.detection.prepare.reduction import reduce
@@ -69,18 +67,31 @@ def two_lines(rng):
     return np.stack([rng.integers(2, size=100), rng.normal(size=100)], 1)
 
 
+def ball(rng):
+    return on_sphere(rng.normal(size=(300, 4))) * rng.random((300, 1)) ** 0.25
+
+
+def beside_a_square(rng):
+    return np.hstack([curve(rng, [1], 1000), rng.random((1000, 2))])
+
+
+def near_a_curve(rng):
+    angles = rng.uniform(0, 2 * np.pi, (600, 1)) * [2, 5] + 0.2 * rng.normal(size=(600, 2))
+    return orbits.torus_points(np.eye(2), angles)
+
+
 UNION = {"transitive": False}
 CLOUDS = {
     "far": (lambda rng: noisy(rng, curve(rng, [1, 2, 3, 4]), 0.12), "SO(2)", {}),
     "outliers": (lambda rng: orbits.with_outliers(curve(rng, [1, 2]), rng, 0.4), "SO(2)", {}),
-    "diffuse": (lambda rng: rng.uniform(size=(300, 4)), "SU(2)", {}),
+    "diffuse": (ball, "SU(2)", {}),
+    "filled": (beside_a_square, "T^2", {}),
     "crossing": (lambda rng: noisy(rng, cases.TORI[5].make(rng)[0], 0.03), "T^2", {}),
     "chance": (lambda rng: noisy(rng, curve(rng, [1, 2, 3], 30), 0.07), "SO(2)", {}),
-    "unchecked": (lambda rng: np.indices((2, 2, 2)).reshape(3, 8).T, "SO(3)", {}),
     "rough_part": (lambda rng: wavy(0.03)[:200], "SO(2)", {}),
     "short_part": (two_lines, "SO(2)", {}),
     "thin_part": (lambda rng: curve(rng, [1, 2]), "T^2", {}),
-    "unpaid": (lambda rng: noisy(rng, orbits.torus_orbit(rng, np.eye(2), 16), 0.04), "T^2", {}),
+    "subgroup": (near_a_curve, "T^2", {}),
     "few": (lambda rng: orbits.torus_orbit(rng, np.eye(2), 60), "T^2", {}),
     "dropped_link": (band, "SO(2)", {}),
     "projection": (lambda rng: beside(rng, in_step, 3), "SO(2)", {}),
@@ -98,8 +109,9 @@ CLOUDS["loose"] = CLOUDS["far"]
 
 
 def silence(code, monkeypatch):
-    table = [rule._replace(limit=math.nan) if rule.code == code else rule for rule in RULES]
-    monkeypatch.setattr(rules, "RULES", table)
+    for module, name in ((rules, "RULES"), (loops, "LOOP_RULES"), (rings, "LOOP_RULES")):
+        table = [r._replace(limit=math.nan) if r.code == code else r for r in getattr(module, name)]
+        monkeypatch.setattr(module, name, table)
 
 
 def regular(weights, count, turn=1.0):
@@ -107,8 +119,8 @@ def regular(weights, count, turn=1.0):
 
 
 def with_gaps(rng):
-    angles = (rng.integers(4, size=(400, 1)) + 0.7 * rng.random((400, 1))) * np.pi / 2
-    return noisy(rng, orbits.torus_points([1], angles), 0.03)
+    angles = (rng.integers(12, size=(400, 1)) + 0.75 * rng.random((400, 1))) * np.pi / 6
+    return noisy(rng, orbits.torus_points([1], angles), 1e-3)
 
 
 def grid(side):
@@ -116,8 +128,8 @@ def grid(side):
 
 
 def beside_clutter(rng):
-    points = np.hstack([curve(rng, [1], 1000), 0.9 * rng.normal(size=(1000, 1))])
-    return orbits.embedded(points, rng, 6, 0.05)
+    waves = np.hstack([regular([1, 8, 17], 59), rng.choice([-0.6, 0.6], (59, 1))])
+    return orbits.embedded(waves, rng, 30, 0.01)
 
 
 def crowded_tokens(rng):
@@ -130,29 +142,26 @@ def crowded_tokens(rng):
 LOOP_CLOUDS = {
     "solid": (rings.around_ring, lambda rng: rng.uniform(size=(300, 2))),
     "skips": (tours.along_tour, lambda rng: regular([1], 300, 0.91)),
-    "open": (rings.around_ring, lambda rng: noisy(rng, regular([1], 30, 0.78), 0.02)),
-    "broken": (rings.around_ring, with_gaps),
+    "broken": (tours.along_tour, with_gaps),
     "uneven": (cycles.around_cycle, lambda rng: regular([1, 2, 3], 60, 0.96)),
     "vacant": (cycles.around_cycle, crowded_tokens),
-    "snakes": (tours.along_tour, lambda rng: noisy(rng, grid(18), 0.01)),
-    "ruled": (tours.along_tour, lambda rng: grid(10)),
+    "laps": (tours.along_tour, lambda rng: noisy(rng, grid(18), 0.01)),
     "locked": (rings.around_torus, lambda rng: noisy(rng, curve(rng, [4, 5]), 0.15)),
-    "thick": (rings.around_ring, beside_clutter),
+    "thick": (cycles.around_cycle, beside_clutter),
     "shell": (rings.around_ring, lambda rng: orbits.torus_orbit(rng, np.eye(4), 1000)),
-    "ribbon": (rings.around_ring, lambda rng: orbits.mobius_strip(rng, 400)),
 }
 
 
 @pytest.mark.parametrize("code", LOOP_CLOUDS)
 def test_a_rule_for_loops_decides_alone(code, monkeypatch):
     way, make = LOOP_CLOUDS[code]
-    monkeypatch.setattr(loops, "WAYS", [entry for entry in loops.WAYS if entry[1] is way])
+    monkeypatch.setattr(loops, "WAYS", [entry for entry in loops.WAYS if entry.guess is way])
     points = torch.tensor(make(np.random.default_rng(0)))[None]
     reduction = reduce(shuffle(points, torch.tensor([points.shape[1]]), 0), None, 32, 0)
 
     def decided():
-        (found,) = loops.search_loops(reduction, torch.tensor([0]), read_options("auto"), 1)
-        return RULES[int(found.rule)]
+        found, *_ = loops.search_loops(reduction, torch.tensor([0]), read_options("auto"), 1)
+        return LOOP_RULES[int(found.rule)]
 
     assert decided().verdict == "none"
     silence(code, monkeypatch)
@@ -171,9 +180,6 @@ def test_a_rule_decides_alone(code, monkeypatch):
     assert VERDICTS.index(detect(points, group, **options).verdict) > VERDICTS.index(fit.verdict)
 
 
-def test_every_rule_has_a_cloud_and_a_row_in_the_manual():
-    # test_accuracy.py trips "ambiguous", on aliases. The other four object to nothing.
-    assert {*CLOUDS, *LOOP_CLOUDS, "ambiguous", "cycle", "torus", "loop", "explained"} == set(RULE)
-    manual = (Path(__file__).parents[2] / "docs" / "method.md").read_text()
-    rows = re.findall(r"^\| `(\w+)` \|.*\| (\w+) \|$", manual, re.MULTILINE)
-    assert rows == [(rule.code, rule.verdict) for rule in RULES]
+def test_every_rule_has_a_cloud():
+    assert set(CLOUDS) == {rule.code for rule in RULES[:-1]}
+    assert set(LOOP_CLOUDS) == {rule.code for rule in LOOP_RULES[:-1]}

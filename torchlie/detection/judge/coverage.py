@@ -1,7 +1,6 @@
 """How much of an orbit the points visit, and whether a part is enough to tell the whole."""
 
 import math
-from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -10,14 +9,14 @@ from torchlie._batch import lengths, masked_median, masked_quantile, take
 from torchlie._linalg import ordered
 from torchlie.detection.judge.grades import angle_gaps, grid_order
 from torchlie.detection.model.orbit import Orbit
-from torchlie.detection.prepare.reduction import points_needed
+from torchlie.detection.prepare.dimensions import points_needed
 from torchlie.liepca.neighbors import nearest
 
 # Places of the orbit from which the reverse Hausdorff distance is sharpened.
 CLIMBERS = 4
-# Uneven sampling alone leaves this share of an orbit looking empty; the second more for each of
-# its dimensions; and the gaps of the third number of points. Past the fourth nothing excuses it.
-_EMPTY, _EMPTY_BY_DIMENSION, _EMPTY_GAPS, _MOST_EMPTY = 0.11, 0.04, 8, 0.3
+# Uneven sampling alone leaves up to the first share of an orbit looking empty, and the second in
+# one gap of a circle. Chance adds the gaps of the third number of points.
+_MOST_EMPTY, _EMPTY, _EMPTY_GAPS = 0.3, 0.11, 8
 # It leaves at most the second share in gaps of this many times the volume of the widest usual one.
 _DEEP, _DEEPLY_EMPTY = 4, 0.012
 # The widest gap between N random angles is seldom more than log N and this many mean gaps.
@@ -31,8 +30,8 @@ _FEWEST_PLACES = 7
 # Even an exact fit counts as this noisy: two short lines are part of a very flat ellipse.
 _LEAST_NOISE = 0.01
 _PAIRED = 256
-# The dimension of a part is read between the distances within which these shares of its pairs lie.
-_PART_PAIRS = 0.02, 0.2
+# A dimension is read between the distances within which these shares of its pairs lie.
+_PAIR_SHARES = 0.02, 0.2
 
 
 def coverage(
@@ -61,8 +60,7 @@ def coverage(
         for factor in (1, _DEEP)
     )
     by_chance = _EMPTY_GAPS / inliers.sum(1)
-    excused = (_EMPTY + _EMPTY_BY_DIMENSION * orbit.dimension + by_chance).clamp_max(_MOST_EMPTY)
-    excess = torch.maximum(uncovered - excused, deep - _DEEPLY_EMPTY - by_chance)
+    excess = torch.maximum(uncovered - _MOST_EMPTY, deep - _DEEPLY_EMPTY - by_chance)
     if group.dimension == 1:
         # Distances saturate between the few points of a winding curve, and its angles do not.
         count = inliers.sum(1)
@@ -83,18 +81,18 @@ def part_statistics(
     """For the rows `asked`: many orbits pass through a few clumps, a short arc or a thin curve."""
     if not len(rows := asked.nonzero()[:, 0]):
         return {}
-    dimension, seen = orbit.dimension, pair_dimensions(feet[rows], inliers[rows], (_PART_PAIRS,))
+    dimension, seen = orbit.dimension, pair_dimension(feet[rows], inliers[rows])
     statistics = {
         "part": torch.ones_like(rms),
-        "part_dimension": torch.ones_like(rms).index_copy(0, rows, seen[:, 0]) / dimension,
+        "part_dimension": torch.ones_like(rms).index_copy(0, rows, seen) / dimension,
         # The bend of a part, from which the rest is inferred, goes with the square of its extent.
         "noise_over_bend": rms.clamp_min(_LEAST_NOISE) / (1 - uncovered) ** (2 / dimension),
     }
     return {name: value.masked_fill(~asked, torch.nan) for name, value in statistics.items()}
 
 
-def pair_dimensions(points: Tensor, mask: Tensor, shares: Sequence[tuple[float, float]]) -> Tensor:
-    """(B, len(shares)): the power of the distance with which the pairs grow between two shares."""
+def pair_dimension(points: Tensor, mask: Tensor) -> Tensor:
+    """(B,): the power of the distance with which the number of pairs within it grows."""
     points, mask = points[:, :_PAIRED], mask[:, :_PAIRED]
     others = torch.ones_like(mask[0, :, None] & mask[0]).triu(1)
     pairs = (mask[:, :, None] & mask[:, None] & others).flatten(1)
@@ -102,7 +100,7 @@ def pair_dimensions(points: Tensor, mask: Tensor, shares: Sequence[tuple[float, 
     squares = points.square().sum(-1, keepdim=True)
     squares = (squares + squares.mT - 2 * points @ points.mT).clamp_min(0).flatten(1)
     squares = ordered(squares.masked_fill(~pairs, torch.inf))
-    levels = torch.tensor(shares, dtype=points.dtype).to(points.device)
-    places = ((pairs.sum(1, keepdim=True) - 1).clamp_min(0) * levels.flatten()).long()
-    logs = squares.gather(1, places).log().unflatten(1, (-1, 2)) / 2
+    levels = torch.tensor(_PAIR_SHARES, dtype=points.dtype).to(points.device)
+    places = ((pairs.sum(1, keepdim=True) - 1).clamp_min(0) * levels).long()
+    logs = squares.gather(1, places).log() / 2
     return (levels.log().diff() / logs.diff())[..., 0]

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchlie import _linalg
 from torchlie._batch import Batch, lengths, masked_mean, masked_median, take
 from torchlie.detection.judge.coverage import coverage, part_statistics
 from torchlie.detection.judge.rules import (
@@ -16,21 +17,22 @@ from torchlie.detection.judge.rules import (
     decide,
 )
 from torchlie.detection.model.orbit import EXACT, Model, Orbit
+from torchlie.detection.model.relations import LARGEST_COEFFICIENT, relations
 from torchlie.detection.model.series import regress
 from torchlie.detection.options import Options
+from torchlie.detection.prepare.dimensions import deviation
 from torchlie.detection.prepare.reduction import View
 from torchlie.liepca.neighbors import nearest
 
 _LOG_NORMAL = math.log(math.tau * math.e) / 2
 # A map that has blown up sends points past the range in which distances are kept.
 _LARGEST_STRETCH = 1e4
-# An outlier is this many deviations into the tail of the noise, this many median distances away,
-# and this many times farther than rounding can move it. It costs this many nats more than a blob's.
-_TAIL, _LEAST_MEDIANS, _LEAST_ROUNDINGS, _OUTLIER_NATS = 5.5, 2.5, 10, 3
-# Nats over the whole cloud that a search gains by choosing the best of its candidates.
-_SEARCH_NATS = 20
-# Nats for each dimension by which a solid with sharp edges, such as a cube, beats a Gaussian.
-_SOLID_NATS = 0.18
+# An outlier is this many deviations into the tail of the noise, and this many times farther than
+# rounding can move it. It costs this many nats more than a point of a blob.
+_TAIL, _LEAST_ROUNDINGS, _OUTLIER_NATS = 5.5, 10, 3
+# The best orbit through a solid cloud saves up to the first number of nats on a Gaussian at each
+# point, and the choice among candidates saves the second over the whole cloud.
+_SOLID_NATS, _SEARCH_NATS = 0.5, 10
 # In sparse samples, wrong orbits fitted as closely as the first, or as the second for each point
 # that the map has for a parameter, but never closer.
 _CHANCE_NOISE, _CHANCE_SLOPE = 0.09, 0.15
@@ -39,6 +41,9 @@ _CHANCE_NOISE, _CHANCE_SLOPE = 0.09, 0.15
 _ENOUGH_FOR_PART = 1.5
 # Products of standardised values are cut off here, or a few points would make the pattern.
 _WILD = 4.0
+# Any finite stretch of a flow that fills a torus obeys some relation with a larger coefficient than
+# the first. A relation is simple if its coefficients sum to at most the second.
+_SHORT_RELATION, _SIMPLE_RELATION = 12, 3
 _PATTERN_POINTS, _CROSSING_POINTS, _STRETCH = 1024, 192, 2.5
 
 
@@ -53,6 +58,9 @@ class Evidence(Batch):
     rms: Tensor  # (B,)
     uncovered: Tensor  # (B,): the share of the orbit with no data near
     log_p: Tensor  # (B,): against a cloud with no hole
+    locked: Tensor  # (B,): whether the points may keep to a subgroup
+    tangential: Tensor  # (B,): the residuals, over what their radial part implies
+    scatter: Tensor  # (B,): of the radius in the least hollow block, over a Gaussian's
     score: Tensor  # (B,): nats for each point; lower is better
     rule: Tensor  # (B,): a position in RULES
     grade: Tensor  # (B,): a position in VERDICTS
@@ -64,9 +72,9 @@ def description_length(model: Model, noise: Tensor, rounding: Tensor) -> Tensor:
     A longer or larger orbit passes closer to anything, and here it pays for that.
     """
     across = model.matrix.shape[-1] - model.orbit.dimension
-    deviation = torch.maximum(noise, rounding.clamp_min(EXACT)) / across.sqrt()
+    each = torch.maximum(noise, rounding.clamp_min(EXACT)) / across.sqrt()
     stretch = torch.linalg.slogdet(model.matrix).logabsdet
-    length = across * (deviation.log() + _LOG_NORMAL) + model.orbit.log_volume - stretch
+    length = across * (each.log() + _LOG_NORMAL) + model.orbit.log_volume - stretch
     length = length.masked_fill(model.matrix.abs().amax((1, 2)) > _LARGEST_STRETCH, torch.inf)
     return length.nan_to_num(torch.inf, torch.inf, torch.inf)
 
@@ -126,26 +134,44 @@ def weigh(model: Model, view: View, options: Options) -> Evidence:
     noisy = rms > exact
     doubted = rms.clamp_min(exact) * shortfall.square()
     # A code, with its map, saves k nats on a cloud's own law with a chance of at most exp(−k).
-    saved = valid.sum(1) * (gaussian - length - _SOLID_NATS * dim) - parameters / 2 * count.log()
+    # A Gaussian has half of the map's parameters too.
+    saved = valid.sum(1) * (gaussian - length - _SOLID_NATS) - parameters / 4 * count.log()
+    log_p = (_SEARCH_NATS - saved).clamp_max(0)
+    # Even an exact fit shows nothing unless a few equations are left to check it.
+    unchecked = count * across + orbit.action.group.dimension < parameters + 3
+    related, relation = _locked(elements[..., : orbit.action.group.circles], inliers)
+    if orbit.action.group.spin:
+        relation = torch.maximum(relation, _lopsided(orbit, elements, inliers))
     statistics = {
         "hausdorff": hausdorff,
-        "outlier_share": outlier_share,
-        "gain": gain - _SEARCH_NATS / count,
+        "outlier_share": outlier_share * shortfall.square(),
+        "log_p": log_p,
         "crossing": _crossing(orbit, feet, residuals, inliers, noisy & (rms < DIRECTED_LIMIT)),
-        "noise_over_chance": noise / _chance_noise(count, dim),
-        "spare_equations": count * across - parameters + orbit.action.group.dimension,
-        "nats_saved": saved,
+        "noise_over_chance": (noise / _chance_noise(count, dim)).masked_fill(unchecked, torch.inf),
         "excess_empty": excess,
         **part_statistics(orbit, feet, inliers, partial, doubted, uncovered),
         "points_to_cover": count / 2**orbit.dimension / (orbit.dimension > 1),
         **(_dropped(view, radii, neighbor, near) if options.dim is None else {}),
         "pattern": pattern,
+        "block_scatter": _block_scatter(orbit, points, inliers),
+        "relation": relation,
         "tangential": noisy * rms / (radial * across.sqrt()),
         "rms": rms,
     }
     # A small orbit with huge residuals is a Gaussian in disguise, and must not win on simplicity.
     score = preference(length, orbit) + view.log_scale + 10 * (rms - LARGEST_NOISE).clamp(0, 0.4)
-    measured = hausdorff, emptiest, median, rms, uncovered, -saved.clamp_min(0), score
+    measured = (
+        hausdorff,
+        emptiest,
+        median,
+        rms,
+        uncovered,
+        log_p,
+        related,
+        statistics["tangential"],
+        statistics["block_scatter"],
+        score,
+    )
     return Evidence(elements, distances, cutoff, *measured, *decide(statistics))
 
 
@@ -161,8 +187,8 @@ def _chance_noise(count: Tensor, dim: int) -> Tensor:
 def _noise_cutoff(distances: Tensor, median: Tensor, valid: Tensor) -> Tensor:
     """Far in the tail of the noise. Norms to the power ⅔ are near normal (Wilson–Hilferty)."""
     quartile = masked_median(distances, valid & (distances <= median[:, None]))
-    deviation = (median ** (2 / 3) - quartile ** (2 / 3)) / 0.674  # a normal's quartile
-    return torch.maximum((median ** (2 / 3) + _TAIL * deviation) ** 1.5, _LEAST_MEDIANS * median)
+    sigma = (median ** (2 / 3) - quartile ** (2 / 3)) / 0.674  # a normal's quartile
+    return (median ** (2 / 3) + _TAIL * sigma) ** 1.5
 
 
 def _pattern(values: Tensor, neighbor: Tensor, mask: Tensor) -> Tensor:
@@ -170,6 +196,38 @@ def _pattern(values: Tensor, neighbor: Tensor, mask: Tensor) -> Tensor:
     own, mask = values[:, : neighbor.shape[1]], mask[:, : neighbor.shape[1]]
     alike = masked_mean((own * take(values, neighbor)).sum(-1), mask)
     return alike / masked_mean(own.square().sum(-1), mask) - 2 / mask.sum(1).sqrt()
+
+
+def _block_scatter(orbit: Orbit, points: Tensor, mask: Tensor) -> Tensor:
+    """How much the radius varies in the least hollow irreducible block, over a Gaussian's."""
+    sizes = orbit.action.sizes
+    block = ((1 / sizes).cumsum(1) - 0.5 / sizes).floor()
+    together = (block[:, :, None] == block[:, None]).to(points.dtype)
+    radii, mask = (together @ points.mT.square()).sqrt(), mask[:, None]
+    # The radius of k normal variables varies by about 1/√(2k) of its mean.
+    return (deviation(radii, mask) / masked_mean(radii, mask) * (2 * sizes).sqrt()).amax(1)
+
+
+def _locked(angles: Tensor, mask: Tensor) -> tuple[Tensor, Tensor]:
+    """Whether angles (B, N, d) obey any relation; and how strongly they obey a short one."""
+    if angles.shape[-1] not in LARGEST_COEFFICIENT:
+        return torch.full_like(mask[:, 0], angles.shape[-1] > 1), mask[:, 0] * 0.0
+    table, excess = relations(angles, mask)
+    strength, best = (excess * (table.abs().amax(1) <= _SHORT_RELATION)).max(1)
+    # Uneven sampling also makes phases agree, and best in the simplest relations.
+    simple = table[best].abs().sum(1) <= _SIMPLE_RELATION
+    return excess.amax(1) > 0, torch.where(simple, strength, strength.sign())
+
+
+def _lopsided(orbit: Orbit, elements: Tensor, mask: Tensor) -> Tensor:
+    """Twice the norm of the mean rotation, beyond chance: 1 on half of SO(3).
+
+    Where an orbit's sheets pass closer than its points are, such a half leaves no hole in space.
+    """
+    turns, count = elements[..., -4:].nan_to_num() * mask[..., None], mask.sum(1)
+    moments = _linalg.eigvalsh(turns.mT @ turns / count[:, None, None].clamp_min(1))
+    norm = moments[:, 2:].sum(1) - moments[:, :2].sum(1)
+    return 2 * (norm - 3 / count.sqrt()) * (orbit.dimension == orbit.action.group.dimension)
 
 
 def _dropped(view: View, radii: Tensor, neighbor: Tensor, mask: Tensor) -> dict[str, Tensor]:
@@ -197,11 +255,12 @@ def _dropped(view: View, radii: Tensor, neighbor: Tensor, mask: Tensor) -> dict[
 def _crossing(orbit: Orbit, feet: Tensor, residuals: Tensor, mask: Tensor, asked: Tensor) -> Tensor:
     """In the rows `asked`, the share of points that a stretched residual takes to other turns."""
     rows, shares = asked.nonzero()[:, 0], torch.zeros_like(feet[:, 0, 0])
-    if len(rows) == 0 or orbit.action.group.spin:  # Sheets of SU(2) can nearly coincide by nature.
+    if len(rows) == 0 or not orbit.action.group.circles:
         return shares
-    few = (rows, slice(0, _CROSSING_POINTS))
-    orbit, stretched = orbit[rows], _STRETCH * residuals[few]
+    few, orbit = (rows, slice(0, _CROSSING_POINTS)), orbit[rows]
+    # Only in the planes: sheets of SU(2) can nearly coincide by nature.
+    stretched = _STRETCH * residuals[few] * (orbit.action.sizes == 2)[:, None]
     moved = feet[few] + stretched
     after = orbit.distances(orbit.locate(moved), moved)
-    nearer = after.square() < 0.999 * stretched.square().sum(-1)  # by more than rounding
+    nearer = after.square() < 0.999 * stretched.square().sum(-1) - EXACT**2  # by more than rounding
     return shares.index_copy(0, rows, masked_mean(nearer.float(), mask[few]))

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchlie._batch import masked_mean
+from torchlie._batch import masked_mean, take
 from torchlie._linalg import ordered
 from torchlie.detection.model.series import by_plane
 
@@ -40,6 +40,22 @@ def grid_order(angles: Tensor, mask: Tensor) -> Tensor:
     turned = angles * order[:, None]
     length = torch.hypot(masked_mean(turned.cos(), mask), masked_mean(turned.sin(), mask))
     return order * ((length > _ON_GRID) & (order >= _FEWEST_PLACES))
+
+
+def weakest_cut(angles: Tensor, neighbors: Tensor) -> Tensor:
+    """The fewest edges to neighbours (B, N, k) that cross one angle (B, N), over the mean number.
+
+    Uneven sampling of a loop hardly changes how many cross. Between clusters, few do.
+    """
+    angles = angles.remainder(math.tau)
+    position = angles.argsort(1).argsort(1)
+    own, other = position[..., None].expand_as(neighbors), take(position, neighbors)
+    forward = (take(angles, neighbors) - angles[..., None]).remainder(math.tau) < math.pi
+    start, end = (torch.where(forward, *ends).flatten(1) for ends in ((own, other), (other, own)))
+    ones = torch.ones_like(start, dtype=angles.dtype)
+    changes = torch.zeros_like(angles).scatter_add(1, start, ones).scatter_add(1, end, -ones)
+    crossing = changes.cumsum(1) + (end < start).sum(1, keepdim=True)
+    return crossing.amin(1) / crossing.mean(1)
 
 
 def visited(angles: Tensor) -> Tensor:

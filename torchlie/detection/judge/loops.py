@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchlie import _linalg
 from torchlie._batch import Batch, masked_quantile, repeat_rows, take
-from torchlie.detection.judge.grades import angle_gaps, visited
+from torchlie.detection.judge.grades import visited, weakest_cut
 from torchlie.detection.model.series import (
     Regression,
     angle_of,
@@ -27,10 +27,9 @@ _WITNESSES, _DEPENDENT = 100, 20
 # Phases that obey a relation with coefficients up to this lie on a curve of the torus.
 _RELATIONS = 8
 _SECTORS, _POINTS_BY_SECTOR = 8, 24
-# A coordinate of a circle has kurtosis 1.5, of a strip 1.8, and of Gaussian noise 3.
-_FLAT = 2.4
-# A further circle beside two of its size would leave less than this explained.
-_MOSTLY = 0.7
+# The weakest cut of a noisy ring has over this share of the usual edges; one between clusters
+# that touch has under half as much.
+_LINKED = 1 / 3
 _POINTS_BY_BEND, _MOST_BENDS = 40, 4
 # A harmonic is kept if it has this many times the power that noise gives it, and the second
 # more over the number of dimensions that the noise fills.
@@ -47,7 +46,9 @@ def log_binomial_tail(count: Tensor, size: int, chance: float) -> Tensor:
     return logs.flip(0).logcumsumexp(0).flip(0).float().to(count.device)[count]
 
 
-def ring_statistics(points: Tensor, angles: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
+def ring_statistics(
+    points: Tensor, angles: Tensor, neighbors: Tensor
+) -> tuple[Tensor, dict[str, Tensor]]:
     """How hollow and how closed the cloud is in the plane of each of its angles (B, N, d).
 
     Each point is seen in the plane that the others give. Also returns its angles there.
@@ -68,16 +69,13 @@ def ring_statistics(points: Tensor, angles: Tensor) -> tuple[Tensor, dict[str, T
     everyone = torch.ones_like(radii, dtype=torch.bool)
     inside = 1 - radii / masked_quantile(radii, everyone, 0.5)[..., None].clamp_min(1e-12)
     depth = inside.clamp_min(0).square().mean(-1).sqrt().amax(1)
-    gaps = (
-        angle_gaps(angles.mT.flatten(0, 1), everyone.flatten(0, 1)).reshape(radii.shape) / math.tau
-    )
     witnesses = size if circles > 1 else min(size, _WITNESSES + size / _DEPENDENT)
     deviations = (_DEPTH_BY_CHANCE - depth) / _DEPTH_SCATTER * witnesses**0.5
-    statistics = {
-        "log_p": torch.special.log_ndtr(-deviations.cpu()).to(depth.device),
-        "widest_gap": gaps.amax((1, 2)),
-        "coverage": visited(angles),
-    }
+    # Clusters are hollow in any view that parts them. A ring is only as sure as its weakest link.
+    few = angles[:, : neighbors.shape[1]].mT.flatten(0, 1)
+    link = weakest_cut(few, repeat_rows(neighbors, circles)).reshape(-1, circles).amin(1)
+    log_p = torch.special.log_ndtr(-deviations.cpu()).to(depth.device)
+    statistics = {"log_p": log_p * (link / _LINKED).clamp_max(1), "coverage": visited(angles)}
     if circles > 1:
         mean = waves(angles, frequencies(circles, _RELATIONS, angles)[:, circles:]).mean(1)
         statistics["locked"] = by_plane(mean.square()).amax(1).sqrt()
@@ -121,29 +119,23 @@ def fit_series(
 
 
 def length_scatter(fitted: Regression) -> Tensor:
-    """The variance of the residuals' squared lengths, over that of Gaussian noise; NaN if small."""
+    """The variance of the residuals' squared lengths, over that of Gaussian noise."""
     left = fitted.residuals
     gaussian = 2 * (left.mT @ left / left.shape[1]).square().sum((1, 2))
-    scatter = left.square().sum(-1).var(1) / gaussian
-    return scatter.masked_fill(fitted.explained > _MOSTLY, torch.nan)
+    return left.square().sum(-1).var(1) / gaussian
 
 
-def leftover_statistics(fitted: Regression, angles: Tensor) -> dict[str, Tensor]:
+def thickness(fitted: Regression, angles: Tensor) -> Tensor:
     """The variance left in one direction, sector by sector, over the series' for one circle.
 
-    Noise spreads over many directions. A sheet or a further circle takes one or two, and has edges.
+    Noise spreads over many directions. A sheet or a further circle takes one or two.
     """
     size, circles = angles.shape[1:]
     sectors = max(1, min(_SECTORS, size // _POINTS_BY_SECTOR))
     order = angles[..., 0].remainder(math.tau).argsort(1)[:, : size - size % sectors]
     left = take(fitted.residuals, order).unflatten(1, (sectors, -1)).nan_to_num(0.0, 0.0, 0.0)
     each, width = left.shape[2:]
-    variances, axes = _linalg.eigh(left.mT @ left / each)
+    variances = _linalg.eigvalsh(left.mT @ left / each)
     # Even noise has a largest variance of this many times the mean (Marchenko and Pastur).
     by_chance = variances[..., :-1].mean(-1) * (1 + (width / each) ** 0.5) ** 2
-    thickness = (
-        circles * (variances[..., -1] - by_chance).mean(1) / fitted.explained.clamp_min(1e-6)
-    )
-    along = (left @ axes[..., -1:])[..., 0].square()
-    kurtosis = (along.square().mean(-1) / along.mean(-1).square()).mean(1)
-    return {"thickness": thickness, "flat_thickness": thickness * (kurtosis < _FLAT)}
+    return circles * (variances[..., -1] - by_chance).mean(1) / fitted.explained.clamp_min(1e-6)

@@ -1,4 +1,4 @@
-"""The verdict: one ordered table of limits on statistics. docs/method.md mirrors it.
+"""The verdict: ordered tables of limits on statistics, one for orbits and one for loops.
 
 Limits beyond the paper's were set on synthetic clouds, with other seeds than the benchmarks'.
 """
@@ -21,6 +21,11 @@ PATTERN_LIMIT = 0.2
 LARGEST_NOISE = 0.27
 # Nats over the whole cloud that rule out a rival: odds of 150 to 1.
 DECISIVE = 5.0
+# No orbit and no loop is believed with a larger p-value. Of 1500 simulated clouds with no loop,
+# five passed the other rules with p from this to ten times as much.
+SIGNIFICANT = 1e-4
+# Beside a loop, a Möbius strip has a third of the loop's variance in one direction.
+THICKEST = 0.3
 
 
 class Rule(NamedTuple):
@@ -40,9 +45,6 @@ _EMPTY = "the points lie near an orbit, but leave about {uncovered:.0%} of it em
 _PART = _EMPTY + ", and the rest is too little to tell that orbit from others"
 _DROPPED = "only the leading {dim} components follow the orbit, and the others are not just noise"
 _MISFIT = "the points stay near the orbit, but what is left over is not just noise"
-_OPEN = "they do not close up"
-_NO_CYCLE = "they take no equal steps"
-_FILLED = "they spread in more directions than along it"
 _DROPPED_RULES = ("dropped_pattern", "dropped_link", "dropped_circle")
 
 # fmt: off
@@ -53,77 +55,73 @@ RULES = (
     # The noise is read off the median, which means little once more points than this are astray.
     Rule("outliers", NONE, "outlier_share", gt, 0.25,
          "more than a quarter of the points are off the closest orbit"),
-    # The best orbit through a blob saves up to this many nats for each point.
-    Rule("diffuse", NONE, "gain", lt, 0.5,
-         "the closest orbit describes the points hardly better than a Gaussian blob"),
+    Rule("diffuse", NONE, "log_p", gt, math.log(SIGNIFICANT),
+         "the closest orbit describes the points hardly better than a solid cloud does"),
+    # A cube's radii vary 0.7 times as much as a Gaussian's.
+    Rule("filled", NONE, "block_scatter", gt, 0.65,
+         "in some directions the points are a solid cloud, where the closest orbit is hollow"),
     # Where residuals fill the space between the turns in even one direction, 60% of them cross.
-    Rule("crossing", NONE, "crossing", gt, 0.45,
+    Rule("crossing", NONE, "crossing", gt, 0.3,
          "the closest orbit winds so tightly that the points fill the space between its turns"),
     Rule("chance", NONE, "noise_over_chance", gt, 1, _CHANCE),
-    # An exact fit shows nothing unless a few equations are left to check it.
-    Rule("unchecked", NONE, "spare_equations", lt, 3, _CHANCE),
     Rule("rough_part", NONE, "part", gt, 0, _PART,
          given=("pattern", "tangential", *_DROPPED_RULES)),
     # At this, a half circle may have noise of 0.06, and no part may be under a fifth of a circle.
     Rule("short_part", NONE, "noise_over_bend", gt, 0.25, _PART),
     # Clusters, or a curve on a surface, give about 0.5; a part of the orbit itself nearly 1.
     Rule("thin_part", NONE, "part_dimension", lt, 0.7, _PART),
-    # Points that do not cover an orbit speak for it only by how closely it fits them.
-    Rule("unpaid", NONE, "nats_saved", lt, 0, _CHANCE, given=("few", "holes")),
     # A narrow cloud has no room for clutter: what it has beside the orbit belongs to its shape.
     Rule("projection", NONE, "narrow", gt, 0, _DROPPED, given=_DROPPED_RULES),
     # Of moved points, 1% stray by the definition of straying, and a few more at the cloud's edges.
     Rule("moved", NONE, "stray", gt, 0.15, "the closest action moves the points off the cloud"),
     Rule("any_action", NONE, "blob_stray", lt, 0.15,
          "the cloud is so round or so sparse that any rotation seems to preserve it"),
-    # Of 1500 simulated clouds with no loop, five passed the other rules with p from this to 1e-3.
-    Rule("solid", NONE, "log_p", gt, math.log(1e-4), "they have no hole beyond what chance gives"),
-    # An arc closes with a step that passes as many points as the arc lacks.
-    Rule("skips", NONE, "skipped", gt, 1, _OPEN),
-    # Three quarters of a circle leave 0.2 or more, as seen from their centre or by their length.
-    Rule("open", NONE, "widest_gap", gt, 0.15, _OPEN),
-    # Clusters and branches that happen to stand in a ring leave several smaller gaps.
-    Rule("broken", NONE, "coverage", lt, 0.9, _OPEN),
-    # A symmetry takes equal steps. Sheets and arcs in a cyclic order have one over 1.6 of the mean.
-    Rule("uneven", NONE, "uneven_steps", gt, 1.6, _NO_CYCLE),
-    # On a smooth cloud, several points compete for one place.
-    Rule("vacant", NONE, "filled_places", lt, 0.95, _NO_CYCLE),
-    # Two close stretches make up to 3, a tangled curve 5, and a grid one for each row.
-    Rule("snakes", NONE, "stretches", gt, 5, _FILLED),
-    # A tour along the rows of a small grid, as of counts, goes exactly straight most of the way.
-    Rule("ruled", NONE, "straight_share", gt, 0.5, _FILLED),
-    # Uneven occupancy correlates the phases of a torus by up to 0.16.
-    Rule("locked", NONE, "locked", gt, 0.2, "their two angles turn together"),
-    # Several more circles give over 0.6, and a Möbius strip 0.33.
-    Rule("thick", NONE, "thickness", gt, 0.6, _FILLED),
-    # Further circles keep the residuals at one length. Gaussian noise gives 1, and uniform 0.4.
-    Rule("shell", NONE, "length_scatter", lt, 0.5, _FILLED),
-    Rule("ribbon", NONE, "flat_thickness", gt, 0.15, _FILLED),
-    Rule("ambiguous", APPROXIMATE, "lead", lt, DECISIVE,
-         "the points cannot tell {own} from {rivals[0].representation}"),
-    Rule("cycle", APPROXIMATE, "filled_places", gt, 0,
-         "the points form a finite cycle, in which a few frequencies hold most of the variance"),
-    Rule("torus", APPROXIMATE, "locked", lt, 1, "the points form a noisy torus, and no more"),
-    Rule("loop", APPROXIMATE, "log_p", lt, 1,
-         "the points form a loop, and no more: every closed curve is near an orbit of SO(2)"),
     Rule("holes", APPROXIMATE, "excess_empty", gt, 0, _EMPTY),
-    # 100 points on a surface, 200 in a volume: a cycle of a smaller group can lie on it exactly.
-    Rule("few", APPROXIMATE, "points_to_cover", lt, 25,
-         "the points lie on an orbit of this group, but are too few to cover it"),
     Rule("dropped_pattern", APPROXIMATE, "dropped_pattern", gt, PATTERN_LIMIT, _DROPPED),
     Rule("dropped_link", APPROXIMATE, "dropped_link", gt, PATTERN_LIMIT, _DROPPED),
     # A coordinate of a circle has kurtosis 1.5, uniform noise 1.8 and Gaussian noise 3.
     Rule("dropped_circle", APPROXIMATE, "dropped_kurtosis", lt, 1.7, _DROPPED),
     Rule("pattern", APPROXIMATE, "pattern", gt, PATTERN_LIMIT, _MISFIT),
     # Noise has a radial part (1). The distance between two orbits on one sphere has none.
-    Rule("tangential", APPROXIMATE, "tangential", gt, 3, _MISFIT),
+    Rule("tangential", APPROXIMATE, "tangential", gt, 2, _MISFIT),
     Rule("loose", APPROXIMATE, "rms", gt, LARGEST_NOISE, _MISFIT),
+    # Sampling that is 7 times as dense on one side as on the other gives 0.45.
+    Rule("subgroup", APPROXIMATE, "relation", gt, 0.5,
+         "the points lie on an orbit of this group, but may keep to that of a subgroup"),
+    # 100 points on a surface, 200 in a volume: a cycle of a smaller group can lie on it exactly.
+    Rule("few", APPROXIMATE, "points_to_cover", lt, 25,
+         "the points lie on an orbit of this group, but are too few to cover it"),
     Rule("strays", APPROXIMATE, "stray", gt, 0.06, _MISFIT),
     Rule("explained", ORBIT, "", gt, 0,
          "the points cover the orbit, and what is left over is noise or rounding"),
 )
+
+_OPEN = "they do not close up"
+_NO_CYCLE = "they take no equal steps"
+_FILLED = "they spread in more directions than along it"
+
+LOOP_RULES = (
+    Rule("thick", NONE, "thickness", gt, THICKEST, _FILLED),
+    Rule("solid", NONE, "log_p", gt, math.log(SIGNIFICANT),
+         "they surround no hole beyond what chance gives"),
+    # An arc closes with a step that passes as many points as the arc lacks.
+    Rule("skips", NONE, "skipped", gt, 1, _OPEN),
+    # Clusters and branches that happen to stand in a ring leave gaps.
+    Rule("broken", NONE, "coverage", lt, 0.9, _OPEN),
+    # A symmetry takes equal steps. Sheets and arcs in a cyclic order have one over 1.6 of the mean.
+    Rule("uneven", NONE, "uneven_steps", gt, 1.6, _NO_CYCLE),
+    # On a smooth cloud, several points compete for one place.
+    Rule("vacant", NONE, "filled_places", lt, 0.95, _NO_CYCLE),
+    # Two close stretches make up to 3, a tangled curve 5, and a grid or a track one for each lap.
+    Rule("laps", NONE, "stretches", gt, 5, _FILLED),
+    # Uneven occupancy correlates the phases of a torus by up to 0.16.
+    Rule("locked", NONE, "locked", gt, 0.2, "their two angles turn together"),
+    # Further circles keep the residuals at one length. Gaussian noise gives 1, and uniform 0.4.
+    Rule("shell", NONE, "length_scatter", lt, 0.5, _FILLED),
+    Rule("believed", APPROXIMATE, "", gt, 0, ""),
+)
 # fmt: on
-RULE = {rule.code: rule for rule in RULES}
+RULE = {rule.code: rule for rule in RULES + LOOP_RULES}
 
 
 def decide(

@@ -19,8 +19,6 @@ _STILL = 0.03
 # Newton's method converges from a grid of about this spacing.
 _SPACING = 0.75
 _GRID_SIZES = (128, 8192)
-# No further step brings a point nearer than this, in float32.
-_ARRIVED = 1e-5
 _RESTARTS = 6
 _SHEETS = 96
 
@@ -140,7 +138,7 @@ class Orbit(Batch):
             return self.slide(self._phase_starts(points), points, steps)
         elements = self.slide(self._grid_starts(points, 1)[:, :, 0], points, 2)
         for step in range(steps - 1):
-            if step and self.distances(elements, points).max() < _ARRIVED:
+            if step and self.distances(elements, points).max() < _linalg.ROUNDING:
                 break
             elements = self.slide(self.hop(elements, points, self.sheets), points, 2)
         return elements

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchlie._batch import dot, identity, lengths, lift, masked_median, slices, solve_positive
+from torchlie._linalg import ROUNDING
 from torchlie.detection.model.orbit import Model, Orbit
 from torchlie.liepca.spectral import inverse_root
 
@@ -14,7 +15,6 @@ _TUKEY = 6.0
 _STEPS = 3
 # A round that shrinks the median distance by less than this factor is the last.
 _PROGRESS = 0.9
-_CONVERGED = 2e-5
 # A model that stays this far from some of the points is not worth fitting to all.
 _HOPELESS = 0.3
 # Within a round, so is a step that changes it by less than this share, or leaves only rounding.
@@ -39,7 +39,7 @@ def refine(
         kept = usable.nonzero()[:, 0]
         model = model.put(rows[kept], active.subset(kept))
         unseen = valid[:, count or valid.shape[1] :].any(1) & (after < _HOPELESS)
-        improving = (unseen | (after < _PROGRESS * before)) & (after > _CONVERGED)
+        improving = (unseen | (after < _PROGRESS * before)) & (after > 2 * ROUNDING)
         if not len(going := (usable & improving).nonzero()[:, 0]):
             break
         rows, active, points, valid = rows[going], active[going], points[going], valid[going]

@@ -1,13 +1,19 @@
-"""Choosing the subspace to search, and whitening the points in it."""
+"""A cloud's principal components, and its points whitened in the leading ones."""
 
 from dataclasses import dataclass, replace
-from typing import TypeVar
 
 import torch
 from torch import Tensor
 
-from torchlie._batch import Batch, masked_mean, masked_median, seeded_normal, take, transform
-from torchlie.detection.options import Options
+from torchlie._batch import (
+    Batch,
+    identity,
+    masked_mean,
+    masked_median,
+    seeded_normal,
+    take,
+    transform,
+)
 from torchlie.detection.prepare.blobs import SEEN, is_blob
 from torchlie.detection.prepare.clouds import Clouds, widest_dtype
 from torchlie.liepca.neighbors import nearest
@@ -16,19 +22,10 @@ from torchlie.liepca.spectral import inverse_root
 
 # Larger clouds are searched on this many points, and then scored in full.
 SAMPLE = 8192
-# Dimensions tried for each cloud.
-_SLOTS = 3
 # Components after the kept ones that are inspected, to tell noise from structure.
 _INSPECTED = 2
-# A drop in variance by this factor may separate an orbit from its noise.
-_GAP = 3.0
-_CLEAR_GAP = 25.0
-# Above this rank, a cloud with no such drop is searched in its leading components.
+# A cloud of a higher rank has room for clutter beside an orbit.
 _WIDE = 32
-_LEADING = (6, 16)
-# Nothing follows the last column, so its drop is unknown: it counts as the first up to this many
-# columns, and as the second beyond, since many columns suggest noise.
-_FEW_COLUMNS, _LAST_GAP = 12, (100.0, 8.0)
 # Likely outliers have this many times the median leverage, or the median distance to neighbours.
 _LEVERAGE, _ISOLATION = 2.5, 4
 # With fewer points than this for each component, every point has high leverage.
@@ -42,8 +39,6 @@ _SKETCH = 64
 _MOST_WIDENED = 64
 # On a CPU, copies of this many values stay in the cache.
 _CPU_VALUES = 1 << 20
-
-Count = TypeVar("Count", int, Tensor)
 
 
 @dataclass(frozen=True)
@@ -90,6 +85,7 @@ class View(Batch):
     log_scale: Tensor  # (B,): of the volume that whitening took out
     wide: Tensor  # (B,): the cloud has dimensions to spare for clutter
     blob: Tensor  # (B,): these components cannot be told from a Gaussian's
+    planes: Tensor  # (B, n + 1, n): the best map yet to planes that see circles, and its offset
 
     @property
     def dim(self) -> int:
@@ -105,7 +101,8 @@ class View(Batch):
 
 @dataclass(frozen=True)
 class Reduction(Batch):
-    sample: Tensor  # (B, S, D), divided by `unit`
+    sample: Tensor  # (B, S, D), less `constants` and divided by `unit`
+    constants: Tensor  # (B, 1, D): the values of the columns that never change, and otherwise 0
     unit: Tensor  # (B,), the largest coordinate, so that squares stay in range in any units
     valid: Tensor
     trusted: Tensor
@@ -127,13 +124,17 @@ class Reduction(Batch):
     @property
     def wide(self) -> Tensor:
         # Points that each bring a new dimension would span more if there were more of them.
-        saturated = (self.rank == self.valid.sum(1) - 1) & (self.rank > _LEADING[1])
+        saturated = (self.rank == self.valid.sum(1) - 1) & (self.rank > SEEN)
         return (self.rank > _WIDE) | saturated
+
+    def restore(self, points: Tensor) -> Tensor:
+        """From the sample's coordinates (B, N, D) to the user's."""
+        return points * self.unit[:, None, None] + self.constants
 
     def chart(self, dim: int) -> Chart:
         unit, parts = self.unit[:, None, None], self.components
         spread = (dim * parts.variances[:, None, :dim]).sqrt()
-        return Chart(parts.mean * unit, parts.axes[..., :dim].contiguous(), spread * unit)
+        return Chart(self.restore(parts.mean), parts.axes[..., :dim].contiguous(), spread * unit)
 
     def view(self, dim: int) -> View:
         parts = self.components
@@ -158,6 +159,7 @@ class Reduction(Batch):
             (dim * variances[:, :dim]).log().sum(1) / 2,
             self.wide,
             self.blob & (dim <= SEEN),
+            identity(dim + 1, white)[:, :dim].repeat(len(white), 1, 1),
         ).cast(torch.float32)
 
 
@@ -165,12 +167,18 @@ def reduce(clouds: Clouds, dim: int | None, largest_dim: int, seed: int) -> Redu
     points, valid = clouds.rows(0, SAMPLE)
     widened = points.element_size() >= (4 if points.shape[-1] <= _MOST_WIDENED else 8)
     sample = points.to(widest_dtype(points.device) if widened else torch.float32)
-    unit = torch.maximum(sample.amax((1, 2)), -sample.amin((1, 2)))
-    sample = sample.div_(unit[:, None, None])  # `rows` has made a copy
+    sample = torch.where(valid[..., None], sample, sample[:, :1])
+    low, high = sample.amin(1, keepdim=True), sample.amax(1, keepdim=True)
+    # A constant column has no rounding error, however large it is.
+    constants = low * (low == high)
+    unit = torch.maximum(high - constants, constants - low).amax((1, 2))
+    sample = sample.sub_(constants).div_(unit[:, None, None])
     count = (dim or max(largest_dim, _WIDE)) + _INSPECTED
     components = principal_components(sample, valid, count, seed)
     precision = torch.finfo(points.dtype).eps
-    reduction = Reduction(sample, unit, valid, valid, components, precision, ~valid[:, 0])
+    reduction = Reduction(
+        sample, constants, unit, valid, valid, components, precision, ~valid[:, 0]
+    )
     return replace(reduction, blob=is_blob(sample, valid, components, reduction.rank))
 
 
@@ -204,48 +212,3 @@ def _isolated(centred: Tensor, valid: Tensor, seed: int) -> Tensor:
     fourth = nearest(points, points[:, :_TRIM_POOL], 4, valid[:, :_TRIM_POOL])[..., -1]
     isolation = torch.linalg.vector_norm(points - take(points, fourth), dim=-1)
     return isolation > _ISOLATION * masked_median(isolation, valid)[:, None]
-
-
-def choose_dims(
-    reduction: Reduction, spanned: list[bool], options: Options, drops_only: bool = False
-) -> Tensor:
-    """Dimensions to try (B, few), likeliest first and 0 for none, among those `spanned`.
-
-    An orbit's span ends at the cloud's rank, or where the variance drops to that of the noise.
-    """
-    variances, rank = reduction.components.variances, reduction.rank[:, None]
-    count, wide = reduction.valid.sum(1, keepdim=True), reduction.wide[:, None]
-    dims = torch.arange(1, variances.shape[1] + 1, device=variances.device)
-    possible = torch.tensor(spanned).to(dims.device) & (dims <= rank)
-    nearest_span = (dims * possible).amax(1, keepdim=True)
-    possible = possible & (points_needed(dims) <= count)
-    if options.dim is not None:
-        strength = (dims == options.dim).to(variances.dtype).expand_as(variances)
-    else:
-        following = torch.nn.functional.pad(variances[:, 1:], (0, 1))
-        gaps = variances / torch.maximum(following, reduction.floor)
-        last = torch.where(dims <= _FEW_COLUMNS, *_LAST_GAP).to(gaps.dtype)
-        gaps = torch.where(dims == reduction.sample.shape[-1], last, gaps)
-        strength = torch.where((gaps >= _GAP) | (dims == rank), gaps, 0.0)
-        # Where no orbit spans the rank, the nearest smaller span at least gives a distance.
-        fallback = (dims == nearest_span) & (dims >= rank - 1)
-        strength = torch.where(fallback & ~wide, strength.clamp_min(1.0), strength)
-        if options.transitive and any(not group.spin for group in options.groups):
-            # A blob only needs a distance to report, and gets the cheapest.
-            leading = torch.where(reduction.blob[:, None], 1 / dims.to(gaps), gaps)
-            leading = leading * (possible & wide & (dims >= _LEADING[0]) & (dims <= _LEADING[1]))
-            best = (leading == leading.amax(1, keepdim=True)) & (leading > 0)
-            strength = torch.where(best, strength.clamp_min(1.0), strength)
-    if drops_only:
-        possible = possible & (strength > 1)
-    strength = torch.nn.functional.pad(strength * possible, (0, _SLOTS))
-    strength, index = strength.sort(dim=1, descending=True, stable=True)
-    # A narrow cloud with too few points is refused, rather than judged by a projection.
-    enough = wide | (points_needed(rank) <= count) | (options.dim is not None)
-    strength = strength * (enough | (strength > _CLEAR_GAP))
-    return ((index + 1) * (strength > 0))[:, :_SLOTS]
-
-
-def points_needed(dim: Count) -> Count:
-    """With fewer points, a linear map can put any cloud on an orbit."""
-    return 2 * dim + 2

@@ -76,7 +76,9 @@ class ByFrames(Proposer):
         first, second, last = _LIMITS if self.group.spin else _LIMITS[:1] * 3
         # Products have several times as many representations.
         first = second if self.group.circles else first
-        return first, second, last * self.takes_last_stage
+        # A large group that nobody asked for would double the time of a "none".
+        unasked = self.options.automatic and self.group.dimension > 3
+        return first, second, 0 if unasked else last
 
     @property
     def quick_dim(self) -> int:

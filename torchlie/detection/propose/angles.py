@@ -14,11 +14,7 @@ from torchlie.liepca.neighbors import nearest
 # Graphs and tours, whose cost is not linear, take this many points.
 GRAPH_POINTS = 400
 _NEIGHBORS = 24
-# Of an edge's weight, between all points: enough to hold a graph of several pieces together.
-_GLUE = 1e-3
 _RING_STARTS, _RING_STEPS = 24, 40
-# Views whose phases agree this well are one.
-_SAME_VIEW = 0.95
 # Directions with less than this share of a loop's variance are not stretched to the others' size.
 _WHITENING_FLOOR = 0.1
 
@@ -61,7 +57,7 @@ class Sample:
         size = neighbors.shape[1]
         edges = 0 * identity(size, self.points).expand(len(neighbors), -1, -1)
         edges = edges.scatter(2, neighbors, 1.0)
-        edges = edges + edges.mT + _GLUE / size
+        edges = edges + edges.mT
         roots = edges.sum(-1, keepdim=True).rsqrt()
         waves = _linalg.eigh(roots * edges * roots.mT).eigenvectors[..., -3:-1] * roots
         return waves / waves.std(1, keepdim=True)
@@ -93,9 +89,7 @@ class Sample:
             # Twice the step to the closest view, since only the radii resist it.
             axes = closest * (2 * 2**0.5 / size) - axes
         views = seen(axes).unflatten(2, (len(spans), starts)).movedim(1, -1)
-        evenness = evenness_of(views)
-        repeated = (likeness(views) > _SAME_VIEW) & (evenness[..., None, :] > evenness[..., None])
-        best = (evenness - repeated.any(-1).float()).topk(keep).indices
+        best = evenness_of(views).topk(keep).indices
         return views.gather(2, best[..., None, None].expand(-1, -1, -1, size, 2))
 
 

@@ -66,11 +66,6 @@ class Proposer(ABC):
         """The largest dimension that it takes on, for each of its stages."""
 
     @property
-    def takes_last_stage(self) -> bool:
-        """Not for a large group that nobody asked for: it would double the time of a "none"."""
-        return not (self.options.automatic and self.group.dimension > 3)
-
-    @property
     def quick_dim(self) -> int:
         """Up to this dimension, an attempt with no hope costs little."""
         return LARGEST_DIM

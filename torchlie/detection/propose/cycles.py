@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchlie._batch import best_rows, chunks, identity, repeat_rows, take
-from torchlie._linalg import ordered
+from torchlie._linalg import ROUNDING, ordered
 from torchlie.detection.judge.grades import angle_gaps
 from torchlie.detection.model.series import angle_of, by_plane, frequencies, waves
 from torchlie.detection.propose.angles import Guess, Sample, evenness_of
@@ -18,17 +18,10 @@ from torchlie.detection.propose.angles import Guess, Sample, evenness_of
 CYCLE_POINTS = 256
 _MOST_COMPONENTS, _MOST_FREQUENCIES, _VIEWS = 20, 8, 4
 _ROUNDS, _BALANCINGS, _MOST_USED = 12, 6, 12
-# A frequency counts for nothing below the first squared correlation, which any order reaches. Past
-# the second, the one that gave the rough order would hold every point in its place.
-_BY_CHANCE, _SUREST = 0.1, 0.97
-# The log odds are scaled down by this, since the other points' places are guesses too.
-_TRUST = 0.5
-# Of the total variance: below this, noise is not whitened up.
-_LEAST_NOISE = 1e-3
 # The mean radius of the best view over its RMS. No cycle was found from under 0.978.
 _LEAST_EVEN = 0.965
-# A few clusters also lie on a ring, but leave gaps of over this share of it and these steps.
-_WIDEST_GAP, _SPARE_STEPS = 0.06, 8
+# A few clusters also lie on a ring, but leave gaps of over this many of a cycle's steps.
+_WIDEST_GAP = 12
 # The odds of so many views stay in the cache.
 _SETTLED_ON_CPU = 8
 
@@ -59,7 +52,7 @@ def around_cycle(sample: Sample) -> Guess | None:
     # The share of each strong frequency's plane that lies in the leading components. For points
     # with any spectrum and no cycle, 1 less that is a Beta variable, and any order may be tried.
     strongest = own[best].topk(min(_MOST_FREQUENCIES, own.shape[1])).indices
-    inside = take(power(sample.white(leading))[best], strongest).clamp_max(1 - 1e-5)
+    inside = take(power(sample.white(leading))[best], strongest).clamp_max(1 - ROUNDING)
     nats = (-size * (1 - inside).log() - 2 * leading).clamp_min(0).sum(1)
     path = take(points, orders[best])
     lengths = torch.linalg.vector_norm(path - path.roll(1, 1), dim=-1)
@@ -76,7 +69,7 @@ def _is_ring(views: Tensor, angles: Tensor) -> Tensor:
     """Whether views (R, N, 2) are hollow and closed enough to give a rough order."""
     gaps = angle_gaps(angles, torch.ones_like(angles, dtype=torch.bool)) / math.tau
     hollow = evenness_of(views) > _LEAST_EVEN
-    return hollow & (gaps.amax(1) < _WIDEST_GAP + _SPARE_STEPS / views.shape[1])
+    return hollow & (gaps.amax(1) < _WIDEST_GAP / views.shape[1])
 
 
 def _settle(points: Tensor, slots: Tensor, basis: Tensor) -> Tensor:
@@ -86,7 +79,7 @@ def _settle(points: Tensor, slots: Tensor, basis: Tensor) -> Tensor:
     """
     size, variances = points.shape[1], points.square().mean(1, keepdim=True)
     # Ridge regression, each point held out: strong clutter then weighs no more than a frequency.
-    noise = ordered(variances)[..., variances.shape[-1] // 2, None] + _LEAST_NOISE
+    noise = ordered(variances)[..., variances.shape[-1] // 2, None] + ROUNDING
     hat = points / (size * (variances + noise)) @ points.mT
     leverage = hat.diagonal(dim1=1, dim2=2)[..., None]
     others = hat * (1 - identity(size, points)) / (1 - leverage)
@@ -99,9 +92,9 @@ def _settle(points: Tensor, slots: Tensor, basis: Tensor) -> Tensor:
         seen = others @ expected
         power = mean_product(seen, seen)
         alike = mean_product(seen, expected).square() / (power * mean_product(expected, expected))
-        alike = (alike.clamp(_BY_CHANCE, _SUREST) - _BY_CHANCE) / (1 - _BY_CHANCE)
+        alike = alike.clamp_max(1 - 1 / size)  # No more can be shown by so few points.
         # The concentration of a von Mises law with that correlation, for each unit of `seen`.
-        weights = 2 * _TRUST * (alike / power).sqrt() / (1 - alike)
+        weights = 2 * (alike / power).sqrt() / (1 - alike)
         weights = repeat_rows(weights.T, 2).T[:, None]
         weights, used = weights.topk(min(2 * _MOST_USED, basis.shape[1]))
         seen = seen.gather(2, used.expand(-1, size, -1)) * weights

@@ -11,7 +11,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchlie._batch import lift
+from torchlie._batch import lift, solve_positive
 from torchlie.detection.judge.evidence import weigh
 from torchlie.detection.model.orbit import Model
 from torchlie.detection.model.series import waves
@@ -24,7 +24,7 @@ from torchlie.groups import Torus
 # Rivals have weights up to this much over the number of planes, and are this many at most.
 _HEADROOM, _MOST_RIVALS = 4, 256
 # A rival's angle is a polynomial of this degree in the fitted one.
-_DEGREE, _STEPS, _DAMPING = 6, 10, 1e-6
+_DEGREE, _STEPS = 6, 10
 _POINTS = 512
 # Nats for each point. The search's own scores count whole orbits, and must make no close rivals.
 _AHEAD = 1.0
@@ -104,9 +104,7 @@ def _warp(points: Tensor, angles: Tensor, weights: Tensor) -> Tensor:
         span, residuals, velocities = _regress(points, angles, weights)
         moves = (velocities[..., None] * basis[:, None]).flatten(2)
         moves = (moves - span @ (span.mT @ moves)).reshape(len(span), -1, _DEGREE)
-        matrix = moves.mT @ moves
-        matrix = matrix + _DAMPING * matrix.diagonal(dim1=1, dim2=2).diag_embed()
-        step = torch.linalg.solve_ex(matrix, moves.mT @ residuals.flatten(1)[..., None]).result
+        step = solve_positive(moves.mT @ moves, moves.mT @ residuals.flatten(1)[..., None])
         angles = angles + basis @ step.nan_to_num(0.0, 0.0, 0.0)
     return angles
 

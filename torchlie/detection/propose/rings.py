@@ -8,11 +8,11 @@ from torch import Tensor
 from torchlie._batch import repeat_rows, take
 from torchlie.detection.judge.loops import (
     fit_series,
-    leftover_statistics,
     length_scatter,
     ring_statistics,
+    thickness,
 )
-from torchlie.detection.judge.rules import decide
+from torchlie.detection.judge.rules import LOOP_RULES, RULE, THICKEST, decide
 from torchlie.detection.model.series import Regression, angle_of, frequencies, locate, waves
 from torchlie.detection.propose.angles import (
     GRAPH_POINTS,
@@ -28,8 +28,6 @@ _POINTS_BY_AXIS, _POINTS_BY_HARMONIC = 24, 16
 _MOST_HARMONICS, _TORUS_HARMONICS, _TORUS_VIEWS, _PLACES = 6, 2, 8, 1024
 # Angles that are read off noisy points make up harmonics with up to these shares of the power.
 _LEAST_ON_RING, _LEAST_ON_TORUS = 0.005, 0.05
-# Two rings whose phases agree better than this are not the two circles of a torus.
-_ALIKE = 0.3
 # Fewer points could be a finite cycle that winds through the torus.
 _FEWEST_ON_TORUS = 200
 
@@ -43,8 +41,8 @@ def around_ring(sample: Sample) -> Guess:
         views.append(sample.ring_views(spans[-1:], 1)[:, 0, 0])
     angles = angle_of(torch.stack(views, 1).flatten(0, 1))
     highest = max(1, min(size // _POINTS_BY_HARMONIC, _MOST_HARMONICS))
-    points, table = repeat_rows(points, len(views)), frequencies(1, highest, points)
-    angles, series, statistics = _refine(points, angles, table)
+    table = frequencies(1, highest, points)
+    angles, series, statistics = _refine(sample, angles, table)
     return Guess(_by_length(angles, series, table), highest, statistics, _LEAST_ON_RING)
 
 
@@ -53,11 +51,11 @@ def around_torus(sample: Sample) -> Guess | None:
         return None
     views = sample.ring_views(spans, _TORUS_VIEWS)
     # Beside the best ring of each span, the best one that turns on its own.
-    second = (likeness(views)[:, :, 0] > _ALIKE).float().argmin(-1)
+    second = (likeness(views)[:, :, 0] > RULE["locked"].limit).float().argmin(-1)
     views = views.flatten(0, 1)
     angles = angle_of(torch.cat([views[:, 0], take(views, second.flatten()[:, None])[:, 0]], -1))
     table = frequencies(2, _TORUS_HARMONICS, angles)
-    angles, _, statistics = _refine(repeat_rows(sample.points, len(spans)), angles, table)
+    angles, _, statistics = _refine(sample, angles, table)
     return Guess(angles, _TORUS_HARMONICS, statistics, _LEAST_ON_TORUS)
 
 
@@ -67,16 +65,21 @@ def _spans(sample: Sample) -> list[int]:
 
 
 def _refine(
-    points: Tensor, angles: Tensor, table: Tensor
+    sample: Sample, angles: Tensor, table: Tensor
 ) -> tuple[Tensor, Regression, dict[str, Tensor]]:
     """Judge the angles as their planes show them, and then move each to its nearest place.
 
     In that order, and only twice: a series that follows its nearest points snakes through anything.
     """
-    angles, statistics = ring_statistics(points, angles)
+    near = sample.neighbors[:, :GRAPH_POINTS, : max(5, angles.shape[1] // 8)]
+    points, near = (repeat_rows(part, len(angles) // len(near)) for part in (sample.points, near))
+    angles, statistics = ring_statistics(points, angles, near)
     fitted = fit_series(points, angles, table).fitted
-    statistics |= leftover_statistics(fitted, angles) | {"length_scatter": length_scatter(fitted)}
-    rows = decide(statistics)[1].nonzero()[:, 0]  # No later step could save the others.
+    statistics |= {"thickness": thickness(fitted, angles), "length_scatter": length_scatter(fitted)}
+    # A cup looks hollow from above, and the more so the deeper it is.
+    depth = (statistics["thickness"] / THICKEST).clamp(0, 1)
+    statistics["log_p"] = statistics["log_p"] * (1 - depth.square())
+    rows = decide(statistics, LOOP_RULES)[1].nonzero()[:, 0]  # No later step could save the others.
     if len(rows) == 0:
         return angles, fitted, statistics
     points = points[rows]

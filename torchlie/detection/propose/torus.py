@@ -21,12 +21,18 @@ from torchlie._batch import (
     unit,
 )
 from torchlie.detection.model.orbit import Model, Orbit
+from torchlie.detection.model.relations import LARGEST_COEFFICIENT
+from torchlie.detection.model.series import angle_of
 from torchlie.detection.options import LARGEST_DIM
 from torchlie.detection.prepare.neighborhoods import find_neighbors, neighborhoods, tangent_field
 from torchlie.detection.prepare.reduction import View
 from torchlie.detection.propose.base import Proposals, Proposer
 from torchlie.detection.propose.frames import random_frames
-from torchlie.detection.propose.weights import coherent_weights, round_rates, smallest_weights
+from torchlie.detection.propose.weights import (
+    related_rates,
+    round_rates,
+    smallest_weights,
+)
 from torchlie.groups import Action, Group
 from torchlie.liepca.tangents import orthonormal_rows
 
@@ -38,8 +44,6 @@ _FLOW_LIMIT = 12
 # A plane is new if this much of its area is outside the planes already taken.
 _NOVEL = 0.4
 _PHASE_POINTS = 512
-# Phases are compared at every pair of multiples, up to this one.
-_LARGEST_MULTIPLE = 512
 # Among fewer neighbours than this, some can be picked out that lie on a point's own strand.
 _FEW_NEIGHBORS = 8
 
@@ -49,7 +53,7 @@ class _Effort(NamedTuple):
     polish: int  # steps
     roundings: int
     refined: int  # candidates
-    harmonic: bool  # for SO(2), also read weights off the phases alone
+    by_relations: bool  # also read weights off the phases alone
     sparse: bool  # expect neighbours on other strands, and also start blind
 
 
@@ -68,11 +72,13 @@ class ByPhases(Proposer):
 
     @property
     def limits(self) -> tuple[int, ...]:
-        return LARGEST_DIM, LARGEST_DIM, LARGEST_DIM * self.takes_last_stage
+        return (LARGEST_DIM,) * 3
 
     def propose(self, view: View, stage: int) -> Proposals:
         points, shares, shift, matrix = view.rewhitened(_EFFORTS[stage].balanced)
         models = self._search(points, shares, stage).after(shift, matrix)
+        if stage and view.dim // 2 in LARGEST_COEFFICIENT:
+            models = Model.interleave([models, self._in_known_planes(view)], len(view))
         score, distance = self.screen(models, view)
         # A candidate comes last if a better one has the same weights, so that rivals get refined.
         marks = models.orbit.action.weights.square().sum(1).sort(-1).values
@@ -81,6 +87,13 @@ class ByPhases(Proposer):
         place = score.argsort(dim=1, stable=True).argsort(1)
         repeated = (same & (place[:, None] < place[:, :, None])).any(-1)
         return Proposals(models, score, distance, score + 1e2 * repeated, _EFFORTS[stage].refined)
+
+    def _in_known_planes(self, view: View) -> Model:
+        """All tori have the same planes, so each may use those that another has found."""
+        planes = transform(_lift(view.points), view.planes)
+        rates = related_rates(angle_of(planes), view.trusted, self.group.circles)
+        weights = round_rates(rates, self.options.weight_bound(self.group), 1, distinct=True)
+        return _models(self.group, view.planes, planes, view.trusted, weights)
 
     def _search(self, points: Tensor, shares: Tensor, stage: int) -> Model:
         """`points` are white under `shares`, which sum to 1."""
@@ -102,19 +115,15 @@ class ByPhases(Proposer):
         models = []
         for affine, index in starts:
             planes = transform(_lift(points), affine)
-            phases = torch.atan2(planes[..., 1::2], planes[..., ::2])
+            phases = angle_of(planes)
             strays = effort.sparse and index.shape[2] < _FEW_NEIGHBORS
             rates = _rates(phases, shares, index, rank, strays)
             weights = [round_rates(rates, bound, effort.roundings, distinct=True)]
             if rank == 1 and dim // 2 <= bound:
                 weights.append(smallest_weights(rates))
-            if rank == 1 and effort.harmonic:
-                slowest = rates[:, 0].abs().argmin(-1)
-                multiple = min(bound, _LARGEST_MULTIPLE)
-                weights.append(coherent_weights(*_few(phases, shares), slowest, multiple))
-                angles = take(phases.mT, slowest[:, None]).mT
-                if dim // 2 <= bound:
-                    models.append(_from_periodogram(points, shares, angles, group, bound))
+            if effort.by_relations and rank < dim // 2 and dim // 2 in LARGEST_COEFFICIENT:
+                related = related_rates(phases, shares > 0, rank)
+                weights.append(round_rates(related, bound, 1, distinct=True))
             models.append(_models(group, affine, planes, shares, torch.cat(weights, 1)))
         return Model.interleave(models, clouds)
 
@@ -244,6 +253,12 @@ def _rates(phases: Tensor, shares: Tensor, index: Tensor, rank: int, strays: boo
     return span.mT
 
 
+def planes_of(model: Model) -> Tensor:
+    """Its map, in the form of `View.planes`."""
+    offset = -model.shift @ model.matrix * model.matrix.shape[-1] ** 0.5
+    return torch.cat([model.matrix, offset], 1)
+
+
 def torus_orbit(group: Group, weights: Tensor) -> Orbit:
     planes = weights.shape[-1]
     base = torch.tensor([planes**-0.5, 0.0] * planes, dtype=weights.dtype).to(weights.device)
@@ -262,28 +277,3 @@ def _models(group: Group, affine: Tensor, planes: Tensor, shares: Tensor, weight
     shift = -(dim**-0.5) * affine[:, dim:] @ torch.linalg.inv_ex(matrix).inverse
     count, orbit = weights.shape[1], torus_orbit(group, weights.flatten(0, 1))
     return Model(orbit, repeat_rows(shift, count), repeat_rows(matrix, count))
-
-
-def _from_periodogram(
-    points: Tensor, shares: Tensor, angles: Tensor, group: Group, bound: int
-) -> Model:
-    """Take `angles` (B, N, 1) as the group's, and the strongest harmonics as the weights.
-
-    This serves when many planes, some of them blurred, follow a clean slow one.
-    """
-    planes = points.shape[-1] // 2
-    harmonics = torch.arange(1, bound + 1).to(points)
-    weighted = points * shares[..., None]
-    # Beyond half the number of points, a regular sample repeats its harmonics.
-    resolved = 2 * harmonics <= (shares > 0).sum(1, keepdim=True)
-    for _ in range(3):
-        turned = angles * harmonics
-        power = sum((wave.mT @ weighted).square().sum(-1) for wave in (turned.cos(), turned.sin()))
-        orbit = torus_orbit(group, harmonics[(power * resolved).topk(planes).indices][:, None])
-        features = _lift(orbit.at(angles))
-        gram = (features * shares[..., None]).mT @ features
-        affine = torch.linalg.solve_ex(gram, features.mT @ weighted).result
-        inverse = torch.linalg.inv_ex(affine[:, :-1]).inverse
-        model = Model(orbit, affine[:, -1:] * (2 * planes) ** -0.5, inverse)
-        angles = orbit.slide(angles, model.normalize(points), 1).nan_to_num(0.0, 0.0, 0.0)
-    return model

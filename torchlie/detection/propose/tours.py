@@ -7,24 +7,23 @@ import torch
 from torch import Tensor
 
 from torchlie._batch import best_rows, repeat_rows, take, unit
+from torchlie._linalg import ROUNDING
 from torchlie.detection.judge.grades import visited
 from torchlie.detection.judge.loops import log_binomial_tail
-from torchlie.detection.model.series import angle_of
+from torchlie.detection.model.orbit import EXACT
 from torchlie.detection.propose.angles import GRAPH_POINTS, Guess, Sample, whitened_lengths
 from torchlie.liepca.neighbors import nearest
 
-_STARTS, _MOVES_AT_ONCE, _UNBENDINGS = 4, 24, 6
+_STARTS, _MOVES_AT_ONCE, _UNBENDINGS = 5, 24, 6
 # A good move joins a point to one of this many nearest.
 _REACH = 8
-# Smaller gains are rounding, and would go round in circles.
-_LEAST_GAIN = 1e-5
 # Reversing fewer points than this would even out the steps, and not mend a crossing.
 _SHORTEST_STRETCH = 4
 # On tours through a filled square, which look the most like loops, this share of the points has
 # its two nearest beside it; and the second goes on straight, with its three nearest close by.
 _BESIDE_BY_CHANCE, _STRAIGHT_BY_CHANCE = 0.47, 0.42
-# The cosine of a turn that counts as straight; and a turn, in radians, that is only rounding.
-_STRAIGHT, _NO_TURN = 0.7, 1e-3
+# The cosine of a turn that counts as straight.
+_STRAIGHT = 0.7
 # The log ratio of successive steps varies by 1.8 between random places, and by 0 on a grid.
 _REGULAR = 0.8
 _MOST_HARMONICS = 64
@@ -40,9 +39,8 @@ def along_tour(sample: Sample) -> Guess | None:
     promising = _looks_thin(metrics, near).reshape(clouds, 2).any(1)
     if not promising.any():
         return None
-    guess = repeat_rows(angle_of(sample.slowest_waves(4))[..., 0].argsort(1), 2)
     squares = repeat_rows(torch.cdist(points, points).square(), 2)
-    tours = _unbend(_shortest(torch.cdist(metrics, metrics), near, guess), squares)
+    tours = _unbend(_shortest(torch.cdist(metrics, metrics), near), squares)
     paths = take(repeat_rows(points, 2), tours)
     bending = (paths.roll(1, 1) - 2 * paths + paths.roll(-1, 1)).square().sum((1, 2))
     best = best_rows(bending.reshape(clouds, 2), 1)
@@ -58,13 +56,10 @@ def along_tour(sample: Sample) -> Guess | None:
         < torch.stack([lengths, lengths.roll(-1, 1)], 1)[..., None] ** 2
     ).sum(-1)
     skipped = torch.minimum(nearer[:, 0], nearer[:, 1].roll(1, 1)).amax(1)
-    turns = torch.linalg.vector_norm(unit(steps) - unit(steps.roll(1, 1)), dim=-1)
     statistics = {
         "log_p": log_p * promising,
         "skipped": skipped / min(size / 5, 4 * math.log(size)),
         "stretches": _stretches(take(take(squares, tour).mT, tour)),
-        "straight_share": (turns < _NO_TURN).float().mean(1),
-        "widest_gap": lengths.amax(1) / lengths.sum(1),
     }
     # Regular steps are those of a clock, and its time is the angle. Otherwise the length is.
     regular = (lengths / lengths.roll(1, 1)).log().std(1, keepdim=True) < _REGULAR
@@ -89,9 +84,11 @@ def _thinness(position: Tensor, steps: Tensor, near: Tensor) -> Tensor:
     size = position.shape[1]
     apart = (take(position, near[..., :3]) - position[:, None, :, None]).abs()
     apart = torch.minimum(apart, size - apart)
-    beside = (apart[..., :2] == 1).all(-1).sum(-1).amax(1)
-    onward = take((unit(steps) * unit(steps.roll(-1, 1))).sum(-1) > _STRAIGHT, position)
-    straight = (onward & (apart[:, 0] <= 3).all(-1)).sum(-1)
+    turns = take(torch.linalg.vector_norm(unit(steps) - unit(steps.roll(-1, 1)), dim=-1), position)
+    # Points that are exactly in line, as counts on their grid are, show nothing.
+    bent = turns > EXACT
+    beside = (bent[:, None] & (apart[..., :2] == 1).all(-1)).sum(-1).amax(1)
+    straight = (bent & (1 - turns.square() / 2 > _STRAIGHT) & (apart[:, 0] <= 3).all(-1)).sum(-1)
     signs = ((beside, _BESIDE_BY_CHANCE), (straight, _STRAIGHT_BY_CHANCE))
     logs = (log_binomial_tail(count, size, chance) for count, chance in signs)
     return torch.minimum(*logs) + math.log(len(signs))
@@ -103,10 +100,10 @@ def _stretches(squares: Tensor) -> Tensor:
     return (near & ~near.roll(1, -1)).sum(-1).float().mean(1)
 
 
-def _shortest(distances: Tensor, near: Tensor, guess: Tensor) -> Tensor:
-    """A short closed path (B, N) through all points, from greedy starts and a guess."""
+def _shortest(distances: Tensor, near: Tensor) -> Tensor:
+    """A short closed path (B, N) through all points, from greedy starts."""
     clouds, size = distances.shape[:2]
-    tours = torch.cat([_greedy(distances), guess[:, None]], 1)
+    tours = _greedy(distances)
     run, table = tours.shape[1], distances.flatten()
     tours, near = tours.flatten(0, 1), repeat_rows(near, run)
     offsets = repeat_rows(torch.arange(clouds, device=table.device) * size**2, run)[:, None, None]
@@ -158,7 +155,7 @@ def _best_moves(tours: Tensor, near: Tensor, length: Callable[[Tensor, Tensor], 
     # Both moves are written for the edge after a position.
     j, reverses = (j - kind // 2) % size, kind % 2 == 0
     i = torch.where(reverses, (i - kind // 2) % size, i)
-    made = (gain > _LEAST_GAIN) & _keep_apart(torch.minimum(i, j), torch.maximum(i, j), size)
+    made = (gain > ROUNDING) & _keep_apart(torch.minimum(i, j), torch.maximum(i, j), size)
     i, j, steps = i[..., None], j[..., None], steps[:, None]
     shift = ((steps >= i) & (steps < j)).long() - ((steps > j + 1) & (steps <= i)).long()
     moved = torch.where(steps == j + (j < i), i, steps + shift)
@@ -194,10 +191,10 @@ def _unbend(tours: Tensor, squares: Tensor) -> Tensor:
         gain, best = (
             ((cut[:, None] + cut[..., None] - joined) * long).flatten(1).max(1, keepdim=True)
         )
-        if not (gain > _LEAST_GAIN).any():
+        if not (gain > ROUNDING).any():
             break
         order = _reversal(steps, best // size, best % size)
-        tours = tours.gather(1, torch.where(gain > _LEAST_GAIN, order, steps))
+        tours = tours.gather(1, torch.where(gain > ROUNDING, order, steps))
     return tours
 
 

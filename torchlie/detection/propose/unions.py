@@ -99,7 +99,18 @@ def _weigh(model: Model, view: View, pairs: int) -> Evidence:
     unlimited = torch.full_like(worst, torch.inf)
     # Hoeffding's bound on the chance that moved points stray so much less often than a blob's.
     log_p = -view.valid.sum(1).clamp_max(_BLOB) * (control - stray).clamp_min(0).square()
-    measured = worst, own[:, :0], mean_gap, mean_gap, stray, log_p, score
+    measured = (
+        worst,
+        own[:, :0],
+        mean_gap,
+        mean_gap,
+        stray,
+        log_p,
+        worst < 0,
+        0 * worst,
+        0 * worst,
+        score,
+    )
     return Evidence(own[:, :0], own, unlimited, *measured, *decided)
 
 

@@ -6,8 +6,10 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from torchlie._batch import slices, take
+from torchlie import _linalg
+from torchlie._batch import identity, take, unit
 from torchlie.detection.model.orbit import pivot_columns
+from torchlie.detection.model.relations import relations
 from torchlie.groups.lattice import primitive_basis
 
 # Rates are never known better than this, so closer agreement is no reason for larger weights.
@@ -86,27 +88,17 @@ def smallest_weights(rates: Tensor) -> Tensor:
     return torch.where(rates < 0, -order, order).to(rates.dtype)[:, None]
 
 
-def coherent_weights(phases: Tensor, shares: Tensor, anchor: Tensor, bound: int) -> Tensor:
-    """Weights (B, 1, 1, m) of SO(2) from phases (B, N, m) alone, with no use of neighbours.
-
-    If the `anchor` plane has weight p and another has weight q, then p·φ − q·φ_anchor is constant.
-    """
-    multiples = torch.arange(1, bound + 1).to(phases)
-
-    def waves(angles: Tensor) -> Tensor:
-        turned = angles[..., None] * multiples
-        return torch.stack([turned.cos(), turned.sin()], -1).flatten(2)
-
-    reference = waves(take(phases.mT, anchor[:, None]).mT) * shares[..., None]
-    sums = (waves(phases).mT @ reference).reshape(len(phases), -1, bound, 2, bound, 2)
-    (cc, cs), (sc, ss) = (slices(part, -1) for part in slices(sums, 3))
-    coherence = torch.cat([torch.hypot(cc + ss, sc - cs), torch.hypot(cc - ss, sc + cs)], -1)
-    # Multiples of the right weights, and aliases on a regular grid, are as coherent.
-    signed = torch.cat([multiples, -multiples])
-    coherence, partner = (coherence - 3e-4 * (signed.abs() + multiples[:, None])).max(-1)
-    own = coherence.sum(1).argmax(-1)
-    weights = signed[take(partner.mT, own[:, None])].long()
-    divisor = weights[..., 0]
-    for column in slices(weights, -1):
-        divisor = torch.gcd(divisor, column)
-    return (weights / divisor[..., None]).to(phases.dtype)[:, None]
+def related_rates(phases: Tensor, mask: Tensor, rank: int) -> Tensor:
+    """Rates (B, d, m) that obey the m − d strongest independent relations between the phases."""
+    free = identity(phases.shape[-1], phases).expand(len(phases), -1, -1)
+    if rank == phases.shape[-1]:
+        return free
+    table, excess = relations(phases, mask)
+    for _ in range(phases.shape[-1] - rank):
+        rest = table @ free
+        best = excess.masked_fill(rest.square().sum(-1) < _linalg.ROUNDING, -1).argmax(
+            1, keepdim=True
+        )
+        normal = unit(take(rest, best))
+        free = free - normal.mT @ normal
+    return _linalg.eigh(free).eigenvectors[..., -rank:].mT

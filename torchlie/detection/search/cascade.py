@@ -16,17 +16,22 @@ from torchlie.detection.prepare.reduction import Chart, View, reduce, trim
 from torchlie.detection.progress import announce
 from torchlie.detection.propose import proposers
 from torchlie.detection.propose.base import Attempt
-from torchlie.detection.propose.cycles import CYCLE_POINTS
+from torchlie.detection.propose.cycles import CYCLE_POINTS, around_cycle
 from torchlie.detection.propose.parts import reconsider
 from torchlie.detection.propose.torus import ByPhases
-from torchlie.detection.search.loops import AS_MUCH, Loops, explained_to_win
-from torchlie.detection.search.subspaces import Subspace, subspaces
+from torchlie.detection.search.loops import Loops, explained_to_win
+from torchlie.detection.search.subspaces import HOLLOW, Subspace, subspaces
 from torchlie.groups import Group
 
 # A first attempt is final only with little noise and this many points for each dimension.
 _CLEAN, _PLENTY = 0.15, 12
 # Nats for each point and each dimension of the group, so that the simpler one wins a tie.
 _SIMPLER = 0.1
+# Noise leaves residuals up to this many times as large as their radial part implies.
+_ONLY_NOISE = 1.3
+# The stages in order, each for groups without SU(2), with it, or both. Beyond its first stage,
+# SU(2) costs more than all the stages of the tori.
+_STEPS = (0, (False, True)), (1, (False,)), (2, (False,)), (1, (True,)), (2, (True,))
 
 
 @dataclass(frozen=True)
@@ -54,17 +59,22 @@ class Cascade:
         self.winner = column(-1)  # an index of `records`
         self.grade, self.dim, self.score = column(-1), column(0), column(torch.inf).double()
         self.open = column(True)[:, None].repeat(1, len(self.ways))  # ways still of interest
+        self.tried = ~self.open
+        self._dimensions = torch.tensor([way.group.dimension for way in self.ways], device="cpu")
         self.round, self.not_round = column(False), column(False)  # in some subspace
-        # Of the winner: its group's dimension, and the share of the plane after its subspace.
-        self.group_dimension, self.next_plane = column(0), column(0.0)
+        # Of the winner: its group's dimension, and whether its subspace leaves more than noise.
+        self.group_dimension, self.has_more = column(0), column(False)
+        # Of the winner: its log p-value, and whether it leaves nothing but noise.
+        self.log_p, self.complete = column(0.0), column(False)
+        self.earned = column(False)  # and each of its blocks is plainly hollow
         # Of a believed loop: its group's dimension, or 0 for none, and what it explains.
         self.loop_dimension, self.loop_explained = column(0), column(0.0)
 
     def run(self, stages: range, promising_only: bool = False) -> None:
         """Attempts that `promising_only` passes over are made by the next run of stage 0."""
-        for stage in stages:
+        for stage, spin in (step for step in _STEPS if step[0] in stages):
             for subspace in self._first_pass() if self.subspaces is None else self.subspaces:
-                self._search(subspace, stage, promising_only)
+                self._search(subspace, stage, spin, promising_only)
 
     def doubted(self) -> Tensor:
         """The clouds that a loop may yet explain better."""
@@ -73,7 +83,7 @@ class Cascade:
         if self.options.dim:  # It asks for the orbit in those components, whatever they leave out.
             return (((self.grade < 1) | cyclic) & ~self.blob).nonzero()[:, 0]
         # The leading planes of a loop can be an orbit that it winds twice.
-        doubted = (self.grade < 2) | cyclic | (self.next_plane > AS_MUCH)
+        doubted = (self.grade < 2) | cyclic | self.has_more
         return (doubted & ~self.blob).nonzero()[:, 0]
 
     def compete_with(self, loops: Loops) -> None:
@@ -82,7 +92,8 @@ class Cascade:
         clouds, dimension = loops.clouds[believed], loops.group.dimension
         self.loop_dimension[clouds] = dimension
         self.loop_explained[clouds] = loops.explained.cpu()[believed]
-        self._close(loops.clouds[loops.is_cycle.cpu()], dimension)
+        if loops.way.guess is around_cycle:
+            self._close(clouds, dimension)
 
     def reconsider_parts(self) -> None:
         """Where the winner is part of a circle in several planes, compare it with other weights."""
@@ -101,10 +112,7 @@ class Cascade:
 
     def _close(self, clouds: Tensor, dimension: int) -> None:
         """These clouds have been explained by a group of this dimension, and need no larger one."""
-        self._keep_open(clouds, [way.group.dimension <= dimension for way in self.ways])
-
-    def _keep_open(self, clouds: Tensor, ways: list[bool]) -> None:
-        self.open[clouds] &= torch.tensor(ways, device="cpu")
+        self.open[clouds] &= self._dimensions <= dimension
 
     def _first_pass(self) -> Iterator[Subspace]:
         self.subspaces = []
@@ -127,32 +135,40 @@ class Cascade:
                     subspace.drop_repeats_of(earlier)
                 yield subspace
 
-    def _search(self, subspace: Subspace, stage: int, promising_only: bool) -> None:
+    def _search(
+        self, subspace: Subspace, stage: int, spin: tuple[bool, ...], promising_only: bool
+    ) -> None:
         clouds, view = subspace.clouds, subspace.view
-        unanswered, takers = self.winner[clouds] < 0, subspace.takers if stage else subspace.waiting
         for position, way in enumerate(self.ways):
-            wanted = self.open[clouds, position] & takers[:, position]
-            if not (wanted.any() and way.spans(view.dim, stage)):
+            wanted = self.open[clouds, position] & subspace.wanted
+            wanted &= subspace.waiting[:, position] | bool(stage)
+            if not (way.group.spin in spin and wanted.any() and way.spans(view.dim, stage)):
                 continue
-            wanted &= self._worthwhile(subspace, position, unanswered)
-            if self.options.automatic and way.group.dimension > 1 and wanted.any():
-                wanted &= subspace.has_room(way.group, stage, self.options.transitive)
+            larger = (way.group.dimension > self.group_dimension) & (view.dim <= self.dim)
+            wanted &= ~(self.complete & larger)[clouds]
+            wanted &= self._worthwhile(subspace, position)
+            unasked = self.options.automatic and self.options.transitive
+            if unasked and way.group.dimension > 1 and wanted.any():
+                wanted &= subspace.has_room(way.group, stage)
                 if promising_only and wanted.any():
-                    wanted &= subspace.promises(way.group)
+                    wanted &= subspace.promises(way.group) & (view.dim <= way.quick_dim)
             if self.loop_dimension[clouds].any():
                 wanted &= self._could_win(subspace, way.group, stage)
             subspace.waiting[:, position] &= ~wanted
+            self.tried[clouds, position] |= wanted
             each = way.numbers(view.points.shape[1], view.dim, stage) * view.points.element_size()
             for rows in chunks(wanted.nonzero()[:, 0], max(1, self.memory // each)):
                 announce(f"{way.group.name} in {view.dim} dimensions, stage {stage + 1}")
                 on_device = rows.to(view.valid.device)
                 part, chart = view.subset(on_device), subspace.chart.subset(on_device)
                 record = Searched(clouds[rows], chart, part, way.attempt(part, stage))
+                if isinstance(way, ByPhases):
+                    subspace.keep_planes(on_device, record.attempt)
                 final = _is_final(record.attempt, part, stage)
-                self._enter(record, position, final, subspace.next_plane[rows])
-                subspace.takers[rows, position] &= ~_is_hopeless(record.attempt, view.dim)
+                self._enter(record, position, final, subspace, rows)
 
-    def _worthwhile(self, subspace: Subspace, position: int, unanswered: Tensor) -> Tensor:
+    def _worthwhile(self, subspace: Subspace, position: int) -> Tensor:
+        unanswered = ~self.tried[subspace.clouds, position]
         if not self.options.transitive:  # A union of orbits need not be round.
             return torch.ones_like(unanswered)
         # The simplest group gets one attempt, so that there is a distance to report, and so does
@@ -175,35 +191,52 @@ class Cascade:
             hopeful & (~larger | (subspace.could_cover(group) & (not stage)))
         )
 
-    def _enter(self, record: Searched, position: int, final: Tensor, next_plane: Tensor) -> None:
-        """Scores compare only within one dimension. Across them, explain more and better."""
-        clouds, evidence = record.clouds, record.attempt.evidence
+    def _enter(
+        self, record: Searched, position: int, final: Tensor, subspace: Subspace, rows: Tensor
+    ) -> None:
+        """Scores compare only within one dimension. Across them, the smaller p-value wins.
+
+        A weak block saves few nats, so further components also win by being plainly hollow.
+        """
+        clouds, evidence, has_more = record.clouds, record.attempt.evidence, subspace.has_more[rows]
         group, grades = self.ways[position].group, evidence.grade.cpu()
         score = evidence.score.cpu().double() + _SIMPLER * group.dimension
+        # Points that keep to a subgroup speak for any orbit of it that is believed.
+        score += (evidence.rule == RULES.index(RULE["subgroup"])).cpu()
         dim = record.chart.basis.shape[-1]
-        wins = torch.where(
-            self.dim[clouds] == dim,
-            score < self.score[clouds],
-            (grades > self.grade[clouds])
-            | ((grades == self.grade[clouds]) & (grades > 0) & (dim > self.dim[clouds])),
-        )
+        believed, log_p = (grades > 0) & (self.grade[clouds] > 0), evidence.log_p.cpu()
+        earned = (_is_complete(record.attempt) & (evidence.scatter < HOLLOW)).cpu()
+        across = torch.where(believed, log_p < self.log_p[clouds], grades > self.grade[clouds])
+        across = torch.where(dim > self.dim[clouds], across | earned, across & ~self.earned[clouds])
+        wins = torch.where(self.dim[clouds] == dim, score < self.score[clouds], across)
         won = clouds[wins]
         # To find the winner again settles it as well as to beat it.
         again = (self.dim[clouds] == dim) & (self.group_dimension[clouds] == group.dimension)
         again &= (grades == self.grade[clouds]) & (score < self.score[clouds] + _SIMPLER / 2)
         self.winner[won], self.dim[won] = len(self.records), dim
         self.grade[won], self.score[won] = grades[wins], score[wins]
-        self.group_dimension[won], self.next_plane[won] = group.dimension, next_plane[wins]
+        self.group_dimension[won], self.has_more[won] = group.dimension, has_more[wins]
+        # What a tightly wound subgroup leaves over lies along the larger group's orbit.
+        complete = (_is_complete(record.attempt) & (evidence.tangential < _ONLY_NOISE)).cpu()
+        complete &= (grades == 2) | (evidence.rms.cpu() < _CLEAN)
+        self.log_p[won], self.complete[won] = log_p[wins], complete[wins]
+        self.earned[won] = earned[wins]
+        self.records.append(record)
+        if not subspace.likeliest:  # A likelier one may hold a larger orbit, yet to be tried.
+            return
         # Few points leave the weights of a clean orbit open, but not its group.
-        settled = (grades == 2) & (evidence.rms.cpu() < _CLEAN)
+        settled = complete & (evidence.rms.cpu() < _CLEAN)
         # An orbit of SU(2) can also be one of a product, which fits a part no less closely.
-        settled |= _is_part(record.attempt) & (next_plane < AS_MUCH) & group.spin
+        settled |= _is_part(record.attempt) & ~has_more & group.spin
         self._close(clouds[wins & settled], group.dimension)
         # A tightly wound orbit of a subgroup can pass for that of a torus or a product.
-        wound = bool(group.circles) and self.options.transitive
-        rivals = [wound and _is_within(way.group, group) for way in self.ways]
-        self._keep_open(clouds[(wins | again) & final], rivals)
-        self.records.append(record)
+        done, related = (wins | again) & final, evidence.locked.cpu()
+        smaller = [self.options.transitive and _is_within(way.group, group) for way in self.ways]
+        related = related[:, None] | bool(group.spin and group.circles)
+        along = (evidence.tangential.cpu() > _ONLY_NOISE)[:, None]
+        rivals = torch.tensor(smaller, device="cpu") & related
+        rivals |= (self._dimensions > group.dimension) & along
+        self.open[clouds[done]] &= rivals[done]
 
 
 def _is_within(smaller: Group, group: Group) -> bool:
@@ -216,14 +249,9 @@ def _is_part(attempt: Attempt) -> Tensor:
     return (attempt.evidence.rule == RULES.index(RULE["holes"])).cpu()
 
 
-def _is_hopeless(attempt: Attempt, dim: int) -> Tensor:
-    """Whether more effort with this group and this subspace would change nothing."""
-    evidence, orbit = attempt.evidence, attempt.model.orbit
-    # The orbit fits, and the fault lies with the components that the subspace leaves out.
-    projected = (evidence.rule == RULES.index(RULE["projection"])) & (evidence.rms < _CLEAN / 2)
-    # Later stages would try other frames, and a whole sphere is the same in all of them.
-    sphere = (orbit.dimension == dim - 1) & orbit.action.group.spin
-    return (projected | sphere).cpu()
+def _is_complete(attempt: Attempt) -> Tensor:
+    """Whether the orbit leaves nothing but noise, though the points may be too few to cover it."""
+    return attempt.evidence.rule >= RULES.index(RULE["few"])
 
 
 def _is_final(attempt: Attempt, view: View, stage: int) -> Tensor:
@@ -231,5 +259,7 @@ def _is_final(attempt: Attempt, view: View, stage: int) -> Tensor:
     grade, rms = attempt.evidence.grade, attempt.evidence.rms
     plenty = view.valid.sum(1) >= _PLENTY * view.dim
     if stage == 0:
-        return ((grade == 2) & plenty & (rms < _CLEAN)).cpu()
-    return (((grade == 2) & (plenty | (rms < EXACT))) | ((grade == 1) & (rms < _CLEAN / 2))).cpu()
+        return (_is_complete(attempt) & plenty & (rms < _CLEAN)).cpu()
+    return (
+        (_is_complete(attempt) & (plenty | (rms < EXACT))) | ((grade == 1) & (rms < _CLEAN / 2))
+    ).cpu()

@@ -19,10 +19,13 @@ from torchlie.detection.judge.rivals import (
     name_of,
     runners_up,
 )
-from torchlie.detection.judge.rules import RULE, RULES
+from torchlie.detection.judge.rules import APPROXIMATE, DECISIVE, LOOP_RULES, ORBIT, RULES
 from torchlie.detection.options import Options
 from torchlie.detection.prepare.clouds import Clouds, shuffle
-from torchlie.detection.prepare.reduction import points_needed
+from torchlie.detection.prepare.columns import odd_columns
+from torchlie.detection.prepare.copies import without_near_copies
+from torchlie.detection.prepare.dimensions import points_needed
+from torchlie.detection.prepare.reduction import Reduction
 from torchlie.detection.progress import announce
 from torchlie.detection.result.fit import Fit, no_fit
 from torchlie.detection.result.geometry import Geometry
@@ -33,10 +36,11 @@ from torchlie.detection.search.series import series_fit
 
 # The score of a union of orbits is a sampled mean, as sure as that of this many points on an orbit.
 _UNION_POINTS = 250
-# A score counts the whole orbit's size, which is no evidence on part of a torus. With noise, wrong
-# weights have led there by half this many nats for each point. Exact parts lead by over 12.
-_PART_MARGIN = 3.0
 _NOT_ROUND = "the points lie near no ellipsoid, and every orbit lies on one"
+_ODD_COLUMN = (
+    "Column {} varies far more than any other, or with none of them. If it is in other units, "
+    "rescale it; if it is noise, drop it."
+)
 
 Contenders = dict[int, list[Contender]]
 
@@ -57,7 +61,12 @@ def detect_padded(
         }
         if rows := [row for row in range(len(points)) if row not in results]:
             usable = torch.tensor(rows).to(points.device)
-            fits = _fits(clouds.subset(usable), lengths[usable].tolist(), options, memory)
+            fits = _fits(
+                without_near_copies(clouds.subset(usable)),
+                lengths[usable].tolist(),
+                options,
+                memory,
+            )
             results.update(zip(rows, fits, strict=True))
     return [results[row] for row in range(len(points))]
 
@@ -104,7 +113,17 @@ def _fits(
         elif loop is not None and isinstance(strict, Unsearchable) and options.dim is None:
             strict = no_fit("cannot tell: the points are too few, or span too much, for an orbit")
             fits[cloud] = _rejected(strict, loop, options)
-    return [fits[cloud] for cloud in range(len(clouds))]
+    return _with_hints([fits[cloud] for cloud in range(len(clouds))], cascade.reduction)
+
+
+def _with_hints(fits: list[Fit | Unsearchable], reduction: Reduction) -> list[Fit | Unsearchable]:
+    """Where there is no orbit, name the column that may hide one."""
+    short = {i: fit for i, fit in enumerate(fits) if isinstance(fit, Fit) and fit.verdict != ORBIT}
+    if short:
+        columns = odd_columns(reduction.subset(torch.tensor([*short]).to(reduction.valid.device)))
+        for (row, fit), column in zip(short.items(), columns.tolist(), strict=True):
+            fits[row] = fit if column < 0 else replace(fit, _notes=(_ODD_COLUMN.format(column),))
+    return fits
 
 
 def _loops(cascade: Cascade) -> dict[int, Loops]:
@@ -122,6 +141,8 @@ def _yields(strict: Fit | Unsearchable, loop: Loops) -> bool:
     """Whether a loop is the better answer: with a smaller group, or by explaining more."""
     if not isinstance(strict, Fit) or strict.verdict == "none":
         return True
+    if loop.unwound and strict.group == loop.group.name:
+        return True
     larger = strict._fitted.group.dimension > loop.group.dimension
     return strict.explained <= float(explained_to_win(loop.explained, larger))
 
@@ -130,12 +151,13 @@ def _rejected(strict: Fit, loop: Loops | None, options: Options) -> Fit:
     """With what else was tried, and what to try next."""
     reason, advice = strict.reason, "labels= if you know each point's angle, time or token"
     if options.transitive:
+        advice += ", background= if only some of the points lie on an orbit"
         advice += ", or transitive=False if the cloud may be a union of orbits"
     # Among all groups, the one that came closest to a cloud with no orbit means nothing.
     if options.automatic and strict._geometry is not None:
         strict = replace(no_fit(reason), explained=strict.explained, coverage=strict.coverage)
     if loop is not None:
-        rule = RULES[int(loop.rule)]
+        rule = LOOP_RULES[int(loop.rule)]
         reason += f"; nor do they form a loop, since {rule.reason}"
         strict = replace(strict, p_value=math.exp(loop.log_p) if rule.code == "solid" else 1.0)
     return replace(strict, reason=f"{reason}. Try {advice}")
@@ -175,19 +197,22 @@ def _fits_of(
         if rule.verdict != "none":
             aliases = close_aliases(weights[0], order) if order else []
             tried += [Contender(group, score, hausdorff, sizes, [alias]) for alias in aliases]
-            margin = RULE["ambiguous"].limit / (count if options.transitive else _UNION_POINTS)
-            margin = _PART_MARGIN if rule.code == "holes" and group.circles > 1 else margin
+            margin = DECISIVE / (count if options.transitive else _UNION_POINTS)
+            if rule.code == "holes" and group.circles > 1:
+                # A score counts the size of the whole orbit, which a part says nothing about.
+                margin = float(attempt.model.orbit.log_volume[row])
             close = [t for t in tried if t.score < score + margin and t.group == group]
             rivals = runners_up(close, name, score, options.prefer_so3) if close[1:] else ()
-        rule = RULE["ambiguous"] if rivals else rule
-        reason = rule.reason.format(
-            dim=len(sizes), hausdorff=hausdorff, uncovered=uncovered, own=name[1], rivals=rivals
-        )
+        verdict = rule.verdict
+        reason = rule.reason.format(dim=len(sizes), hausdorff=hausdorff, uncovered=uncovered)
+        if rivals:
+            verdict = APPROXIMATE
+            reason = f"the points cannot tell {name[1]} from {rivals[0].representation}"
         geometry = Geometry(scored, row, lengths[cloud], count, kept, options.transitive)
         others = partial(runners_up, tried, name, score, options.prefer_so3)
         believed = rule.verdict != "none"
         yield cloud, Fit(
-            *name, rule.verdict, reason, hausdorff, reverse, bool(rivals), geometry, others,
+            *name, verdict, reason, hausdorff, reverse, bool(rivals), geometry, others,
             harmonics=by_frequency(group, sizes, weights, shares) if believed else {},
             explained=explained * (1 if options.transitive else min(kept, 1)),
             p_value=math.exp(log_p) if believed else 1.0,

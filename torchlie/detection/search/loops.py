@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchlie._batch import Batch, best_rows, chunks, masked_quantile, repeat_rows
-from torchlie.detection.judge.loops import Series, fit_series, leftover_statistics
-from torchlie.detection.judge.rules import RULE, RULES, decide
+from torchlie.detection.judge.loops import Series, fit_series, thickness
+from torchlie.detection.judge.rules import LOOP_RULES, decide
 from torchlie.detection.model.series import frequencies
 from torchlie.detection.options import Options
 from torchlie.detection.prepare.reduction import Reduction
@@ -18,15 +19,25 @@ from torchlie.detection.propose.angles import GRAPH_POINTS, Guess, Sample
 from torchlie.detection.propose.cycles import around_cycle
 from torchlie.detection.propose.rings import around_ring, around_torus
 from torchlie.detection.propose.tours import along_tour
+from torchlie.detection.propose.twice import unwind
 from torchlie.groups import Torus
 from torchlie.liepca.normalize import principal_components
 
-# Each way with its group, the most telling first: a torus also has a ring, and so has a cycle.
-WAYS: tuple[tuple[Torus, Callable[[Sample], Guess | None]], ...] = (
-    (Torus(1), along_tour),
-    (Torus(1), around_cycle),
-    (Torus(2), around_torus),
-    (Torus(1), around_ring),
+
+class Way(NamedTuple):
+    group: Torus
+    guess: Callable[[Sample], Guess | None]
+    reason: str  # if the rules believe it
+
+
+_LOOP = "the points form a loop, and no more: every closed curve is near an orbit of SO(2)"
+_CYCLE = "the points form a finite cycle, in which a few frequencies hold most of the variance"
+# The most telling first: a torus also has a ring, and so has a cycle.
+WAYS = (
+    Way(Torus(1), along_tour, _LOOP),
+    Way(Torus(1), around_cycle, _CYCLE),
+    Way(Torus(2), around_torus, "the points form a noisy torus, and no more"),
+    Way(Torus(1), around_ring, _LOOP),
 )
 # No order of fewer points is rare enough to count.
 FEWEST_POINTS = 12
@@ -42,7 +53,7 @@ class Loops(Batch):
     """One way's best guess for some of the clouds."""
 
     clouds: Tensor  # rows of the batch, on the CPU
-    group: Torus
+    way: Way
     series: Series
     table: Tensor  # (B, d, F): the series' frequencies
     angles: Tensor  # (B, n, d), of the first points
@@ -53,15 +64,16 @@ class Loops(Batch):
     log_p: Tensor
     rule: Tensor
     grade: Tensor
+    unwound: bool = False  # the first guess went round twice
+
+    @property
+    def group(self) -> Torus:
+        return self.way.group
 
     @property
     def explained(self) -> Tensor:
         """Of the whole cloud's variance."""
         return self.series.fitted.explained * self.held.float()
-
-    @property
-    def is_cycle(self) -> Tensor:
-        return self.rule == RULES.index(RULE["cycle"])
 
 
 def explained_to_win(loop_explained: Tensor, larger: Tensor | bool) -> Tensor:
@@ -72,8 +84,8 @@ def explained_to_win(loop_explained: Tensor, larger: Tensor | bool) -> Tensor:
 def search_loops(
     reduction: Reduction, clouds: Tensor, options: Options, memory: int
 ) -> Iterator[Loops]:
-    """Every way's guesses for `clouds`, each of which leaves once a guess is believed."""
-    ways = [(group, way) for group, way in WAYS if group in options.groups]
+    """Every way's guesses for `clouds`, which leave once one is believed. The last one counts."""
+    ways = [way for way in WAYS if way.group in options.groups]
     # The paper's own algorithm, a union and the audit's quick search all ask for a true orbit.
     if (
         not (ways and options.transitive and options.refine and options.stages > 1)
@@ -93,11 +105,12 @@ def search_loops(
             announce("loops and cycles")
             points, *frame = _own_metric(reduction.subset(rows.to(device)), size, width, options)
             sample = Sample(points, options.seed)
-            for group, way in ways:
-                if not len(rows) or (guess := way(sample)) is None:
+            for way in ways:
+                if not len(rows) or (guess := way.guess(sample)) is None:
                     continue
-                loops = _judge(rows, group, sample.points, guess, frame, options)
+                loops = _judge(rows, way, sample.points, guess, frame, options)
                 yield loops
+                yield from _unwound(loops, sample.points, options)
                 left = (loops.grade == 0).nonzero()[:, 0]
                 if len(left) < len(rows):
                     rows, frame = rows[left.cpu()], [part[left] for part in frame]
@@ -120,33 +133,52 @@ def _own_metric(
     scale = inner.total.sqrt()[:, None, None]
     points = ((scores - inner.mean) @ inner.axes / scale).float()
     held = inner.total / (inner.total + parts.total - parts.variances[:, :width].sum(1))
-    centre = (parts.mean + inner.mean @ axes.mT) * unit
+    centre = reduction.restore(parts.mean + inner.mean @ axes.mT)
     return points, centre, (axes @ inner.axes).mT * (scale * unit), held
+
+
+def _series(points: Tensor, guess: Guess, options: Options) -> tuple[Tensor, Series]:
+    """The frequencies that the guessed angles can carry, and the series in them."""
+    angles, highest, _, least_share = guess
+    highest = torch.as_tensor(highest).to(angles.device).clamp_max(options.max_weight or 1 << 30)
+    table = frequencies(angles.shape[-1], int(highest.max()), points)
+    points = repeat_rows(points[:, : angles.shape[1]], len(angles) // len(points))
+    return table, fit_series(points, angles, table, highest.expand(len(angles)), least_share)
 
 
 def _judge(
     clouds: Tensor,
-    group: Torus,
+    way: Way,
     points: Tensor,
     guess: Guess,
     frame: list[Tensor],
     options: Options,
 ) -> Loops:
-    angles, highest, statistics, least_share = guess
-    run = len(angles) // len(clouds)
-    highest = torch.as_tensor(highest).to(angles.device).clamp_max(options.max_weight or 1 << 30)
-    table = frequencies(group.circles, int(highest.max()), points)
-    points = repeat_rows(points[:, : angles.shape[1]], run)
-    series = fit_series(points, angles, table, highest.expand(len(angles)), least_share)
+    angles, statistics, run = guess.angles, guess.statistics, len(guess.angles) // len(clouds)
+    table, series = _series(points, guess, options)
     if "thickness" not in statistics:
-        statistics = statistics | leftover_statistics(series.fitted, angles)
+        statistics = statistics | {"thickness": thickness(series.fitted, angles)}
     # Each of the ways, and each of its guesses, is a chance to be fooled.
     log_p = (statistics["log_p"] + math.log(run * len(WAYS))).nan_to_num(0.0, 0.0).clamp_max(0)
     explained = series.fitted.explained
-    rule, grade = decide({**statistics, "log_p": log_p, "explained": explained})
+    rule, grade = decide({**statistics, "log_p": log_p}, LOOP_RULES)
     # Angles that wind twice, or not at all, leave out what the true ones explain.
     best = best_rows(-(explained + grade).reshape(-1, run), 1)
     tables = table.expand(len(clouds), -1, -1)
     centre, axes, held = frame
     found = (statistics["coverage"][best], log_p[best], rule[best], grade[best])
-    return Loops(clouds, group, series[best], tables, angles[best], centre, axes, held, *found)
+    return Loops(clouds, way, series[best], tables, angles[best], centre, axes, held, *found)
+
+
+def _unwound(loops: Loops, points: Tensor, options: Options) -> Iterator[Loops]:
+    """Those of the believed loops whose angle goes round twice, with the true angle."""
+    believed = loops.grade.nonzero()[:, 0]
+    if loops.group.circles > 1 or not len(believed):
+        return
+    twice, guess = unwind(Sample(points[believed], options.seed), loops.angles[believed])
+    if guess is not None:
+        rows, angles = believed[twice], guess.angles
+        table, series = _series(points[rows], guess, options)
+        found = loops.map(lambda column: column[rows.to(column.device)])
+        tables = table.expand(len(rows), -1, -1)
+        yield replace(found, way=WAYS[0], series=series, table=tables, angles=angles, unwound=True)

@@ -9,7 +9,7 @@ from torchlie import _linalg
 from torchlie._batch import chunks, take
 from torchlie.detection.judge.grades import grid_order, plane_shares
 from torchlie.detection.judge.rivals import by_frequency, name_of
-from torchlie.detection.judge.rules import RULES
+from torchlie.detection.judge.rules import APPROXIMATE
 from torchlie.detection.model.series import orbit_of
 from torchlie.detection.prepare.clouds import Clouds, working_dtype
 from torchlie.detection.prepare.reduction import SAMPLE
@@ -37,12 +37,12 @@ def series_fit(loops: Loops, clouds: Clouds, length: int) -> Fit:
 
     by_row = take(distances, clouds.rank)[0, :length]
     geometry = bare.holding(bare.to_canonical(given[:KEPT]), elements[:KEPT], by_row)
-    action, rule = bare.orbit.action, RULES[int(loops.rule)]
+    action = bare.orbit.action
     named = loops.group, action.sizes[0].tolist(), action.weights[0].tolist()
     return Fit(
         *name_of(*named, prefer_so3=False),
-        rule.verdict,
-        rule.reason,
+        APPROXIMATE,
+        loops.way.reason,
         float(distances.max()),
         reverse,
         False,
