@@ -12,7 +12,7 @@ from torch.distributions import Distribution
 
 from torchlie.models.batches import InputBatch
 from torchlie.models.geometric import is_geometric
-from torchlie.models.pytrees import _parts, find_tensors, map_tensors
+from torchlie.models.pytrees import _parts, find_tensors, is_nested, map_tensors
 from torchlie.symmetry.domains.base import Elements, Inputs
 from torchlie.symmetry.types.base import Type
 
@@ -82,6 +82,14 @@ def unreadable(output: Any, path: str = "") -> dict[str, str]:
         found = (unreadable(part, f"{path}[{key}]") for key, part in parts)
         return {place: reason for some in found for place, reason in some.items()}
     return {path: f"it is a {type(output).__name__}, which cannot be read. Use `forward=`"}
+
+
+def is_ragged(output: Any, types: Any, inputs: Inputs, batch: InputBatch) -> bool:
+    """Whether it is a list with an item of these types for each sample, as detectors return."""
+    is_list = type(output) is list and len(output) == len(batch)
+    if not is_list or types is None or is_nested(types):
+        return is_list and isinstance(types, Mapping)
+    return any(inputs.owners(batch, one.tensor) is None for one in find_tensors(output))
 
 
 def collated(items: list[Any], lengths: Mapping[str, int]) -> Any:

@@ -1,7 +1,7 @@
 """The forward passes for one batch, and the tables in which their leaves are compared."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,10 +13,10 @@ from torchlie._batch import without_autocast
 from torchlie.checking import regions
 from torchlie.checking.comparison import HUGE, Gaps, difference, moments, unmasked
 from torchlie.checking.draws import Deal, nudged
-from torchlie.checking.leaves import Leaf, as_tensors, collated, matched, unreadable
+from torchlie.checking.leaves import Leaf, as_tensors, collated, is_ragged, matched, unreadable
 from torchlie.models.batches import InputBatch
 from torchlie.models.calling import Runner
-from torchlie.models.pytrees import find_tensors, is_nested, map_tensors, match_types
+from torchlie.models.pytrees import find_tensors, map_tensors, match_types
 from torchlie.symmetry.domains.base import Inputs
 from torchlie.symmetry.groups.elements import Element
 
@@ -83,7 +83,7 @@ class Passes:
         first = (lambda run: run()) if checked.leaves else self.runner.first_accepted
         self.whole = first(lambda: self._read(batch))
         self.draws_numbers = not state.equal(torch.get_rng_state())
-        self.is_ragged = self._is_ragged(checked.output_types)
+        self.is_ragged = is_ragged(self.whole, checked.output_types, self.inputs, batch)
         self.whole = collated(self.whole, {}) if self.is_ragged else self.whole
         found = {one.path: one.tensor for one in find_tensors(self.whole)}
         self.last_bits = {path: _last_bit(x.dtype) for path, x in found.items()}
@@ -121,14 +121,6 @@ class Passes:
             path: x for path, x in found.items() if path in like and x.shape == like[path].shape
         }
         return matched({p: found.get(p, torch.empty(0)) for p in self.leaves}, like, self.leaves)
-
-    def _is_ragged(self, types: Any) -> bool:
-        """Whether the output is a list with an item for each sample, as detectors return."""
-        is_list = type(self.whole) is list and len(self.whole) == len(self.batch)
-        if not is_list or types is None or is_nested(types):
-            return is_list and isinstance(types, Mapping)
-        tensors = (one.tensor for one in find_tensors(self.whole))
-        return any(self.inputs.owners(self.batch, x) is None for x in tensors)
 
     def _find_leaves(self, checked: Checked) -> None:
         known, self.unjudged, self.leaves = (

@@ -129,7 +129,7 @@ def reservation(findings: Findings, group: str | None) -> str:
     """Why a model in which nothing breaks the group still does not pass; empty if it does."""
     check = queries.direct_check(findings, group)
     failure = str(check) if check is not None and check.holds is False else ""
-    return doubt(findings, group) or failure or ("" if group else untested(findings))
+    return failure or doubt(findings, group) or ("" if group else untested(findings))
 
 
 def fragility(findings: Findings) -> list[str]:
@@ -213,7 +213,9 @@ def explanation(findings: Findings) -> list[str]:
     if broken and not findings.group and not any(layer.expected for layer in findings.layers):
         lines.append("The model declares no group: pass group= if it should have another.")
     undetermined = any(layer.symmetry == UNDETERMINED for layer in findings.layers)
-    if (undetermined or not broken) and (reason := doubt(findings, None)):
+    if not broken and (check := findings.check) is not None and check.holds is False:
+        lines.append(check.reason)
+    elif (undetermined or not broken) and (reason := doubt(findings, None)):
         lines += reason.splitlines()
     if not broken and not lines:
         lines = [*_passes(findings), *filter(None, [untested(findings)])]

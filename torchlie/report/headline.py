@@ -45,6 +45,9 @@ def headline(findings: Findings) -> str:
     if broken:
         return _broken(findings, output, name)
     target, inside = conclusion.target(findings, output, None), _break_inside(findings)
+    if check is not None and check.holds is False:
+        size = f" (error {check.error:.2g})" if math.isfinite(check.error) else ""
+        return f"The output is not equivariant to {check.group}{size}{inside and f': {inside}'}."
     if unsettled or findings.unjudged or findings.problem:
         name = name if unsettled else "the output"
         return f"Cannot tell whether {name} is equivariant to {target}{_but(inside)}."

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from typing import Any
 
 from torchlie.checking.result import CheckResult
 from torchlie.report.findings import BROKEN, CONSTANT, UNKNOWN, Fault, Findings, LayerReport
@@ -82,6 +83,25 @@ def direct_check(findings: Findings, group: str | None) -> CheckResult | None:
 def outputs(findings: Findings) -> list[LayerReport]:
     """The model's own outputs, if they were audited."""
     return [one for one in (*findings.layers, *findings.containers) if one.name in findings.outputs]
+
+
+def records(findings: Findings) -> list[dict[str, Any]]:
+    """A row for each layer and element."""
+    return [
+        {
+            "layer": layer.name,
+            "kind": layer.kind,
+            "element": element.key,
+            "expected": element in expected,
+            "status": outcome.status,
+            "error": outcome.error,
+            "symmetry": layer.symmetry,
+            "at_fault": layer.at_fault,
+        }
+        for layer in findings.layers
+        for expected in [set(wanted(findings, layer, None))]
+        for element, outcome in layer.outcomes.items()
+    ]
 
 
 def doubtful(findings: Findings, group: str | None) -> list[LayerReport]:

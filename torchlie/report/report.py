@@ -10,6 +10,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from torchlie._extras import require
 from torchlie._files import PICTURES, write_atomically, write_figure
 from torchlie._text import printable
 from torchlie.models.modules import spellings
@@ -149,6 +150,24 @@ class AuditReport(Findings):
             Strict JSON, with the attribute names as keys and None for NaN.
         """
         return {**storage.to_dict(self), "finding": self.finding}
+
+    def to_records(self) -> list[dict[str, Any]]:
+        """The measurements as rows of plain values, for a table or a CSV file.
+
+        Returns:
+            A dict for each layer and transformation, with the keys "layer", "kind", "element",
+            "expected", "status", "error", "symmetry" and "at_fault". The first and third identify
+            a row, so that the reports of two checkpoints can be joined on them.
+        """
+        return queries.records(self)
+
+    def to_dataframe(self) -> Any:
+        """The rows of `to_records` as a table. It needs pandas.
+
+        Returns:
+            A pandas DataFrame with a row for each layer and transformation.
+        """
+        return require("pandas", "all").DataFrame(self.to_records())
 
     @classmethod
     def from_dict(cls, data: dict[str, Any]) -> "AuditReport":

@@ -105,6 +105,7 @@ class DirectCheck:
             return f"it {network.skipped[path]}"
 
         more = {"start": self.start, "processes": self.processes, **self.options}
+        more["output_types"] = network.item_types
         return check_batches(subject.runner, inputs, self.batches(), leaf_for, **more)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -127,6 +128,7 @@ class Network:
         skipped: What is not measured, with the reason.
         unjudged: Those of the model's own outputs that are skipped, though they could be wrong.
         output_types: Those that the user gave, by path.
+        item_types: The same as given, if the output is a list with such an item for each input.
         copies: The calls of a module that is run on several moved copies of one tensor.
         chooses: Whether it ranks, compares or indexes rows, so that ties could matter.
     """
@@ -138,6 +140,7 @@ class Network:
     skipped: dict[str, str] = field(default_factory=dict)
     unjudged: list[str] = field(default_factory=list)
     output_types: dict[str, Type] = field(default_factory=dict)
+    item_types: Any = None
     copies: set[str] = field(default_factory=set)
     chooses: bool = False
 

@@ -16,7 +16,7 @@ from torchlie.auditing.trace.readings import MAX_CHANNELS, Axes
 from torchlie.auditing.trace.recording import Recording
 from torchlie.auditing.trace.sites import INPUT, Network, Output, Site, module_of
 from torchlie.auditing.trace.space import Space
-from torchlie.checking.leaves import as_tensors, unreadable
+from torchlie.checking.leaves import as_tensors, collated, is_ragged, unreadable
 from torchlie.models.batches import InputBatch
 from torchlie.models.calling import Runner
 from torchlie.models.modules import Layers, named_layers, select, takes_hooks, watch
@@ -103,8 +103,13 @@ class Tracer(ABC):
         for path, reason in unreadable(output).items() if "" in self.chosen else ():
             network.skipped[path] = reason.removeprefix("it ")
             network.unjudged.append(path)
-        self.network.output_types = match_types(output, output_types, "output_types")
-        self._leave("", runner.model, output)
+        if is_ragged(output, output_types, self.space.inputs, placed):
+            network.item_types, output = output_types, collated(output, {})
+            network.unjudged += (paths := [one.path for one in find_tensors(output)])
+            network.skipped |= dict.fromkeys(paths, "has other rows for each input")
+        network.output_types = match_types(output, output_types, "output_types")
+        if network.item_types is None:
+            self._leave("", runner.model, output)
         self._finish()
 
         called = {module_of(call) for call in self.entered_with}

@@ -18,7 +18,7 @@ _LONG = 30
 _UNFOLDED_FAULTS, _UNFOLDED_LAYERS = 3, 12
 # The characters of the finding that show at first: about eight lines.
 _LEADING = 900
-_MOST_TICKS = 8
+_MOST_TICKS, _WORST = 8, 10
 # So many columns are as wide as any heading.
 _ROOMY = 4
 # The errors at which a broken cell turns a shade darker.
@@ -124,6 +124,16 @@ class Page:
         if queries.first_break(self.report, None) is not None:
             return "fault"
         return "unknown"
+
+    @cached_property
+    def worst_inputs(self) -> list[tuple[int, float, float]]:
+        """Each one's index, error and share of the largest, unless all errors are rounding."""
+        check = self.report.check
+        if check is None or (check.holds is not False and check.tolerance is None):
+            return []
+        errors = {index: float(check.sample_errors[index]) for index in check.worst(_WORST)}
+        largest = max(filter(math.isfinite, errors.values()), default=0) or 1
+        return [(index, one, min(one / largest, 1)) for index, one in errors.items() if one > 0]
 
     @property
     def name_width(self) -> int:
