@@ -322,12 +322,30 @@ def test_the_model_and_the_random_state_are_left_alone():
     torch.testing.assert_close(model.state_dict(), before, rtol=0, atol=0)
 
 
-def test_what_was_found_repairs_and_audits_another_model():
-    points = torch.randn(64, 4, 3)
-    symmetry = torchlie.discover(sides, points).symmetry
-    broken = nn.Sequential(nn.Flatten(), mlp(12))
-    assert torchlie.check(broken, points[:16], symmetry).holds is False
-    assert torchlie.check(torchlie.symmetrize(broken, symmetry), points[:16], symmetry).holds
+@pytest.mark.parametrize("group", ["E(3)", "Lorentz", "scale", "SL(2)"])
+def test_what_was_found_audits_models(group):
+    function, shape, output, _, _ = EXACT[group]
+    symmetry = torchlie.discover(function, torch.randn(100, *shape), output).symmetry
+    inputs = torch.randn(16, *shape)
+    assert torchlie.audit(function, inputs, symmetry).check.holds
+    assert torchlie.audit(lambda x: function(x + x.sin()), inputs, symmetry).check.holds is False
+
+
+@pytest.mark.parametrize(
+    ("function", "shape"),
+    [
+        (sides, (4, 3)),
+        (lambda x: x.cos().sum(1), (4,)),
+        (lambda x: (x * x.roll(1, 2).flip(2)).sum((2, 3)), (1, 4, 4)),
+    ],
+    ids=["E(3)", "mirrors", "images"],
+)
+def test_what_was_found_makes_another_model_exact(function, shape):
+    inputs = 2 * torch.randn(200 if len(shape) < 3 else 8, *shape)
+    symmetry = torchlie.discover(function, inputs).symmetry
+    broken = nn.Sequential(nn.Flatten(), mlp(inputs[0].numel()))
+    assert torchlie.check(broken, inputs[:16], symmetry).holds is False
+    assert torchlie.check(torchlie.symmetrize(broken, symmetry), inputs[:16], symmetry).holds
 
 
 @pytest.mark.parametrize("shape", [(200, 3), (4, 1, 5, 5), (2, 3)])
@@ -344,7 +362,7 @@ def test_the_plot_shows_every_error(shape):
     [
         ({"tolerance": -1}, "`tolerance`"),
         ({"output_types": None}, "`output_types`"),
-        ({"output_types": "vectors"}, "3 entries, not 9"),
+        ({"output_types": "vectors"}, "Vectors.* not 9"),
         ({"output_types": Tensors()}, "no other type"),
         ({"forward": lambda x: x * 1j}, "a real output"),
         ({"forward": lambda x: x.sum()}, "a row for each input"),
