@@ -264,6 +264,13 @@ def test_rounded_constants_are_rounding(size, new):
     assert check(resize, images(2, size), MAPS).holds
 
 
+@pytest.mark.parametrize("tolerance", [None, 0.2])
+def test_clipping_shows_through_the_rounding_far_from_the_origin(tolerance):
+    p = torch.randn(16, 6, 3).bfloat16()
+    assert check(distances, p, RIGID, tolerance).holds
+    assert check(lambda p: distances(p.clamp(-10, 10)), p, RIGID, tolerance).holds is False
+
+
 def test_a_model_may_reuse_its_output_and_overwrite_its_input():
     x, storage, conv = images(), torch.empty(8, 1, 9, 9), nn.Conv2d(1, 1, 3, padding=1)
     assert check(lambda x: storage.copy_(conv(x)), x, MAPS).holds is False

@@ -17,7 +17,7 @@ from torch import Tensor
 HUGE = 1e100
 # Rounding that is coarser than this is that of bfloat16 or float16.
 HALF = 1e-4
-# The margins are about twice what sound networks need, on other seeds than the benchmark's.
+# The margins were set on the benchmark's seeds below 1700, which its results leave out.
 # An entry may be off by so many of its own last bits,
 _LAST_BITS = 2
 # by so many times what the last bits of the inputs do to it (less in half precision, which
@@ -127,9 +127,8 @@ class Gaps:
     @cached_property
     def own_bits(self) -> Tensor:
         """The rounding of the entries as they are stored."""
-        return (
-            self.expected.abs().add_(self.origin).nan_to_num_(0, 0).mul_(_LAST_BITS * self.last_bit)
-        )
+        sizes = self.expected.abs().add_(self.origin).nan_to_num_(0, 0)
+        return sizes.mul_(_LAST_BITS * self.last_bit)
 
     @cached_property
     def allowed(self) -> Tensor:
@@ -165,10 +164,9 @@ class Gaps:
         """The most that each entry and its like are off by rounding, as the repeat shows it."""
         assert self.change is not None
         typical = self._typical(self.change)
-        peaks = self.by_sample(
-            (self.change / typical).where(self.counted, 0).nan_to_num(0, 0), "amax"
-        )
-        return max(_REPEAT_MARGIN, _PEAK_MARGIN * min(float(peaks.median()), HUGE)) * typical
+        ratios = _kept(self.change / typical, self.counted).nan_to_num(0, 0)
+        peak = float(self.by_sample(ratios, "amax").median())
+        return max(_REPEAT_MARGIN, _PEAK_MARGIN * peak) * typical
 
     @property
     def is_narrow(self) -> bool:
@@ -195,8 +193,7 @@ class Gaps:
             return False if lasting.sum() > 2 * fleeting.sum() else None
         # Rounding is much alike in all samples, and on the whole it changes by more than its size.
         ratios = self.by_sample((gap / self.allowed).nan_to_num(0, HUGE), "amax").clamp_min(1)
-        stays = (
-            suspects.any()
-            and squares.sum() > _PEAK_MARGIN * (noise**2).sum() + _PEAK_MARGIN * (gap**2).max()
+        stays = suspects.any() and squares.sum() > _PEAK_MARGIN * (
+            (noise**2).sum() + gap.max() ** 2
         )
         return None if stays or ratios.max() > _CLEAR**2 * ratios.median() else True

@@ -11,7 +11,7 @@ from torch.overrides import TorchFunctionMode
 
 from torchlie._batch import without_autocast
 from torchlie.checking import regions
-from torchlie.checking.comparison import HUGE, Gaps, difference, moments, unmasked
+from torchlie.checking.comparison import HALF, HUGE, Gaps, difference, moments, unmasked
 from torchlie.checking.draws import Deal, nudged
 from torchlie.checking.leaves import Leaf, as_tensors, collated, is_ragged, matched, unreadable
 from torchlie.models.batches import InputBatch
@@ -219,6 +219,11 @@ class MovedPass:
             for path, readings in self.expected.items()
             for number in range(len(readings))
         }
+
+    @property
+    def is_blurred(self) -> bool:
+        """Whether the inputs have gone so far that their precision keeps little of their shape."""
+        return self.deal.is_far and self.passes.spacing > HALF
 
     def _expected(self, output: Outputs) -> dict[str, list[Tensor]]:
         batch, leaves = self.passes.batch, self.passes.leaves.items()

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from itertools import islice
 from typing import Any
 
 import torch
@@ -70,12 +71,9 @@ def check_batches(
 
 def require_options(tolerance: Any, metric: Any, seed: Any) -> None:
     """Raise unless they are what `check` takes."""
-    if tolerance is not None and not (
-        hasattr(tolerance, "__float__") and 0 <= tolerance < math.inf
-    ):
-        raise ValueError(
-            f"Expected `tolerance` to be a finite number from 0 on, got {tolerance!r}."
-        )
+    is_number = hasattr(tolerance, "__float__")
+    if tolerance is not None and not (is_number and 0 <= tolerance < math.inf):
+        raise ValueError(f"Expected a finite `tolerance` of at least 0, got {tolerance!r}.")
     if metric is not None and not callable(metric):
         raise TypeError(f"Expected `metric` to be a function (moved, expected), got {metric!r}.")
     if not hasattr(seed, "__index__"):
@@ -97,12 +95,9 @@ class Checker:
         ledger, inputs, group = self.ledger, self.inputs, self.inputs.group
         passes = Passes(self.checked, batch := self.checked.runner.working_copy(batch))
         self._describe(passes)
-        apart = inputs.can_act_apart(batch) and all(
-            passes.can_move_apart(path) for path in passes.leaves
-        )
-        seeds = [
-            f"{self.seed} {n}" for n in (-1, *range(start, start + (len(batch) if apart else 1)))
-        ]
+        apart = inputs.can_act_apart(batch) and all(map(passes.can_move_apart, passes.leaves))
+        indices = range(start, start + (len(batch) if apart else 1))
+        seeds = [f"{self.seed} {index}" for index in (-1, *indices)]
         kinds = [(leaf.kind, passes.output[path]) for path, leaf in passes.leaves.items()]
 
         def is_defined(one: Element) -> bool:
@@ -119,7 +114,7 @@ class Checker:
             deals = draws.dealt(group, inputs, seeds)
         else:
             deals = draws.dealt(group.exact_part, inputs, seeds, is_exact)
-        moved = self._run(passes, deals)
+        changes = self._run(passes, deals)
         self._note_still(batch, deals)
         if self.is_strict and not ledger.count:
             self._try_handed(passes, deals)
@@ -130,15 +125,15 @@ class Checker:
         if not (is_whole or self.is_strict) and all(map(is_defined, drawn)):
             oblique = draws.dealt(group, inputs, seeds, lambda one: not is_exact(one))
             oblique = [Deal(one, tuple(len(deals) + n for n in ns)) for one, ns in oblique]
-            moved += self._run(Passes(self.checked, regions.softened(inputs, batch), True), oblique)
+            softened = Passes(self.checked, regions.softened(inputs, batch), interpolates=True)
+            changes += self._run(softened, oblique)
         elif not is_whole:
             tested = f"Only {group.exact_part} was tested" if deals else "Nothing was tested"
             hint = "With `tolerance=`, oblique angles are interpolated."
             ledger.doubts[f"{tested}, as the rest of {group} is not exact here. {hint}"] = None
-        if moved:
-            ledger.top_classes.update(
-                scores=len(batch), changes=int(torch.stack(moved).any(0).sum())
-            )
+        if changes:
+            changed = int(torch.stack(changes).any(0).sum())
+            ledger.top_classes.update(scores=len(batch), changes=changed)
         ledger.unjudged |= passes.unjudged
         ledger.count += len(batch)
 
@@ -146,9 +141,8 @@ class Checker:
         self.ledger.last_bits |= passes.last_bits
         for path in passes.leaves:
             self.ledger.add_moments(path, passes.moments(path))
-            if passes.owners(path) is None and not passes.near_output[path].equal(
-                passes.output[path]
-            ):
+            responds = not passes.near_output[path].equal(passes.output[path])
+            if responds and passes.owners(path) is None:
                 self.ledger.responds.add(path)
 
     def _run(self, passes: Passes, deals: list[Deal]) -> list[Tensor]:
@@ -184,11 +178,12 @@ class Checker:
         earlier = moved.passes.rounding[moved.deal.is_far]
         for key in earlier:
             moved.gaps[key].earlier = earlier[key]
+        accounts = self.ledger.accounts
         suspects = [
-            one
-            for key, one in moved.gaps.items()
-            if self.is_strict and not self.ledger.accounts[key].failure and one.is_suspect
+            one for key, one in moved.gaps.items() if one.is_suspect and not accounts[key].failure
         ]
+        if not self.is_strict:  # rounding matters only where it may exceed a tolerance
+            suspects = [one for one in moved.gaps.values() if moved.is_blurred and one.is_suspect]
         if any(moved.deal.is_far or not one.is_plain for one in suspects):
             moved.repeat()
             if any(one.is_narrow and not one.verdict() for one in suspects):
@@ -200,7 +195,6 @@ class Checker:
         passes, deal, path, account = moved.passes, moved.deal, key[0], self.ledger.accounts[key]
         squares, counts = moved.squares(key)
         failure = _worst(deal, squares / counts.clamp_min(1), "")
-        is_blurred = deal.is_far and one.spacing > HALF
         if one.expected.isnan().any() and not passes.is_ragged:
             account.doubt = "holds NaN"
         if not one.is_suspect:
@@ -213,9 +207,9 @@ class Checker:
             account.doubt = _NO_INTERIOR
         elif (verdict := one.verdict()) is False:
             account.fail(failure._replace(words=f"does not follow {failure.element}{remark}"))
-        elif verdict is None and not is_blurred:
+        elif verdict is None and not moved.is_blurred:
             account.doubt = UNSTEADY
-        if is_blurred and not (self.is_strict and account.failure):
+        if moved.is_blurred and (one.change is None or one.verdict() is not False):
             self.ledger.notes[_FAR_NOTE] = None
             return
         places = torch.tensor(deal.places).expand(len(squares))
@@ -231,9 +225,8 @@ class Checker:
             return any(_differ(moved[path], x) for path, x in batch.tensors().items())
 
         # Those of the first samples, since one random shift may be a period of all inputs.
-        for element, place in (
-            card for deal in deals for card in list(zip(*deal, strict=True))[:3]
-        ):
+        cards = (card for deal in deals for card in islice(zip(*deal, strict=True), 3))
+        for element, place in cards:
             if element is not IDENTITY and self.ledger.still.get(place, element):
                 self.ledger.still[place] = None if moves(element) else element
 
@@ -273,12 +266,8 @@ def _worst(deal: Deal, sizes: Tensor, words: str) -> Failure:
 
 
 def _differ(moved: Tensor, x: Tensor) -> bool:
-    if (
-        moved.shape != x.shape
-        or moved is x
-        or not x.numel()
-        or not (x.is_floating_point() or x.is_complex())
-    ):
+    is_rounded = x.numel() and (x.is_floating_point() or x.is_complex())
+    if moved is x or moved.shape != x.shape or not is_rounded:
         return not moved.equal(x)
     return bool((moved - x).abs().nan_to_num().max() > _STILL * x.abs().nan_to_num(0, 0).max())
 
