@@ -60,7 +60,7 @@ def shuffles(rng: Rng, runs: int) -> Iterator[str]:
             noise = rng.standard_t(5, (count, 1)) * rng.normal(size=(count, width))
             cloud = waves(rng, np.arange(count) / count, [1], width)
             cloud += noise / np.arange(1, width + 1)
-            clouds = np.stack([rng.permutation(cloud) for _ in range(runs // 2)])
+            clouds = np.stack([rng.permutation(cloud) for _ in range(max(runs // 5, 1))])
             if "objects" in options:
                 clouds += 3 * rng.normal(size=(10, width))[ids]
             fits += fits_of(clouds, labels, period, **options)

@@ -142,10 +142,19 @@ def test_a_fit_saved_in_format_1_opens():
 def test_a_fit_saved_in_format_2_opens():
     fit = Fit.load(SAMPLES / "fit-v2.json")
     assert (fit.representation, fit.order, fit.coverage) == ((1, 2), 24, 1)
+    assert (fit.periods, fit.transfer) == ((), None) and fit.score > 2.99
     assert fit.harmonics == pytest.approx({1: 5 / 7, 2: 2 / 7}, abs=1e-4)
     t = np.linspace(0, 6, 7)
     curve = np.stack([np.cos(t), 2 * np.sin(t), np.cos(2 * t), np.sin(2 * t) + 3], 1)
     np.testing.assert_allclose(fit.project(curve), curve, atol=1e-4)
+
+
+def test_a_fit_saved_in_format_3_opens():
+    """Of eight signals of four values, each in its four cyclic shifts."""
+    fit = Fit.load(SAMPLES / "fit-v3.json")
+    assert (fit.representation, fit.periods, fit.verdict) == ((1, 2), (4,), "approximate")
+    assert fit.transfer > 0.999 and 1.99 < fit.score <= 2
+    np.testing.assert_allclose(fit.matrix(np.pi / 2), np.roll(np.eye(4), 1, 0), atol=1e-3)
 
 
 def test_the_graded_answer_on_orbits():

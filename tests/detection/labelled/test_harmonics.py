@@ -243,7 +243,7 @@ def test_rotations_in_every_form(rng):
     for labels in (turns, list(turns), signs * turns.as_quat(), turns.as_matrix()):
         fit = detect(points, labels=labels)
         np.testing.assert_allclose(fit.matrix(turns[0]), turns[0].as_matrix(), atol=1e-4)
-    assert detect(points, "T^4", labels=turns.as_quat(), period=2).group == "T^4"
+    assert detect(points, "T^4", labels=turns.as_quat()).group == "T^4"
     with pytest.raises(ValueError, match=r"length 1, .* SciPy Rotation"):
         detect(points, "SO(3)", labels=turns.as_rotvec())
 

@@ -40,9 +40,7 @@ def size_of(shape: tuple[int, ...]) -> int:
 
 
 def table_for(labels: Any, ids: Any, count: int, period: Any, options: Options) -> LabelRows:
-    """The groups that were asked for say how to read rows of three or four numbers."""
-    spins = {group.spin for group in options.groups}
-    return read_table(labels, period, count, ids, spins.pop() if len(spins) == 1 else None)
+    return read_table(labels, period, count, ids, () if options.automatic else options.groups)
 
 
 class Labelled:

@@ -2,8 +2,8 @@
 
 A harmonic's *energy* is tr(P K), with P the projector on its functions and K the kernel of the
 softly whitened points. Under shuffles its mean and variance are known exactly, and its third
-cumulant nearly, which gives each harmonic a p-value without a single shuffle. The price of trying
-many harmonics is then read off a few hundred draws from the null.
+cumulant nearly, which gives each harmonic a p-value without a single shuffle. The correction for
+trying many harmonics is then read off a few hundred draws from the null.
 """
 
 import math
@@ -192,7 +192,7 @@ def log_chance(
     return np.where((wave.trace > 0) & (wave.trace < free), log, np.inf)
 
 
-class Price(NamedTuple):
+class Correction(NamedTuple):
     """From the best score of a search to its p-value: the share of null draws that do as well."""
 
     draws: np.ndarray  # their best scores, in order
@@ -213,7 +213,7 @@ class Search(ABC):
     """Many harmonics that are tried on one set of labels."""
 
     seed: int
-    _shared_price: Price | None = None
+    _shared_correction: Correction | None = None
 
     @abstractmethod
     def energies(self, features: Tensor) -> np.ndarray:
@@ -233,31 +233,31 @@ class Search(ABC):
         """Each harmonic's log chance, less the log of its share of the search."""
         return log_chance(energies, self.moments, kernel, places - 1, places) - self.log_shares
 
-    def price(self, features: Tensor, best: float) -> Price:
+    def correction(self, features: Tensor, best: float) -> Correction:
         """For one cloud, whose lowest score is `best`."""
         if best < _BEYOND_DOUBT or len(self.log_shares) > _MOST_DRAWN:
-            return Price(np.empty(0))
+            return Correction(np.empty(0))
         functions = int(self.moments.trace.sum())
         if features.numel() * functions > _SHUFFLED_PRODUCTS:
-            if self._shared_price is None:
+            if self._shared_correction is None:
                 count = _DRAWN_VALUES // max(len(features), functions)
                 count = min(max(count, _FIRST_DRAWS), 2 * _DRAWS)
                 noise = seeded_normal((count, len(features), 1), self.seed, features)
                 noise = noise - noise.mean(1, keepdim=True)
-                self._shared_price = self._price(noise)
-            return self._shared_price
-        rough = self._price(_shuffled(features, _FIRST_DRAWS, self.seed), features)
+                self._shared_correction = self._correction(noise)
+            return self._shared_correction
+        rough = self._correction(_shuffled(features, _FIRST_DRAWS, self.seed), features)
         if rough(best) > 10 * SIGNIFICANT:
             return rough
-        return self._price(_shuffled(features, _DRAWS, self.seed), features)
+        return self._correction(_shuffled(features, _DRAWS, self.seed), features)
 
-    def _price(self, drawn: Tensor, kernel_of: Tensor | None = None) -> Price:
+    def _correction(self, drawn: Tensor, kernel_of: Tensor | None = None) -> Correction:
         """`kernel_of` has the kernel of all the draws, unless each has its own."""
         shared, best = None if kernel_of is None else kernel_moments(kernel_of), []
         for some in chunks(drawn, max(1, _VALUES_AT_ONCE // drawn[0].numel())):
             kernel = shared or kernel_moments(some)
             best.append(self.scores(self.energies(some), kernel, drawn.shape[1]).min(-1))
-        return Price(np.sort(np.concatenate(best)))
+        return Correction(np.sort(np.concatenate(best)))
 
 
 def _shuffled(features: Tensor, count: int, seed: int) -> Tensor:

@@ -68,10 +68,10 @@ def shape_of(
     drift, lead = _best(gram, bins.open), -math.inf
     rank = min(drift.rank, width)
     over_noise = rank / 2 * (len(gram) * math.log(gram.trace() / len(gram) + 1e-300) - drift.cost)
-    for family, price in _cycles(waves, bins, found):
+    for family, penalty in _cycles(waves, bins, found):
         cycle = _best(gram, family)
         nats = min(cycle.rank, width) / 2 if cycle.cost < drift.cost else rank / 2
-        lead = max(lead, nats * (drift.cost - cycle.cost) - price)
+        lead = max(lead, nats * (drift.cost - cycle.cost) - penalty)
         if lead > _CLEAR:
             return Shape.CYCLE, over_noise
     if lead < -_CLEAR:
@@ -88,12 +88,12 @@ def _cycles(waves: Waves, bins: "_Bins", found: list[int]) -> Iterator[tuple[Fam
         held = bins.contrasts @ np.concatenate(waves.functions[chosen]).T
         return (held @ held.T)[None], waves.log_shares[0] - waves.log_shares[chosen].sum()
 
-    kernel, price = of(found[: None if bins.seam.any() else _MOST_ON_ARCS])
-    yield _family(kernel), price
+    kernel, penalty = of(found[: None if bins.seam.any() else _MOST_ON_ARCS])
+    yield _family(kernel), penalty
     if bins.seam.any():
         yield bins.closed, _CHOICE
-    kernel, price = of(found[:1])
-    yield _family(kernel + kernel[0].trace() * bins.beside), price + _CHOICE
+    kernel, penalty = of(found[:1])
+    yield _family(kernel + kernel[0].trace() * bins.beside), penalty + _CHOICE
 
 
 class _Bins:

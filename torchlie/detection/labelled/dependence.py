@@ -6,6 +6,7 @@ harmonics that are significant, so they leave the other p-values of independent 
 """
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 import torch
@@ -37,13 +38,13 @@ def log_chances(
     """For each harmonic, the log of the chance that dependence gives it; which kind might; and
     whether a cycle beats a drift only narrowly.
     """
-    labels, chances, in_order = waves.labels, dict.fromkeys(found, -math.inf), False
+    labels, chances = waves.labels, dict.fromkeys(found, -math.inf)
     functions = {index: waves.by_row(index) for index in found}
     fitted, shapes = np.concatenate(list(functions.values())), [Shape.CYCLE]
     # Each object's rows may be a recording, whatever stands between them.
     objects = np.zeros(len(rows)) if labels.objects is None else labels.objects
     order = objects.argsort(kind="stable")
-    is_shuffled, rank = _is_shuffled(fitted[:, order]), _rank(rows)
+    is_shuffled, in_order = _is_shuffled(fitted[:, order]), False
     for axis, period in enumerate(waves.periods):
         values, step = labels.places[labels.place_of, axis], labels.steps[axis]
         span, is_sorted = np.ptp(values), _is_sorted(values[order], objects[order])
@@ -65,7 +66,7 @@ def log_chances(
             if shape > Shape.UNCLEAR:
                 continue
         # Within one cycle the other harmonics are each one's background, and have to stay in.
-        series = _Series(rows, rank, times, fitted if cycles >= _REPEATS else fitted[:0], drifts)
+        series = _Series(rows, times, fitted if cycles >= _REPEATS else fitted[:0], drifts)
         for index in seen if cycles < _REPEATS else found:
             if not (turns := abs(waves.frequencies[index, axis]) * cycles):
                 continue
@@ -76,29 +77,24 @@ def log_chances(
     doubt = "drift" if min(chances.values()) > -math.inf else "rows"
     if doubt == "drift" and min(shapes) == Shape.UNCLEAR:
         doubt = "unclear"
-    likely = min(shapes) == Shape.LIKELY_CYCLE
     # Objects that each show the same labels once are replicates, in whatever order.
     pairs = objects * len(labels.places) + labels.place_of
     is_crossed = len(np.unique(pairs)) == len(pairs) >= 2 * len(labels.places)
-    if in_order or is_shuffled or is_crossed:
-        return chances, doubt, likely
-    times, rows = (
-        (np.arange(len(rows)) + 0.5) / len(rows),
-        rows[torch.from_numpy(order).to(rows.device)],
-    )
-    fitted, functions = fitted[:, order], {k: own[:, order] for k, own in functions.items()}
-    series, bare = _Series(rows, rank, times, fitted), _Series(rows, rank, times, fitted[:0])
-    for index, own in functions.items():
+    if not (in_order or is_shuffled or is_crossed):
+        rows = rows[torch.from_numpy(order).to(rows.device)]
+        along = _along_rows(rows, [own[:, order] for own in functions.values()])
+        chances = {k: max(chances[k], log) for k, log in zip(found, along, strict=True)}
+    return chances, doubt, min(shapes) == Shape.LIKELY_CYCLE
+
+
+def _along_rows(rows: Tensor, harmonics: list[np.ndarray]) -> Iterator[float]:
+    """The log chances if the rows are a recording."""
+    times, fitted = (np.arange(len(rows)) + 0.5) / len(rows), np.concatenate(harmonics)
+    series, bare = _Series(rows, times, fitted), _Series(rows, times, fitted[:0])
+    for own in harmonics:
         path = np.sqrt((np.diff(own) ** 2).sum(0)).sum()
         turns = path / math.tau / math.sqrt((own**2).sum(0).mean())
-        chances[index] = max(chances[index], series.by_sidebands(own, turns), bare.by_shifts(own))
-    return chances, doubt, likely
-
-
-def _rank(rows: Tensor) -> float:
-    """In about how many directions the rows vary, from a few of them that are far apart."""
-    some = to_numpy(rows[:: math.ceil(len(rows) / _MOST_DECOYS)])
-    return min(effective_rank(some @ some.T), rows.shape[1])
+        yield max(series.by_sidebands(own, turns), bare.by_shifts(own))
 
 
 def _is_sorted(values: np.ndarray, objects: np.ndarray) -> bool:
@@ -125,12 +121,14 @@ class _Series:
     def __init__(
         self,
         rows: Tensor,
-        rank: float,
         times: np.ndarray,
         fitted: np.ndarray,
         dependent: bool = False,
     ) -> None:
-        self.rows, self.rank, self.times, self.dependent = rows, rank, times, dependent
+        self.rows, self.times, self.dependent = rows, times, dependent
+        # In about how many directions the rows vary, from a few of them that are far apart.
+        some = to_numpy(rows[:: math.ceil(len(rows) / _MOST_DECOYS)])
+        self.rank = min(effective_rank(some @ some.T), rows.shape[1])
         self.line = np.stack([np.ones_like(times), times - times.mean()])
         self.line /= np.linalg.norm(self.line, axis=1, keepdims=True)
         self.known = np.concatenate([self.line, beside(fitted, self.line)])

@@ -23,10 +23,11 @@ _UNIT_TOLERANCE = 0.03
 GRID_TOLERANCE = 0.02
 # A grid with more steps than this for each label is no use to know.
 _SPARSEST_GRID = 16
-# Of this many different labels or more, one can be a stray, or one in the second number.
-_FEWEST_WITH_STRAY, _FOR_EACH_STRAY = 8, 20
+# Of this many different labels or more, one can be a stray, or one in the second number. It is
+# further from the others than the third number times their span.
+_FEWEST_WITH_STRAY, _FOR_EACH_STRAY, _STRAY = 8, 20, 1.25
 # Labels come in clumps if most gaps are under this share of the gap that a random moment falls in.
-# A clump is one label if it spans under the second share of the period, or of that gap if the
+# A clump is one label if it spans under the second share of the period, or of the mean gap if the
 # period is unknown.
 _CLUMPED, _NARROW = 0.05, 0.02
 _SHAPES = (
@@ -87,14 +88,10 @@ class LabelRows:
             values = np.unique(column)
             if len(values) >= _FEWEST_WITH_STRAY:
                 few = max(len(values) // _FOR_EACH_STRAY, 1)
-                gaps, middle = np.diff(values), len(values) // 2
-                wide = np.flatnonzero(gaps > max(np.ptp(values[few:-few]) * 1.25, period or 0))
-                low, high = (
-                    max(wide[wide < middle], default=-1),
-                    min(wide[wide >= middle], default=-1),
-                )
-                far = (column < values[low + 1]) | (column > values[high])
-                stray |= far
+                reach = max(_STRAY * np.ptp(values[few:-few]), period or 0)
+                parts = np.split(values, np.flatnonzero(np.diff(values) > reach) + 1)
+                bulk = max(parts, key=len)
+                stray |= (column < bulk[0]) | (column > bulk[-1])
         return stray
 
     def labels(self) -> Labels:
@@ -111,9 +108,9 @@ class LabelRows:
 
 
 def read_table(
-    labels: Any, period: Any, count: int, objects: Any = None, spin: bool | None = None
+    labels: Any, period: Any, count: int, objects: Any = None, named: tuple[Group, ...] = ()
 ) -> LabelRows:
-    """The labels of `count` points, for SO(3) if `spin`; if that is None, as their form says."""
+    """The labels of `count` points, for the groups that were `named`, or as their form says."""
     values = as_array(labels)
     is_table = values.ndim == 2 and 1 <= values.shape[1] <= _MOST_CIRCLES
     if not (values.ndim == 1 or is_table or values.shape[1:] == (3, 3)):
@@ -121,14 +118,15 @@ def read_table(
     if len(values) != count:
         raise ValueError(f"Expected one label for each of {count} points, got {len(values)}.")
     ids = None if objects is None else _read_objects(objects, count)
-    is_unit = is_table and values.shape[1] > 1 and _has_unit_rows(values)
-    if values.ndim == 3 or (is_table and values.shape[1] > 2 and spin):
+    width = values.shape[1] if is_table else 1
+    is_free = width > 1 and period is None and Torus(width) not in named
+    is_unit = is_free and _has_unit_rows(values)
+    spin = bool(named) and all(group.spin for group in named)
+    if values.ndim == 3 or (width > 2 and (spin or is_unit)):
         if period is not None:
             raise ValueError("Expected no period with rotations or directions: they have none.")
         return LabelRows(_read_turns(values), (), ids)
-    if is_unit and period is None and not (spin is False and values.shape[1] > 2):
-        if values.shape[1] > 2:
-            return LabelRows(_read_turns(values), (), ids)
+    if is_unit:
         values, period = np.arctan2(values[:, 1], values[:, 0], dtype=float), 2 * np.pi
     cells = values.reshape(count, -1).T
     given = read_periods(period, len(cells))
@@ -213,7 +211,7 @@ def _merged(column: np.ndarray, period: float | None) -> np.ndarray:
     usual = gaps @ gaps / gaps.sum()
     starts = np.flatnonzero(np.r_[True, gaps > _CLUMPED * usual])
     spans = np.maximum.reduceat(values, starts) - values[starts]
-    is_narrow = np.quantile(spans, 0.9) < _NARROW * (period or usual)
+    is_narrow = np.quantile(spans, 0.9) < _NARROW * (period or gaps.mean())
     if not (FEWEST_PLACES <= len(starts) <= len(values) / 2 and is_narrow):
         starts = np.flatnonzero(np.r_[True, gaps > gaps.sum() * min(1e-6, 0.01 / len(values))])
     counts = np.diff(starts, append=len(values))

@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -12,7 +11,8 @@ from torch import Tensor
 
 from torchlie.detection.judge.rules import DECISIVE
 from torchlie.detection.labelled import chance
-from torchlie.detection.labelled.chance import SIGNIFICANT, Moments, Price, Search, like
+from torchlie.detection.labelled.chance import SIGNIFICANT, Correction, Moments, Search, like
+from torchlie.detection.labelled.lines import NEAR, Line
 from torchlie.detection.labelled.waves import INDEPENDENT, inverse_root
 
 # Frequencies are tried this much more finely than the labels' range can resolve.
@@ -34,30 +34,7 @@ _SHOW_SCATTER = 64
 _ALIASING, _MOST_ALIASES = 0.6, 3
 # An alias that holds within this part of a line's energy fits about as well.
 _AS_WELL = 0.1
-# The strongest line may be up to this harmonic of the period.
-_HIGHEST_LINE = 12
-# A line is a harmonic of a period if it is within this many resolvable frequencies of one.
-_NEAR = 0.3
-# Unrelated lines pass for harmonics of a missing fundamental about this often, if the strongest
-# would be a higher one than the second number.
-_COINCIDENCE, _SIMPLE = 0.005, 4
-# A longer period must hold this many times as much as a shorter one, to be preferred to it.
-LONGER_PAYS = 1.25
-# A further period is listed if it holds this part of what the first does.
-_FAINTEST = 0.01
-# Unless it stands the second number above its neighbours, it must also hold the first number times
-# a stronger line, over their squared distance in resolvable frequencies.
-_SKIRT, _ALONE = 5, 30
 _ROUND_PAYS = 0.02
-
-
-class Line(NamedTuple):
-    """A peak that stands above its neighbours."""
-
-    frequency: float
-    share: float  # of the variance
-    height: float  # over the median of the frequencies around it
-    aliases: tuple[float, ...]  # periods that would do about as well
 
 
 @dataclass(eq=False)
@@ -98,7 +75,7 @@ class Periodogram(Search):
 
     def allows(self, period: float) -> bool:
         low, high = self._cycles
-        return low - _NEAR <= self.length / period <= high + _NEAR
+        return low - NEAR <= self.length / period <= high + NEAR
 
     @cached_property
     def _bins(self) -> tuple[np.ndarray, int, slice]:
@@ -181,19 +158,24 @@ class Periodogram(Search):
             energies[owners[first]] += np.add.reduceat(each, first)
         return energies.reshape(*features.shape[:-2], -1)
 
-    def search(self, features: Tensor) -> tuple[float, Price, float, set[float]]:
-        """The best peak's p-value against shuffles, its price and its period; and the periods
+    def search(self, features: Tensor) -> tuple[float, Correction, float, set[float]]:
+        """The best peak's p-value against shuffles, its correction and its period; and the periods
         with which the labels might go round up to about twice.
         """
         energies = self.energies(features)
         scores = self.scores(energies, chance.kernel_moments(features), len(features))
-        price = self.price(features, scores.min())
-        slow = self.frequencies * self.length < 2 + _NEAR
+        correction = self.correction(features, scores.min())
+        slow = self.frequencies * self.length < 2 + NEAR
         long = {self.length, float(1 / self.frequencies[np.argmax(energies * slow)])}
         long = {period for period in long if slow.any() and self.allows(period)}
-        return float(price(scores.min())), price, 1 / self.frequencies[scores.argmin()], long
+        return (
+            float(correction(scores.min())),
+            correction,
+            1 / self.frequencies[scores.argmin()],
+            long,
+        )
 
-    def lines(self, features: Tensor, points: Tensor, price: Price) -> list[Line]:
+    def lines(self, features: Tensor, points: Tensor, correction: Correction) -> list[Line]:
         """One by one, each in what the others leave. Their shares are those of `points`."""
         found: list[Line] = []
         free = self.frequencies * self.length >= 2
@@ -212,7 +194,8 @@ class Periodogram(Search):
             shrink = expected / max(scatter, expected)
             heights = np.minimum(energies / background, (1 + shrink * (roots - 1)) ** 3)
             scores = self.scores(heights * level, kernel, len(features))
-            stands = (price(scores) <= SIGNIFICANT) & free & (energies > least)
+            stands = (correction(scores) <= SIGNIFICANT) & free & (energies > least)
+            stands &= energies == ndimage.maximum_filter1d(energies, 3)
             if not stands.any():
                 break
             peak = np.argmax((energies - background) * stands)
@@ -261,64 +244,10 @@ class Periodogram(Search):
         return [best, *(f for f, loss in fits if loss <= close and f != best)]
 
     def is_harmonic(self, frequency: float, of: float) -> bool:
-        """Or an alias of one, as far as these labels can tell."""
-        rivals = frequency + np.r_[0, self._rhythms, -self._rhythms]
+        """Or an alias of one of the first dozen, as far as these labels can tell."""
+        aliases = abs(frequency + np.r_[self._rhythms, -self._rhythms])
+        rivals = [frequency, *aliases[aliases < 12.5 * of]]
         return any(abs(math.remainder(rival, of)) * self.length < 0.5 for rival in rivals)
-
-    def root(self, lines: list[Line], among_them: bool) -> tuple[float, list[Line]]:
-        """The frequency of which the strongest line is a harmonic, and the lines that are.
-
-        It is lower than the line's own if that gains much, or more than any other line holds.
-        """
-
-        def family(root: float, near: float) -> list[Line]:
-            offsets = (abs(math.remainder(line.frequency, root)) * self.length for line in lines)
-            return [line for line, offset in zip(lines, offsets, strict=True) if offset < near]
-
-        def share(members: list[Line]) -> float:
-            return sum(line.share for line in members)
-
-        best, members = lines[0].frequency, family(lines[0].frequency, _NEAR)
-        for harmonic in range(2, _HIGHEST_LINE + 1):
-            root = lines[0].frequency / harmonic
-            if root * self.length < 2 - _NEAR or not self.allows(1 / root):
-                break
-            more = family(root, _NEAR)
-            if min(line.frequency for line in more) > 1.5 * root:
-                if among_them:
-                    continue
-                # Any two frequencies are near multiples of some root, the nearer the slower it is.
-                if harmonic > _SIMPLE:
-                    more = family(root, min(_COINCIDENCE * root * self.length / harmonic, _NEAR))
-            outside = max((line.share for line in lines if line not in more), default=0)
-            gain = share(more) - share(members)
-            if gain > min((LONGER_PAYS - 1) * share(members), outside):
-                best, members = float(root), more
-        return best, members
-
-    def unrelated(self, lines: list[Line]) -> list[float]:
-        """The periods of which the lines are harmonics, strongest first."""
-        shares: dict[float, float] = {}
-        # A phase that wanders a little gives each line a skirt, with peaks of its own.
-        lines = [
-            line
-            for line in lines
-            if line.height > _ALONE
-            or not any(
-                line.share * ((line.frequency - other.frequency) * self.length) ** 2
-                < _SKIRT * other.share
-                for other in lines
-                if other.share > line.share
-            )
-        ]
-        while lines:
-            root, members = self.root(lines, among_them=True)
-            # What is left of a fraction of a stronger line is too faint to lengthen its period.
-            if all(abs(math.remainder(1 / p, root)) * self.length > _NEAR for p in shares):
-                shares[1 / root] = sum(line.share for line in members)
-            lines = [line for line in lines if line not in members]
-        least = _FAINTEST * max(shares.values(), default=0)
-        return sorted((p for p in shares if shares[p] > least), key=lambda p: -shares[p])
 
     def _left(self, features: Tensor, frequencies: np.ndarray) -> Tensor:
         phases = math.tau * frequencies[:, None] * (self.places - self.places.mean())

@@ -55,11 +55,11 @@ def select(
     independent: bool,
 ) -> Selection:
     """From one cloud's features, by row and by place, and the outcome of the first round."""
-    price = waves.price(features, scores.min())
-    p_value, best = float(price(scores.min())), int(scores.argmin())
+    correction = waves.correction(features, scores.min())
+    p_value, best = float(correction(scores.min())), int(scores.argmin())
     if p_value > SIGNIFICANT:
         return Selection({}, p_value, best, "chance", True)
-    found, exhausted = _rounds(waves, len(rows), features, coefficients, scores, price)
+    found, exhausted = _rounds(waves, len(rows), features, coefficients, scores, correction)
     if not found:
         return Selection({}, max(p_value, SIGNIFICANT), best, "too_few", False)
     found = _without_stand_ins(waves, coefficients, found)
@@ -67,8 +67,8 @@ def select(
         return Selection(found, p_value, best, "chance", exhausted)
     chances, doubt, narrow = dependence.log_chances(waves, rows, features, list(found))
     found = {k: max(score, chances[k] - waves.log_shares[k]) for k, score in found.items()}
-    p_value = max(p_value, float(price(min(found.values()))))
-    kept = {k: score for k, score in found.items() if price(score) <= SIGNIFICANT}
+    p_value = max(p_value, float(correction(min(found.values()))))
+    kept = {k: score for k, score in found.items() if correction(score) <= SIGNIFICANT}
     return Selection(kept, p_value, best, doubt, exhausted, narrow)
 
 
@@ -78,7 +78,7 @@ def _rounds(
     features: Tensor,
     coefficients: Tensor,
     scores: np.ndarray,
-    price: chance.Price,
+    correction: chance.Correction,
 ) -> tuple[dict[int, float], bool]:
     functions, places = waves.functions, len(features)
     # A weak direction's energy is about its share of the variance, times the number of places.
@@ -87,7 +87,7 @@ def _rounds(
     found: dict[int, float] = {}
     basis = np.empty((0, places))
     for _ in range(_MOST_ROUNDS):
-        passing = np.flatnonzero((price(scores) <= SIGNIFICANT) & (energy > least))
+        passing = np.flatnonzero((correction(scores) <= SIGNIFICANT) & (energy > least))
         if not len(passing):
             return found, True
         before, stronger = len(basis), np.empty((0, places))

@@ -124,7 +124,9 @@ def _harmonics(axes: Any, fit: "Fit") -> None:
     axes.yaxis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
     middle, reach = (len(names) - 1) / 2, max(len(names), 5) / 2 + 0.2
     axes.set(xlim=(middle - reach, middle + reach), ylabel="share of the variance")
-    left_out = f", the {_BARS} strongest of {len(fit.harmonics)}" * (len(fit.harmonics) > _BARS)
+    left_out = (
+        f", the {_BARS} strongest of {len(fit.harmonics)}" if len(fit.harmonics) > _BARS else ""
+    )
     axes.set_xlabel(("degree" if fit.group == "SO(3)" else "frequency") + left_out)
 
 
