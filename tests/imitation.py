@@ -1,5 +1,7 @@
 """What a GPU would do differently, imitated on the CPU. No test here has run on a GPU."""
 
+from unittest import mock
+
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -62,18 +64,22 @@ class DeviceLog:
                     calls.append((str(operation).removeprefix("aten."), shapes))
                 return result
 
+        def taken_off(tensor):
+            on_device.pop(copy := tensor.clone(), None)
+            return copy
+
         class Moves(TorchFunctionMode):
             def __torch_function__(self, function, types, arguments=(), options=None):
                 name, target = getattr(function, "__name__", ""), [*arguments[1:2], None][0]
-                if name == "cpu" or (name == "to" and isinstance(target, str) and target == "cpu"):
-                    arguments = (arguments[0].clone(), *arguments[1:])
-                    on_device.pop(arguments[0], None)
+                if name == "to" and isinstance(target, str) and target == "cpu":
+                    arguments = (taken_off(arguments[0]), *arguments[1:])
                 result = function(*arguments, **options or {})
                 if name == "to" and isinstance(target, torch.Tensor) and target in on_device:
                     on_device[result := result.clone()] = True
                 return result
 
-        self._modes = Operations(), Moves()
+        # An audit's hooks run with function modes switched off, so `Moves` would miss their calls.
+        self._modes = Operations(), Moves(), mock.patch.object(torch.Tensor, "cpu", taken_off)
 
     def __enter__(self):
         for mode in self._modes:

@@ -9,12 +9,13 @@ import pytest
 import torch
 
 import torchlie
+from torchlie import symmetry
 from torchlie.detection import Candidate, Fits
 
 PUBLIC = [
     *(
         getattr(module, name)
-        for module in (torchlie, torchlie.nn, torchlie.analysis, torchlie.lightning)
+        for module in (torchlie, torchlie.nn, torchlie.analysis, torchlie.lightning, symmetry)
         for name in module.__all__
     ),
     Fits,
@@ -47,7 +48,8 @@ def test_the_example_runs(public, tmp_path, monkeypatch):
 def test_arguments_and_results_are_described(public):
     if is_dataclass(public) or hasattr(public, "_fields"):
         names = getattr(public, "_fields", None) or [field.name for field in fields(public)]
-        assert {name for name in names if name[0] != "_"} <= described(public, "Attributes")
+        known = described(public, "Attributes") | described(public, "Args")
+        assert {name for name in names if name[0] != "_"} <= known
     elif public is not Fits:
         assert set(inspect.signature(public).parameters) <= described(public, "Args")
     if inspect.isfunction(public):

@@ -47,7 +47,8 @@ def test_debugging_a_cnn(execute):
         page = browser.new_context(offline=True).new_page()
         page.set_content(display)
         assert page.get_by_text("The output is not equivariant to C4").is_visible()
-        assert page.locator("tr", has_text="AT FAULT").inner_text().startswith("down")
+        at_fault = page.locator("tr", has_text="AT FAULT").all_inner_texts()
+        assert [row.split()[0] for row in at_fault] == ["down", "head"]
         assert not page.locator("iframe").is_visible()
 
 

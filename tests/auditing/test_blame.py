@@ -326,3 +326,8 @@ def test_a_restriction_to_a_subgroup_is_no_fault():
     assert symmetries(report) == {"lift": "C8", "restrict": "C2", "conv": "C2"}
     assert report.faults() == []
     assert [(fault.layer, fault.kind) for fault in report.faults("C4")] == [("conv", "group")]
+
+
+def test_a_second_fault_is_found_in_batches_of_one():
+    model = chain(a=nn.AvgPool2d(3, 2, 1), b=nn.Tanh(), c=nn.AvgPool2d(3, 2, 1))
+    assert blamed(quick_audit(model, pictures(16), batch_size=1)) == ["a", "c"]

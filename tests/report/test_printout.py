@@ -50,6 +50,24 @@ def test_the_first_sentence_says_what_the_output_does(layers, sentence):
     assert str(report).startswith(headline(report)[:60])
 
 
+@pytest.mark.parametrize(
+    ("axes", "opening"),
+    [
+        ([-1], "invariant under D1 (the left-right mirror), but not equivariant to C4 (error"),
+        ([-2], "invariant under D1 (the up-down mirror), but not equivariant to C4 (error"),
+        ([-1, -2], "equivariant to D2 (with the left-right mirror), but not equivariant to C4"),
+        ([], "not equivariant to C4 (error"),
+    ],
+)
+def test_with_no_group_the_first_sentence_leads_with_the_largest_that_holds(axes, opening):
+    head = nn.Conv2d(1, 3, 12)
+    for axis in axes:
+        head.weight.data = head.weight.data + head.weight.data.flip(axis)
+    model = chain(a=smoothing(1), head=head, flat=nn.Flatten())
+    assert headline(quick_audit(model, pictures(12))).startswith(f"The output is {opening}")
+    assert headline(quick_audit(model[:1], pictures(12))) == "The output is equivariant to D4."
+
+
 def test_the_first_sentence_gives_the_error_of_the_output_and_not_of_the_fault():
     model = chain(down=nn.AvgPool2d(3, 2, 1), pool=nn.AdaptiveAvgPool2d(1))
     report = quick_audit(model, pictures(12), "C2")

@@ -87,13 +87,23 @@ def run_audit(model: Any, inputs: Any, options: AuditOptions) -> AuditReport:
 
         fill = partial(_fill, share, processes, options.progress if processes.rank == 0 else False)
         check = DirectCheck(share.batches, share.start, processes, options.check)
-        found = examine(domain, elements, wanted, fill, check)
+        found = examine(domain, elements, wanted, fill, check, _enough(share.leading, setup))
         wants_orbits = options.orbits and domain.turns_freely and not found.problem
         orbits = _orbits(domain, found, share, options) if wants_orbits else {}
         # Every rank has the leading batches, and so gets the same result on its own.
         alone = partial(_fill, _Share(lambda: share.leading, 0, []), Processes(False), False)
         fragile = None if options.perturb_weights else fragile_sites(domain, found, alone)
         return summarise(domain, found, orbits, fragile)
+
+
+def _enough(leading: list[InputBatch], setup: Setup) -> InputBatch:
+    """The first batch, joined with the next if it has too few inputs to tell them apart."""
+    first, *others = leading
+    # Shapes may differ, and a second input from elsewhere ties the model to one batch size.
+    with suppress(*REJECTIONS):
+        if len(first.inputs) < MIN_INPUTS and setup.forward is None:
+            return first.join(others)
+    return first
 
 
 def _orbits(

@@ -86,13 +86,15 @@ class LayerReport:
         declared: The group of its e2cnn or escnn field type, or None.
         expected: The group that it is held to: the audit's `group`, else the one declared by it or
             by the layers before it. None stands for the exact rotations.
-        outcomes: The status and the errors under each element tested.
+        outcomes: The errors under each element tested, and the status: "holds", "broken",
+            "unknown", or "cancelled" for a break that does the output no harm.
         error, status, interior_error, border_error: The outcomes of rotations, by angle. The last
             two are by pixels in an audit of shifts.
         mirror_error, mirror_status: Those of mirrors, by their axis; 90 flips left and right.
         tolerance: The largest error at an exact angle that is put down to rounding.
         floor: The error that the pixel grid alone causes at other angles; NaN if none was tested.
         frequencies: The irreps of its rotation group, by frequency, with their multiplicities.
+            They are measured, and not read from its type. Empty above 1024 channels.
         invariant: Whether its symmetry leaves its output unchanged.
         channels: What rotations do to its channels: "fixed", "permuted", "mixed", or "".
         orbit_score: The paper's score, the Hausdorff distance from one input's activations to a
@@ -116,7 +118,8 @@ class LayerReport:
             interior; None if there is none, or no interior to show it.
         shift_error: The error by shift, in pixels of the input: the interior's, if there is one.
         stride: The step that the layers up to it allow; None if one of them depends on position.
-        added_error: For shifts, the error that it makes of an input that follows them.
+        added_error: For shifts, the error that it makes of an input that follows them, in the
+            middle half of the map.
         top_class_changes: For an output that is a vector, by shift, the share of inputs whose
             largest entry changes.
         seen_type: For an output without a type, the code of one that it was seen to have.

@@ -42,9 +42,11 @@ def headline(findings: Findings) -> str:
         return (
             f"{moves}; the most error is added at {ranked[0].location}." if ranked else f"{moves}."
         )
-    if broken:
-        return _broken(findings, output, name)
     target, inside = conclusion.target(findings, output, None), _break_inside(findings)
+    kept = _kept_unasked(findings, outputs, target)
+    if broken:
+        opening = f"{capital(name)} is {kept}, but not" if kept else f"{capital(name)} is not"
+        return f"{opening} {_broken(findings, output)}"
     if check is not None and check.holds is False:
         size = f" (error {check.error:.2g})" if math.isfinite(check.error) else ""
         return f"The output is not equivariant to {check.group}{size}{inside and f': {inside}'}."
@@ -54,19 +56,33 @@ def headline(findings: Findings) -> str:
     if not any(queries.wanted(findings, one, None) for one in outputs):
         return f"No symmetry of {name} was expected, or none was tested{_but(inside)}."
     kind = "invariant under" if all(one.invariant for one in outputs) else "equivariant to"
-    return f"{capital(name)} is {kind} {target}{_but(inside or _qualification(findings, outputs))}."
+    claim = f"{kept}, and {kind} {target}" if kept and kind not in kept else kept
+    qualification = _but(inside or _qualification(findings, outputs))
+    return f"{capital(name)} is {claim or f'{kind} {target}'}{qualification}."
 
 
-def _broken(findings: Findings, output: LayerReport, name: str) -> str:
+def _kept_unasked(findings: Findings, outputs: list[LayerReport], target: str) -> str:
+    """Where nobody named a group: the largest that the outputs keep exactly, if not `target`."""
+    if findings.group or findings.unjudged or any(one.expected for one in findings.layers):
+        return ""
+    held = [e for e in findings.exact if all(one.outcomes[e].status == HOLDS for one in outputs)]
+    group = queries.group_named(findings, findings.ambient).largest(held, findings.elements)
+    if group.is_trivial or group.describe() == target:
+        return ""
+    # `invariant` speaks of mirrors and translations only where no rotation holds.
+    covered = len({element.optional for element in group.members(held)}) == 1
+    still = covered and all(one.invariant for one in outputs)
+    return f"{'invariant under' if still else 'equivariant to'} {group.describe()}"
+
+
+def _broken(findings: Findings, output: LayerReport) -> str:
     elements = queries.having(findings, output, None, BROKEN)
     element, error = queries.nearly_worst({e: output.outcomes[e].error for e in elements})
     group = conclusion.broken_group(findings, output, None)
     where = "" if str(element) in group else f" at {element}"
     size = f" (error {error:.2g}{where})" if math.isfinite(error) else ""
     first = queries.first_break(findings, None) or output
-    return (
-        f"{capital(name)} is not equivariant to {group}{size}: the break starts at `{first.label}`."
-    )
+    return f"equivariant to {group}{size}: the break starts at `{first.label}`."
 
 
 def _break_inside(findings: Findings) -> str:

@@ -120,7 +120,6 @@ def _cells(findings: Findings) -> list[list[str]]:
         "border": [number(one.border_error.get(one.stride or 0, math.nan)) for one in layers],
         "added": [number(max(layer.added_error, 0)) for layer in layers],
         "floor": [number(layer.floor) for layer in layers],
-        "orbit score": [number(layer.orbit_score) for layer in layers],
         "frequencies": [_frequencies(findings, layer) for layer in layers],
         "irreps": [layer.irreps or "-" for layer in layers],
     }

@@ -55,7 +55,6 @@ _TURNS = Wording(
         "floor": "Quarter turns are exact and cover the whole map; other angles cover its "
         "interior, away from the border, and cannot do much better than the interpolation floor.",
         "orbit fit": "The orbit fit is the share of a layer that one action of SO(2) explains.",
-        "orbit score": "The orbit score is LieDetect's, for one input; it is no verdict.",
         "frequencies": "A frequency k:n is n fields that turn k times for each turn of the input.",
     },
     {

@@ -30,14 +30,17 @@ def examine(
     elements: list[Element],
     wanted: TransformGroup | None,
     fill: Fill,
-    checker: DirectCheck | None = None,
+    checker: DirectCheck,
+    batch: InputBatch,
 ) -> Assessment:
-    """A sound model is measured once, and a broken one again where that says more."""
-    measurement, batch = domain.measurement(elements, domain.starts_with_controls), domain.first
-    fill(measurement)
+    """A sound model is measured once, and a broken one again where that says more.
+
+    The passes that settle blame run on `batch` alone.
+    """
+    fill(measurement := domain.measurement(elements, domain.starts_with_controls))
     verdicts, problem = domain.judge(measurement, wanted)
     check: CheckResult | None = None
-    if checker is not None and not problem:
+    if not problem:
         check = checker(domain, verdicts, _expected(measurement, verdicts, wanted)[2])
     witness = unseen_failure(domain, verdicts, check)
     if retrial := None if problem else domain.retrial(verdicts, witness):

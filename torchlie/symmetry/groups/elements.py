@@ -49,6 +49,12 @@ class Element:
         word: The generators that it is a product of, in a `MatrixGroup`.
         kind: The heading under which its error is logged, such as "quarter_turns".
         mixes_channels: Whether its ρ may be anything but the identity.
+
+    Example:
+        >>> from torchlie.symmetry import MatrixGroup
+        >>> quarter = MatrixGroup([[[0, -1], [1, 0]]]).listed()[0]
+        >>> (quarter @ quarter @ quarter.inverse()).matrix.int().tolist()
+        [[0, -1], [1, 0]]
     """
 
     axes: tuple[int, ...] = ()
