@@ -308,6 +308,7 @@ def test_unions_of_orbits():
 
     stiefel = detect(orbits.frames(rng, 2, 4, 2000).reshape(-1, 8), "SO(3)", transitive=False)
     assert (stiefel.representation, stiefel.verdict) == ((1, 1, 3, 3), "orbit")
+    assert max(fit.p_value, stiefel.p_value) < 1e-4
 
 
 @pytest.mark.parametrize("kind", orbits.NO_ORBIT)

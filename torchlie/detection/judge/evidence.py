@@ -142,6 +142,8 @@ def weigh(model: Model, view: View, options: Options) -> Evidence:
     related, relation = _locked(elements[..., : orbit.action.group.circles], inliers)
     if orbit.action.group.spin:
         relation = torch.maximum(relation, _lopsided(orbit, elements, inliers))
+    tangential = noisy * rms / (radial * across.sqrt())
+    scatter = _block_scatter(orbit, points, inliers)
     statistics = {
         "hausdorff": hausdorff,
         "outlier_share": outlier_share * shortfall.square(),
@@ -153,26 +155,15 @@ def weigh(model: Model, view: View, options: Options) -> Evidence:
         "points_to_cover": count / 2**orbit.dimension / (orbit.dimension > 1),
         **(_dropped(view, radii, neighbor, near) if options.dim is None else {}),
         "pattern": pattern,
-        "block_scatter": _block_scatter(orbit, points, inliers),
+        "block_scatter": scatter,
         "relation": relation,
-        "tangential": noisy * rms / (radial * across.sqrt()),
+        "tangential": tangential,
         "rms": rms,
     }
     # A small orbit with huge residuals is a Gaussian in disguise, and must not win on simplicity.
     score = preference(length, orbit) + view.log_scale + 10 * (rms - LARGEST_NOISE).clamp(0, 0.4)
-    measured = (
-        hausdorff,
-        emptiest,
-        median,
-        rms,
-        uncovered,
-        log_p,
-        related,
-        statistics["tangential"],
-        statistics["block_scatter"],
-        score,
-    )
-    return Evidence(elements, distances, cutoff, *measured, *decide(statistics))
+    measured = hausdorff, emptiest, median, rms, uncovered, log_p, related, tangential, scatter
+    return Evidence(elements, distances, cutoff, *measured, score, *decide(statistics))
 
 
 def largest_noise(count: Tensor, dim: int) -> Tensor:

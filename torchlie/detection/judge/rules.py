@@ -74,7 +74,7 @@ RULES = (
     Rule("projection", NONE, "narrow", gt, 0, _DROPPED, given=_DROPPED_RULES),
     # Of moved points, 1% stray by the definition of straying, and a few more at the cloud's edges.
     Rule("moved", NONE, "stray", gt, 0.15, "the closest action moves the points off the cloud"),
-    Rule("any_action", NONE, "blob_stray", lt, 0.15,
+    Rule("any_action", NONE, "union_log_p", gt, math.log(SIGNIFICANT),
          "the cloud is so round or so sparse that any rotation seems to preserve it"),
     Rule("holes", APPROXIMATE, "excess_empty", gt, 0, _EMPTY),
     Rule("dropped_pattern", APPROXIMATE, "dropped_pattern", gt, PATTERN_LIMIT, _DROPPED),
@@ -85,13 +85,13 @@ RULES = (
     # Noise has a radial part (1). The distance between two orbits on one sphere has none.
     Rule("tangential", APPROXIMATE, "tangential", gt, 2, _MISFIT),
     Rule("loose", APPROXIMATE, "rms", gt, LARGEST_NOISE, _MISFIT),
+    Rule("strays", APPROXIMATE, "stray", gt, 0.06, _MISFIT),
     # Sampling that is 7 times as dense on one side as on the other gives 0.45.
     Rule("subgroup", APPROXIMATE, "relation", gt, 0.5,
          "the points lie on an orbit of this group, but may keep to that of a subgroup"),
     # 100 points on a surface, 200 in a volume: a cycle of a smaller group can lie on it exactly.
     Rule("few", APPROXIMATE, "points_to_cover", lt, 25,
          "the points lie on an orbit of this group, but are too few to cover it"),
-    Rule("strays", APPROXIMATE, "stray", gt, 0.06, _MISFIT),
     Rule("explained", ORBIT, "", gt, 0,
          "the points cover the orbit, and what is left over is noise or rounding"),
 )

@@ -33,10 +33,8 @@ def unwind(sample: Sample, angles: Tensor) -> tuple[Tensor, Guess | None]:
 
 def _halves(sample: Sample, angles: Tensor) -> tuple[Tensor, Tensor]:
     """Angles (B, n, 1) of which `angles` are the double, and where (B,) they are the true ones."""
-    points, angles = (
-        sample.points[:, :GRAPH_POINTS],
-        angles[:, :GRAPH_POINTS, 0].remainder(math.tau),
-    )
+    points = sample.points[:, :GRAPH_POINTS]
+    angles = angles[:, :GRAPH_POINTS, 0].remainder(math.tau)
     size, near = points.shape[1], sample.neighbors[:, :GRAPH_POINTS, :_CANDIDATES]
     places = angles.argsort(1).argsort(1).to(points.dtype)
     apart = places[:, None] - places[..., None]

@@ -94,24 +94,13 @@ def _weigh(model: Model, view: View, pairs: int) -> Evidence:
     dimension = (few.speeds > _MOVING).sum(-1).reshape(-1, _TYPICAL).float().mean(1)
     length = action.generators.square().sum((1, 2, 3)).log() / 2
     score = (score - _LARGER * dimension + _SHORTER * length).nan_to_num(1e6)
-    decided = decide({"stray": stray, "blob_stray": control - 2 * stray})
     worst = (landed * counted).amax(1)
     unlimited = torch.full_like(worst, torch.inf)
-    # Hoeffding's bound on the chance that moved points stray so much less often than a blob's.
-    log_p = -view.valid.sum(1).clamp_max(_BLOB) * (control - stray).clamp_min(0).square()
-    measured = (
-        worst,
-        own[:, :0],
-        mean_gap,
-        mean_gap,
-        stray,
-        log_p,
-        worst < 0,
-        0 * worst,
-        0 * worst,
-        score,
-    )
-    return Evidence(own[:, :0], own, unlimited, *measured, *decided)
+    # Hoeffding's bound on the chance that moved points stray under half as often as a blob's.
+    log_p = -view.valid.sum(1).clamp_max(_BLOB) * (control - 2 * stray).clamp_min(0).square()
+    measured, zero = (worst, own[:, :0], mean_gap, mean_gap, stray, log_p), torch.zeros_like(worst)
+    decided = decide({"stray": stray, "union_log_p": log_p})
+    return Evidence(own[:, :0], own, unlimited, *measured, zero > 0, zero, zero, score, *decided)
 
 
 def _refine(model: Model, view: View) -> Model:
