@@ -59,6 +59,16 @@ def test_every_type_follows_every_group(name, dim):
     )
 
 
+def test_turns_about_one_axis_leave_the_height_its_meaning():
+    net, x = mlp(12, 3), randn(5, 4, 3)
+    symmetry = Symmetry("SO(2) about (0.6, 0, 0.8)", "points", "vectors")
+    exact = symmetrize(lambda x: net(x.flatten(1)), symmetry)
+    spin = torch.linalg.cross(torch.eye(3).double(), x.new_tensor([[0.6, 0, 0.8]]))
+    turn, tilt = (1.3 * spin).matrix_exp(), motions(1, name="SO")[0][0]
+    same(exact(x @ turn.T), exact(x) @ turn.T)
+    assert not torch.allclose(exact(x @ tilt.T), exact(x) @ tilt.T, atol=1e-3)
+
+
 def test_a_sound_model_keeps_its_outputs():
     x = randn(4, 6, 3)
     exact = symmetrize(lambda x: x - x.mean(1, True), Symmetry("E(3)", "points", "vectors"))

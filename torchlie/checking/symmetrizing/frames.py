@@ -30,8 +30,8 @@ _SAME_LENGTH = 1e-4
 
 
 def has_frames(group: TransformGroup) -> bool:
-    """Whether it has all rotations of the plane or of space, and only rigid motions."""
-    return group.is_rigid and bool(re.fullmatch(r"S?[OE]\([23]\)", str(group)))
+    """Whether it has only rigid motions, with all rotations of a plane or of space."""
+    return group.is_rigid and bool(re.fullmatch(r"S?[OE]\([23]\)( about .*)?", str(group)))
 
 
 class Frames:
@@ -47,9 +47,14 @@ class Frames:
         has_sets = inputs.is_dense or isinstance(batch, GraphBatch)
         self.one_set = "E" in name and not has_sets and inputs.types.get(inputs.path) == Points()
         self.count, mirrors = 1 if self.one_set else len(batch), "S" not in name
-        signs = torch.tensor(list(product((1.0, -1.0), repeat=dim)), dtype=torch.float64)
-        kept = (one for one in signs if mirrors or one.prod() > 0)
-        self.signs: list[Element] = [Affine(one.diag(), one.new_zeros(dim)) for one in kept]
+        # The columns of `plane` span what the group turns, and `still` keeps the rest.
+        plane = identity = torch.eye(dim, dtype=torch.float64)
+        if axis := getattr(inputs.group, "axis", None) if dim == 3 else None:
+            plane = torch.linalg.svd(identity.new_tensor([axis])).Vh[1:].T
+        still = identity - plane @ plane.T
+        signs = identity.new_tensor(list(product((1, -1), repeat=plane.shape[1])))
+        kept = (plane * one @ plane.T + still for one in signs if mirrors or one.prod() > 0)
+        self.signs: list[Element] = [Affine(one, one.new_zeros(dim)) for one in kept]
 
         arrows, owners, is_point = self._gather()
         centres = arrows.new_zeros(self.count, dim)
@@ -57,11 +62,12 @@ class Frames:
             counts = owners[is_point].bincount(minlength=self.count).clamp_min(1)
             centres = centres.index_add(0, owners[is_point], arrows[is_point]) / counts[:, None]
             arrows = torch.where(is_point[:, None], arrows - centres[owners], arrows)
-        axes, self._on_a_line = _principal_axes(arrows, owners, self.count)
+        axes, self._on_a_line = _principal_axes(arrows @ plane, owners, self.count)
         if not mirrors:
             axes = torch.cat(
                 [axes[..., :-1], axes[..., -1:] * axes.detach().det().view(-1, 1, 1)], 2
             )
+        axes = plane @ axes @ plane.T + still
         last_row = torch.eye(dim + 1).to(axes)[-1:].expand(self.count, 1, -1)
         self._motions = torch.cat([torch.cat([axes, centres[..., None]], 2), last_row], 1)
 
