@@ -7,6 +7,7 @@ from typing import Any
 from torchlie.auditing.circle.orbit_fit import orbit_fit
 from torchlie.auditing.circle.orbit_score import OrbitScore
 from torchlie.auditing.judge.domain import Assessment, Domain
+from torchlie.auditing.judge.remedies import REFITS
 from torchlie.auditing.judge.verdicts import Explanation, Verdict
 from torchlie.auditing.trace.places import Place, Places
 from torchlie.auditing.trace.sites import INPUT, Output, Site
@@ -40,13 +41,13 @@ _UNCHANGED_MARGIN = 2
 _LEAK = Explanation(
     "batch",
     "Its result for one input changes when only the other inputs of the batch move.",
-    "Take each mean, sum or search over one input, or one graph, at a time.",
+    f"Take each mean, sum or search over one input, or one graph, at a time. {REFITS}",
 )
 _AVERAGE = Explanation(
     "average",
     "It runs one network on several moved copies, which is sound for any network. But a copy is "
     "missing, or is made or moved back in the wrong way.",
-    "Use each element of the group once, and undo it on that copy's result.",
+    f"Use each element of the group once, and undo it on that copy's result. {REFITS}",
 )
 
 

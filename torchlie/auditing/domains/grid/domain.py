@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torchlie.auditing.circle.frequencies import frequencies
-from torchlie.auditing.domains.grid import causes
 from torchlie.auditing.domains.grid.border import Reach, border_reach
+from torchlie.auditing.domains.grid.causes import Causes
 from torchlie.auditing.domains.grid.implied import implied_trials
 from torchlie.auditing.domains.grid.interpolated import defer_to_declarations, judge_off_grid
 from torchlie.auditing.domains.grid.measurement import GridMeasurement
@@ -46,6 +46,7 @@ class GridDomain(SketchedDomain):
     """Positions move as the input's do, or stay, and ρ acts on the channels."""
 
     tracer = MapTracer
+    _causes: Causes | None = None
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
@@ -124,7 +125,8 @@ class GridDomain(SketchedDomain):
         return SizeAdvice(self.subject, self.first, traced)
 
     def explain(self, found: Assessment, site: Site, element: Element) -> Explanation:
-        return causes.Causes(self.subject, found.verdicts, self._sizes).explain(site, element)
+        self._causes = self._causes or Causes(found, self.mender(found.verdicts), self._sizes)
+        return self._causes.explain(site, element)
 
     def describe(self, found: Assessment, output: Output) -> dict[str, Any]:
         verdict, expected = found.verdicts[output.site], found.blames[output.site].expected

@@ -7,6 +7,7 @@ from itertools import product
 import torch.nn.functional as F
 from torch import Tensor
 
+from torchlie.auditing.judge.remedies import REFITS
 from torchlie.auditing.trace.operations import Operation, Window, follow, follow_grid, size_text
 from torchlie.auditing.trace.sites import Site
 from torchlie.auditing.trace.subject import REJECTIONS, Subject
@@ -36,8 +37,10 @@ class SizeAdvice:
         if self._sizes:
             square = len(set(self._image)) == 1
             sizes = " or ".join(size_text(size[:1] if square else size) for size in self._sizes)
-            return f"Use an input of size {sizes}, or change the kernel or padding: {_RULE}."
-        return f"Change the kernel or padding, or the size of its input: {_RULE}."
+            return (
+                f"Use an input of size {sizes}, or change the kernel or padding: {_RULE}. {REFITS}"
+            )
+        return f"Change the kernel or padding, or the size of its input: {_RULE}. {REFITS}"
 
     @cached_property
     def _sizes(self) -> list[Size]:

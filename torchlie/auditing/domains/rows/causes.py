@@ -1,12 +1,15 @@
 """Why a site of a model of point sets or graphs breaks a symmetry."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
-from torchlie.auditing.judge.verdicts import Blame, Explanation, Verdict
-from torchlie.auditing.trace.operations import NORMS
+from torch import Tensor
+
+from torchlie.auditing.judge.ablation import UNTESTED, Ablation, Call, Suspect, channel_suspects
+from torchlie.auditing.judge.domain import Assessment
+from torchlie.auditing.judge.mending import Mender
+from torchlie.auditing.judge.remedies import KEEPS, REFITS, RETRAINS
+from torchlie.auditing.judge.verdicts import Explanation, Verdict
 from torchlie.auditing.trace.sites import INPUT, Site, module_of
-from torchlie.auditing.trace.subject import Subject
 from torchlie.models.geometric import samples_a_sphere
 from torchlie.report.findings import BROKEN, HOLDS
 from torchlie.symmetry.groups.elements import Element
@@ -25,55 +28,64 @@ _CHIRALITY = Explanation(
     "It keeps the rotations, but tells a shape from its mirror image, as a cross product added to "
     "a vector does, or a signed dihedral angle among scalars. For chiral molecules that may be "
     "meant.",
-    "If it is, audit with {group}. If not, keep such terms apart, with their own parity.",
+    "If it is, audit with {group}. If not, keep such terms apart, with their own parity. "
+    + RETRAINS,
 )
 _POSITIONS = Explanation(
     "absolute positions",
     "It uses absolute positions, so its result depends on where the origin is.",
-    "Use differences of positions, or subtract the centroid first.",
+    f"Use differences of positions, or subtract the centroid first. {REFITS}",
 )
 _ORDER = Explanation(
     "order",
     "It depends on the order of the points, as a weight or an embedding for each index does, or a "
     "convolution, a recurrence or a slice along them.",
-    "Treat every point alike, and combine them by a sum, a mean, a maximum or attention.",
+    "Treat every point alike, and combine them by a sum, a mean, a maximum or attention. "
+    f"{RETRAINS}",
 )
 _GRID = Explanation(
     "approximate",
     "It is only approximately equivariant: it applies a nonlinearity on a grid over the sphere, "
     "which is too coarse for the frequencies that this makes.",
-    "Use a finer grid, or a gated nonlinearity, which is exact.",
+    f"Use a finer grid, or a gated nonlinearity, which is exact. {REFITS}",
 )
 _NORMALISATION = Explanation(
     "normalisation",
     "It normalises across a vector's components, or each of them apart.",
-    "Divide each vector by an invariant, such as the root mean square of the vectors' lengths.",
+    "Divide each vector by an invariant, such as the root mean square of the vectors' lengths. "
+    f"{RETRAINS}",
 )
 _BIAS = Explanation(
     "offset",
     "It adds something that does not turn with the input, such as a bias on a vector's components.",
-    "Add biases to scalars only.",
+    f"Add biases to scalars only. {REFITS}",
 )
 _DENSE = Explanation(
     "dense",
     "It is a dense layer across a vector's components, so x, y and z have weights of their own.",
-    "Mix whole vectors, with one weight for all components, or take their lengths first.",
+    "Mix whole vectors, with one weight for all components, or take their lengths first. "
+    f"{RETRAINS}",
 )
 _POINTWISE = Explanation(
     "pointwise",
     "It treats a vector's components one by one, as a pointwise function or a distance along the "
     "axes does. That keeps only symmetries of the cube.",
-    "Act on lengths and dot products, and scale each vector by the result.",
+    f"Act on lengths and dot products, and scale each vector by the result. {REFITS}",
 )
 _OFFSET = Explanation(
     "offset",
     "It is wrong by one constant for every input: it adds something that does not follow, such as "
     "a bias.",
-    "Remove that term.",
+    f"Remove that term. {REFITS}",
 )
-_UNKNOWN = Explanation(
-    "unknown", "What it is given follows the group, and what it returns does not."
-)
+_WHYS = {"bias": _BIAS, "norm": _NORMALISATION, "pointwise": _POINTWISE, "weights": _DENSE}
+# Where the functions that measure lengths take their exponent.
+_EXPONENTS = {
+    "cdist": (2, "p"),
+    "norm": (1, "p"),
+    "linalg_norm": (1, "ord"),
+    "linalg_vector_norm": (1, "ord"),
+}
 _OTHER_ORDER = (
     "turns in another way, as it would with its components in another order, such as y, z, x in "
     "place of x, y, z"
@@ -84,14 +96,13 @@ _OTHER_PARITY = "has the other sign in a mirror, as a cross product has where a 
 class RowCauses:
     """Explains the faults of one audit."""
 
-    def __init__(
-        self, subject: Subject, verdicts: Sequence[Verdict], blames: Sequence[Blame]
-    ) -> None:
-        self._inputs, self._modules = subject.space.inputs, subject.network.modules
-        self._verdicts, self._blames = verdicts, blames
+    def __init__(self, found: Assessment, mender: Mender) -> None:
+        self._inputs, self._modules = mender.subject.space.inputs, mender.subject.network.modules
+        self._verdicts, self._blames = found.verdicts, found.blames
+        self._ablation = Ablation(found, mender, _suspects, list(_WHYS))
 
     def explain(self, site: Site, element: Element) -> Explanation:
-        """The likeliest reason why `site` breaks `element`."""
+        """Why `site` breaks `element`."""
         verdict, alone = self._verdicts[site.index], self._blames[site.index].alone
         if alone is not None and element in alone.status:
             verdict = replace(alone, status=verdict.status | alone.status)
@@ -133,11 +144,12 @@ class RowCauses:
         return Explanation(
             "field type",
             f"{text}{_OTHER_PARITY if element.reflects else _OTHER_ORDER}.",
-            "Declare the type that it really has, or put its channels in the declared order.",
+            "Declare the type that it really has, or put its channels in the declared order. "
+            f"{REFITS}",
         )
 
     def _by_symptoms(self, site: Site, verdict: Verdict, element: Element) -> Explanation:
-        own, names = verdict.scores, {operation.name for operation in site.operations}
+        own = verdict.scores
         if isinstance(element, Shuffle):
             return _ORDER
         chosen_here = not any(element in self._verdicts[s].scores.rechosen for s in site.sources)
@@ -146,7 +158,7 @@ class RowCauses:
         if isinstance(element, Translation):
             return _POSITIONS
         if not self._inputs.group.is_rigid:
-            return _OFFSET if element in own.biased else _UNKNOWN
+            return _OFFSET if element in own.biased else UNTESTED
         turns = {e: status for e, status in verdict.status.items() if not e.optional}
         if element.reflects and BROKEN not in turns.values():
             dim = self._inputs.group.dim
@@ -155,12 +167,10 @@ class RowCauses:
         module = None if site.entering else self._modules[module_of(site.call)]
         if module is not None and (samples_a_sphere(module) or sample_count(module)):
             return _GRID
-        if names & NORMS:
-            return _NORMALISATION
+        if tested := self._ablation.causes(site, element):
+            return tested[-1].why
         if element in own.biased or own.residuals[element][0].is_offset:
             return _BIAS
-        if names & {"linear", "conv1d", "conv2d"}:
-            return _DENSE
         held = [e for e, status in turns.items() if status == HOLDS]
         for turn in (turn for turn in held if isinstance(turn, Rotation) and turn.is_generic):
             kept = SolidGroup(axis=turn.axis)
@@ -168,11 +178,12 @@ class RowCauses:
                 "It singles out one direction, as gravity, a height or a constant vector does, and "
                 f"keeps only {kept}."
             )
-            return Explanation("axis", text, f'If that is meant, audit with "{kept}".')
-        if held:
-            return _POINTWISE
-        return Explanation(
-            "unknown",
-            "It treats a vector's components apart, as a weight for each of them or a pointwise "
-            "function does.",
-        )
+            return Explanation("axis", text, f'If that is meant, audit with "{kept}". {KEEPS}')
+        return UNTESTED
+
+
+def _suspects(site: Site, call: Call, result: Tensor, element: Element) -> list[Suspect]:
+    place, keyword = _EXPONENTS.get(call.name, (0, ""))
+    if keyword and call.given(place, keyword) not in (None, 2, "fro"):
+        return [Suspect("pointwise", _POINTWISE, lambda one: one.having(place, keyword, 2))]
+    return channel_suspects(call, result, _WHYS)

@@ -83,7 +83,7 @@ class RowDomain(SketchedDomain):
         return RowMender(self.subject, verdicts)
 
     def explain(self, found: Assessment, site: Site, element: Element) -> Explanation:
-        return RowCauses(self.subject, found.verdicts, found.blames).explain(site, element)
+        return RowCauses(found, self.mender(found.verdicts)).explain(site, element)
 
     def culprit(
         self, found: Assessment, site: Site, element: Element
