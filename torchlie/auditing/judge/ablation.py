@@ -4,6 +4,7 @@ The torch calls of a faulty layer are replaced, one kind after another, by calls
 suspected flaw. These keep each result's shape, so that the layer can be measured as before.
 """
 
+import re
 from collections import defaultdict
 from collections.abc import Callable, Collection, Generator, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
@@ -30,9 +31,9 @@ UNTESTED = Explanation(
 )
 # Lengths of whole results are equal within this many roundings: those of the entries average out.
 _ROUNDINGS = 4
-_POINTWISE = frozenset(
-    "relu relu6 leaky_relu elu selu celu gelu silu mish softplus hardswish hardtanh tanh sigmoid "
-    "abs clamp clamp_min exp sin cos".split()
+CHANNEL_CAUSES = ("bias", "norm", "pointwise", "weights")
+_POINTWISE = re.compile(
+    "(leaky_|[sc])?r?elu6?|gelu|silu|mish|softplus|hardswish|(hard)?tanh|sigmoid|abs|clamp(_min)?"
 )
 
 
@@ -83,7 +84,7 @@ def channel_suspects(call: Call, result: Tensor, whys: Mapping[str, Explanation]
     found = []
     if call.name in NORMS or call.name == "prelu":
         found.append(Suspect("norm", whys["norm"], Call.bypassed))
-    elif call.name.removesuffix("_") in _POINTWISE:
+    elif _POINTWISE.fullmatch(call.name.removesuffix("_")):
         found.append(Suspect("pointwise", whys["pointwise"], Call.bypassed))
     elif call.name == "linear" or call.name.startswith("conv"):
         if call.given(2, "bias") is not None:

@@ -1,10 +1,10 @@
 """What the arguments of a torch operation say about its symmetry."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -19,6 +19,7 @@ _MAX_TAPS = 32**2
 # Only a layer on scalar channels shows its copies so plainly, and those are small.
 _MAX_LIFTING_WEIGHTS = 2**16
 _TURNS = ("rot90", "flip", "fliplr", "flipud")
+_FOURIER = ("fft_fft", "fft_fft2", "fft_fftn", "fft_rfft", "fft_rfft2", "fft_rfftn")
 
 _SIDES = ("left", "right", "top", "bottom", "front", "back")
 
@@ -67,6 +68,7 @@ class Operation:
         flaw: "padding", "crop", "upsampling" or "oblong"; empty when it has none.
         detail: The flaw's figures, for a message.
         kernel: Its weights, if it is a convolution.
+        periods: If it is a Fourier transform, the lengths after which it may wrap round.
         earlier: The windows between the model's input and this operation.
     """
 
@@ -75,6 +77,7 @@ class Operation:
     flaw: str = ""
     detail: str = ""
     kernel: Tensor | None = None
+    periods: Sizes = ()
     earlier: tuple[Window, ...] = ()
 
     @property
@@ -227,8 +230,13 @@ def _interpolate(given: Arguments, rank: int) -> Operation:
     return Operation("interpolate", None, flaw, f"{old} to {int(new)}")
 
 
+def _fourier(name: str, given: Arguments, rank: int) -> Operation:
+    lengths = given.get("n") or given.get("s") or given["input"].shape
+    return Operation(name, periods=_sizes(lengths, rank))
+
+
 # Each function's reader, and the names of its leading arguments. N is the rank of the maps.
-_READERS = {
+_READERS: dict[str, tuple[Callable[[Arguments, int], Operation | None], str]] = {
     "convNd": (_convolution, "input weight bias stride padding dilation"),
     "conv_transposeNd": (
         _transposed_convolution,
@@ -239,6 +247,7 @@ _READERS = {
     "pad": (_pad, "input pad"),
     "__getitem__": (_slice, "input index"),
     "interpolate": (_interpolate, "input size scale_factor mode"),
+    **{name: (partial(_fourier, name), "input n") for name in _FOURIER},
 }
 NORMS = frozenset(["batch_norm", "layer_norm", "group_norm", "instance_norm", "rms_norm"])
 _WEIGHTED = NORMS | {"linear", "prelu"}

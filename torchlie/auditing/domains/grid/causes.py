@@ -5,8 +5,15 @@ from collections.abc import Iterator
 from torch import Tensor
 
 from torchlie.auditing.domains.grid.sizes import SizeAdvice
-from torchlie.auditing.domains.grid.windows import window_suspects
-from torchlie.auditing.judge.ablation import UNTESTED, Ablation, Call, Suspect, channel_suspects
+from torchlie.auditing.domains.grid.windows import CENTRING, window_suspects
+from torchlie.auditing.judge.ablation import (
+    CHANNEL_CAUSES,
+    UNTESTED,
+    Ablation,
+    Call,
+    Suspect,
+    channel_suspects,
+)
 from torchlie.auditing.judge.domain import Assessment
 from torchlie.auditing.judge.mending import Mender
 from torchlie.auditing.judge.remedies import REFITS, RETRAINS
@@ -19,7 +26,8 @@ from torchlie.symmetry.types.e2cnn import sample_count
 # A break lies on the border when the interior's error is below this share of the border's.
 _BORDER_ONLY = 0.1
 _MAX_CAUSES = 2
-_ORDER = "seam stride padding crop upsampling kernel bias norm pointwise weights oblong".split()
+# An oblong window comes last: it is taken away whole, with its stride and kernel.
+_ORDER = [*CENTRING, "kernel", *CHANNEL_CAUSES, "oblong"]
 
 _OFFSET = Explanation(
     "offset",

@@ -12,6 +12,7 @@ from torchlie.auditing.trace.operations import read_operation, size_text
 from torchlie.auditing.trace.space import Space
 from torchlie.symmetry.groups.elements import Element
 
+CENTRING = ("seam", "stride", "padding", "crop", "upsampling")
 _LINEAR = {1: "linear", 2: "bilinear", 3: "trilinear"}
 _STEERABLE = {1: "one with symmetric taps", 2: "e2cnn's R2Conv", 3: "escnn's R3Conv"}
 _TURNED = {

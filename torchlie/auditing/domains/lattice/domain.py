@@ -8,7 +8,7 @@ from typing import Any, cast
 
 from torch import Tensor
 
-from torchlie.auditing.domains.lattice.causes import explain
+from torchlie.auditing.domains.lattice.causes import ShiftCauses
 from torchlie.auditing.domains.lattice.judge import ShiftVerdict, judge
 from torchlie.auditing.domains.lattice.maps import slide
 from torchlie.auditing.domains.lattice.measurement import ShiftMeasurement
@@ -43,6 +43,7 @@ class LatticeDomain(Domain):
     """A layer passes by what it does in the whole model, and is blamed by what it does alone."""
 
     tracer = MapTracer
+    _causes: ShiftCauses | None = None
 
     def __init__(
         self,
@@ -138,7 +139,9 @@ class LatticeDomain(Domain):
         return blames
 
     def explain(self, found: Assessment, site: Site, element: Element) -> Explanation:
-        return explain(site, [one.errors.geometry for one in _of_shifts(found.verdicts)])
+        geometry = [one.errors.geometry for one in _of_shifts(found.verdicts)]
+        self._causes = self._causes or ShiftCauses(self.subject, self.first, geometry)
+        return self._causes.explain(site)
 
     def describe(self, found: Assessment, output: Output) -> dict[str, Any]:
         verdict, network = _of_shifts(found.verdicts)[output.site], self.subject.network

@@ -242,6 +242,10 @@ class _Search:
     def _margin(self, site: Site, layout: Layout, search: _StepSearch) -> int:
         """The cells at each end in which padding may show."""
         (cell, before), size = search.source, self._size(layout)
+        # A Fourier transform of the map as it is wraps round: it has no border to excuse it.
+        periodic = size == before and any(size in one.periods for one in site.operations)
+        if periodic and not any(one.slides for one in site.operations):
+            return 0
         grown = math.ceil(size - before * cell / search.guess) if search.guess else 0
         # Where the middle of a map lies is known to a cell, once its size has changed.
         return self.reaches.get((site.index, layout), Reach()).margin + max(grown, size != before)

@@ -4,7 +4,14 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from torchlie.auditing.judge.ablation import UNTESTED, Ablation, Call, Suspect, channel_suspects
+from torchlie.auditing.judge.ablation import (
+    CHANNEL_CAUSES,
+    UNTESTED,
+    Ablation,
+    Call,
+    Suspect,
+    channel_suspects,
+)
 from torchlie.auditing.judge.domain import Assessment
 from torchlie.auditing.judge.mending import Mender
 from torchlie.auditing.judge.remedies import KEEPS, REFITS, RETRAINS
@@ -99,7 +106,7 @@ class RowCauses:
     def __init__(self, found: Assessment, mender: Mender) -> None:
         self._inputs, self._modules = mender.subject.space.inputs, mender.subject.network.modules
         self._verdicts, self._blames = found.verdicts, found.blames
-        self._ablation = Ablation(found, mender, _suspects, list(_WHYS))
+        self._ablation = Ablation(found, mender, _suspects, [*CHANNEL_CAUSES])
 
     def explain(self, site: Site, element: Element) -> Explanation:
         """Why `site` breaks `element`."""
