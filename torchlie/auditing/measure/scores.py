@@ -301,7 +301,8 @@ class Scorer(ABC):
                 error = comparison.under(Trial(Turn(90)), sign * Turn(90).matrix).error()
                 scores.handedness += sign * scores.is_rounding(error)
         scores.motion = self._motion()
-        if self.is_output and telling and not self.site.typed:
+        typed = (one.sources[0] for one in self.measurement.subject.sites if one.typed)
+        if telling and not self.site.typed and (self.is_output or self.site.index in typed):
             scores.seen = self._seen_type(telling)
         for element in set(scores.exact) - set(held) if self.site.declared else ():
             if element.mixes_channels and self._declared(element) is not None:

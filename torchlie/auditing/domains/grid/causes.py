@@ -65,9 +65,10 @@ class Causes:
         """Why `site` breaks `element`."""
         own = self._verdicts[site.index].scores
         if site.typed:
-            moves = _MOTIONS.get(
-                self._verdicts[site.sources[0]].scores.motion, "moves in another way"
-            )
+            before = self._verdicts[site.sources[0]].scores
+            moves = _MOTIONS.get(before.motion, "moves in another way")
+            if before.seen is not None and before.channels != "fixed":
+                moves += f": its type is {before.seen!r}"
             return Explanation("output type", f"It is declared {site.kind}, but it {moves}.")
         if by_design := self._by_design(site, element):
             return by_design
@@ -126,7 +127,9 @@ class Causes:
     def _suspects(
         self, site: Site, call: Call, result: Tensor, element: Element
     ) -> Iterator[Suspect]:
-        if self._space.layout.moves:
+        # Several slices make a stencil or a roll, which centring them would wipe out.
+        stencil = len({one.detail for one in site.operations if one.flaw == "crop"}) > 1
+        if self._space.layout.moves and not (stencil and call.name == "__getitem__"):
             yield from window_suspects(self._space, call, result, element)
         sources = [self._verdicts[source].scores for source in site.sources]
         actions = {source.channels for source in sources}

@@ -5,7 +5,7 @@ from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
-import torch.nn.functional as F
+import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
@@ -151,11 +151,12 @@ class _Without(TorchFunctionMode):
         if _CAUSE_OF.get(name) != self.cause or not args:
             return result
         given = args[0]
-        if name == "interpolate":  # padded or cropped to the new size
-            growth = [new - old for new, old in zip(result.shape, given.shape, strict=True)]
-            return F.pad(given, [side for more in growth[:1:-1] for side in (0, more)])
-        # The length along the axes that it sums over completely is the same in any order.
-        ends = [axis for axis in range(2, given.ndim) if result.shape[axis] == 1]
-        axes = [-1] if name == "linear" else [1, *ends]
-        whole = name == "linear" or len(ends) == given.ndim - 2
-        return given.norm(dim=axes, keepdim=True).expand_as(result).clone() if whole else result
+        if name == "interpolate":  # repeated or cropped to the new size
+            for axis, (new, old) in enumerate(zip(result.shape, given.shape, strict=True)):
+                given = given.index_select(axis, torch.arange(new, device=given.device) % old)
+            return given
+        if name != "linear" and result.shape[2:].numel() > 1:
+            return result
+        # The length of all that it sums over is the same in any order.
+        axes = [-1] if name == "linear" else list(range(1, given.ndim))
+        return given.square().sum(axes, keepdim=True).sqrt().expand_as(result).clone()

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from torchlie.auditing.judge.ablation import (
@@ -106,7 +107,7 @@ class RowCauses:
     def __init__(self, found: Assessment, mender: Mender) -> None:
         self._inputs, self._modules = mender.subject.space.inputs, mender.subject.network.modules
         self._verdicts, self._blames = found.verdicts, found.blames
-        self._ablation = Ablation(found, mender, _suspects, [*CHANNEL_CAUSES])
+        self._ablation = Ablation(found, mender, _suspects, [*CHANNEL_CAUSES, "taxicab"])
 
     def explain(self, site: Site, element: Element) -> Explanation:
         """Why `site` breaks `element`."""
@@ -139,6 +140,8 @@ class RowCauses:
                 does = "stays as it is"
             else:
                 does = "turns with the input" if site.kind.is_invariant else _OTHER_ORDER
+            if before.seen is not None and not before.seen.is_invariant:
+                does += f": its type is {before.seen!r}"
             text = f"The declared type is not obeyed: it is declared {site.kind}, but it {does}."
             return Explanation("output type", text)
         if not own.is_rounding(own.refitted.get(element, 1)):
@@ -193,4 +196,9 @@ def _suspects(site: Site, call: Call, result: Tensor, element: Element) -> list[
     place, keyword = _EXPONENTS.get(call.name, (0, ""))
     if keyword and call.given(place, keyword) not in (None, 2, "fro"):
         return [Suspect("pointwise", _POINTWISE, lambda one: one.having(place, keyword, 2))]
-    return channel_suspects(call, result, _WHYS)
+    found = channel_suspects(call, result, _WHYS)
+    if call.name == "abs":  # with squares, a distance along the axes is the usual one
+        found.append(
+            Suspect("taxicab", _POINTWISE, lambda one: one._replace(function=torch.square))
+        )
+    return found
