@@ -29,7 +29,10 @@ def main() -> None:
     ):
         result, report = outcome(seed)
         tally[result] += 1
-        if result not in ("sound, passes", "right layer"):
+        if result == "right layer" and not options.solid:
+            result = random_networks.cause_outcome(seed, report)
+            tally[f"right layer, {result}"] += 1
+        if result not in ("sound, passes", "right layer", "planted cause", "cause unknown"):
             tqdm.write(f"seed {seed}: {result}" + f"\n{report}" * options.verbose)
     print("| Outcome | Networks |\n|---|---|")
     for result, count in tally.most_common():

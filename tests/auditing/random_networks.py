@@ -43,6 +43,12 @@ def _group_filter(group, inputs, fields, regular, size):
     return torch.stack(copies, 1).flatten(0, 1) / (inputs * size**2) ** 0.5
 
 
+def _may_have(causes, step):
+    """The step, marked with the causes that would be true of it."""
+    step.causes = causes.split()
+    return step
+
+
 class Builder:
     """Draws steps on maps, and keeps track of what their channels are."""
 
@@ -54,7 +60,8 @@ class Builder:
         fields = self.chance.choice([1, 2, 3])
         weight = _group_filter(self.group, self.channels, fields, self.regular, size)
         self.channels, self.regular = len(weight), True
-        return lambda maps: F.conv2d(maps, weight, None, stride, size // 2)
+        causes = "stride" if stride > 1 else ""
+        return _may_have(causes, lambda maps: F.conv2d(maps, weight, None, stride, size // 2))
 
     def group_pool(self):
         if not self.regular:
@@ -73,8 +80,8 @@ class Builder:
                 lambda x: x + torch.tanh(F.avg_pool2d(x, 3, 1, 1)),
                 lambda x: x * x.mean((2, 3), keepdim=True).sigmoid(),
                 lambda x: x - x.mean((1, 2, 3), keepdim=True),
-                lambda x: F.max_pool2d(x, 3, 2, 1),
-                lambda x: F.avg_pool2d(F.pad(x, (1, 1, 1, 1)), 2),
+                _may_have("stride", lambda x: F.max_pool2d(x, 3, 2, 1)),
+                _may_have("stride", lambda x: F.avg_pool2d(F.pad(x, (1, 1, 1, 1)), 2)),
                 lambda x: F.interpolate(x, scale_factor=2, mode="bilinear"),
                 lambda x: F.pad(x, (1, 1, 1, 1), mode="replicate"),
                 lambda x: torch.einsum("bchw,bc->bchw", x, x.amax((2, 3)).cos()),
@@ -95,16 +102,18 @@ class Builder:
                 lambda x: x.rot90(1, (2, 3)),
                 lambda x: x + slight * x.roll(1, -1),
                 lambda x: x.roll(1, -2),
-                lambda x: F.pad(x, (0, 1, 0, 1)),
-                lambda x: F.pad(x, (1, 1, 1, 1))[..., 1:, 1:],
-                lambda x: x + slight * torch.linspace(0, 1, x.shape[-1]),
+                _may_have("padding", lambda x: F.pad(x, (0, 1, 0, 1))),
+                _may_have("crop", lambda x: F.pad(x, (1, 1, 1, 1))[..., 1:, 1:]),
+                _may_have("offset", lambda x: x + slight * torch.linspace(0, 1, x.shape[-1])),
                 lambda x: x * gains,
-                lambda x: x + gains,
-                lambda x: F.conv2d(x, weight, padding=1),
-                lambda x: F.conv2d(x, weight[..., :1, :1]),
-                lambda x: torch.cat([0 * x[..., :1, :], x[..., 1:, :]], -2),
+                _may_have("offset", lambda x: x + gains),
+                _may_have("kernel mixing", lambda x: F.conv2d(x, weight, padding=1)),
+                _may_have("mixing", lambda x: F.conv2d(x, weight[..., :1, :1])),
+                _may_have("border", lambda x: torch.cat([0 * x[..., :1, :], x[..., 1:, :]], -2)),
                 lambda x: x.cumsum(-1),
-                lambda x: F.interpolate(x, [size + 3 for size in x.shape[2:]]),
+                _may_have(
+                    "upsampling", lambda x: F.interpolate(x, [size + 3 for size in x.shape[2:]])
+                ),
             ]
         )
 
@@ -127,7 +136,7 @@ class Builder:
             pooled = F.adaptive_avg_pool2d(x.tanh(), size).flatten(1)
             return F.linear(pooled, weight[:, : pooled.shape[1], 0, 0])[..., None, None]
 
-        return [pool, scores], "invariant"
+        return [pool, _may_have("dense" if size > 1 else "", scores)], "invariant"
 
 
 def _centre_of_mass(order):
@@ -259,6 +268,17 @@ def draw(seed):
             sound = [place for place, broken in enumerate(blocks) if not broken]
             first = sound[-1] + 1 if sound else 0
             return network, names[first] if blocks[-1] or typed else None
+
+
+def cause_outcome(seed, report):
+    """Whether the first cause was planted in its block, for a report that has the right layer."""
+    network, truth = draw(seed)
+    kind = report.faults(network.group)[0].kind
+    steps = network.model[int(truth)].steps if truth else []
+    planted = [cause for step in steps for cause in getattr(step, "causes", ())]
+    if kind == "unknown":
+        return "cause unknown"
+    return "planted cause" if kind in (planted if truth else ["output type"]) else "WRONG CAUSE"
 
 
 def outcome(seed):
