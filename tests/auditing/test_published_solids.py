@@ -102,7 +102,7 @@ def test_such_a_nonlinearity_written_by_hand():
     grid = o3.spherical_harmonics([0, 1, 2], torch.randn(150, 3), True, "component")
     act = Function(lambda x: torch.tanh(0.1 * x @ grid.T) @ torch.linalg.pinv(grid).T)
     model = chain(harmonics=Function(lambda p: harmonics()(p / p.norm(2, -1, True))), act=act)
-    assert at_fault(torchlie.audit(model, clouds(), "SO(3)")) == [("act", "unknown")]
+    assert at_fault(torchlie.audit(model, clouds(), "SO(3)")) == [("act", "pointwise")]
 
 
 def gated():
