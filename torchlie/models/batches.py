@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
-from torchlie.models.graphs import Graphs, join_graphs, key_of, read_graphs, take_graphs
+from torchlie.models.collation import join_graphs, take_graphs
+from torchlie.models.graphs import NODE_KEYS, POSITION_KEYS, Graphs, key_of, read_graphs, stem_of
 from torchlie.models.pytrees import (
     Found,
     find_tensors,
@@ -18,10 +19,9 @@ from torchlie.models.pytrees import (
     map_tensors,
     match_types,
 )
+from torchlie.models.sparse import with_edge_lists
 
 _IMAGE_KEYS = ("image", "images", "pixel_values", "img", "x", "input", "inputs", "points", "pos")
-POSITION_KEYS = ("pos", "positions", "coords", "coordinates")
-_NODE_KEYS = (*POSITION_KEYS, "x", "z")
 # Without `batch_size`: at most this many inputs, and this many values (55 RGB images of 224²).
 _MAX_BATCH, _MAX_BATCH_VALUES = 64, 2**23
 # A voxel counts as this many values, since layers on volumes are seldom strided at once.
@@ -90,10 +90,10 @@ class GraphBatch(InputBatch):
         return self.graphs.count
 
     def _with(self, item: Any) -> "GraphBatch":
-        inputs = next(found.tensor for found in find_tensors(item) if found.path == self.path)
-        graphs = read_graphs(item, inputs, surely=True)
+        lead = next(found for found in find_tensors(item) if found.path == self.path)
+        graphs = read_graphs(item, lead, surely=True)
         assert graphs is not None
-        return replace(self, inputs=inputs, item=item, graphs=graphs)
+        return replace(self, inputs=lead.tensor, item=item, graphs=graphs)
 
     def take(self, rows: slice | Tensor) -> "GraphBatch":
         return self._with(take_graphs(self.item, self.graphs, rows))
@@ -106,17 +106,30 @@ class GraphBatch(InputBatch):
 
 def _as_graphs(item: Any, lead: Found | None = None) -> GraphBatch | None:
     """The item as graphs whose nodes are the rows of `lead`: by default, positions or features."""
+    item = with_edge_lists(item)
     if lead is None and (isinstance(item, Mapping) or is_graph_object(item)):
-        named = {key_of(one.path): one for one in find_tensors(item)}
+        named = {key_of(one.path): one for one in reversed(list(find_tensors(item)))}
         # Beside images or point sets, "pos" is only a label.
         maps = any(one.tensor.ndim > 2 for key, one in named.items() if key in _IMAGE_KEYS)
         maps |= any(one.tensor.ndim > 3 for one in named.values())
         if not maps or is_graph_object(item) or "edge_index" in named:
-            lead = next((named[key] for key in _NODE_KEYS if key in named), None)
-    if lead is None or not 0 < lead.tensor.ndim <= 2:
+            lead = next((named[key] for key in NODE_KEYS if key in named), None)
+        if lead is None and is_graph_object(item):
+            found = (
+                one
+                for key in (*NODE_KEYS, "node")
+                for one in find_tensors(item)
+                if stem_of(one.path) == key
+            )
+            if (lead := next(found, None)) is None and not maps:
+                raise ValueError(
+                    "Expected a graph with a row for each node, in `x`, `pos` or `z`, got a "
+                    f"{type(item).__name__} with {', '.join(named)}. Name one in `input_types`."
+                )
+    if lead is None or not 0 < lead.tensor.ndim <= 2 or lead.tensor.layout != torch.strided:
         return None
     surely = is_graph_object(item) or key_of(lead.path) in POSITION_KEYS
-    if (graphs := read_graphs(item, lead.tensor, surely=surely)) is None:
+    if (graphs := read_graphs(item, lead, surely=surely)) is None:
         return None
     return GraphBatch(lead.tensor, None, item, lead.path, graphs=graphs)
 
@@ -160,7 +173,9 @@ def _typed_batch(item: Any, types: Any) -> InputBatch:
     typed = (one for one in find_tensors(item) if one.path in kinds)
     best = max(typed, key=precedence, default=None)
     turns = best is not None and precedence(best)[0] > 0
-    if graphs := (None if turns else _as_graphs(item)) or (best and _as_graphs(item, best)):
+    keys = {key_of(one.path) for one in find_tensors(item)}
+    leads = turns or (best is not None and keys.isdisjoint(NODE_KEYS))
+    if graphs := (None if leads else _as_graphs(item)) or (best and _as_graphs(item, best)):
         return graphs
     if best is None or best.tensor.ndim < 2:
         raise ValueError(
@@ -215,6 +230,10 @@ def batches(source: Any, batch_size: int | None = None, types: Any = None) -> It
         batch = as_batch(item, types).map(lambda _, tensor: tensor.detach())
         if not len(batch):
             continue
+        for path in (p for p, one in batch.tensors().items() if one.layout != torch.strided):
+            raise ValueError(
+                f"Expected input{path} to be dense, or a graph's adjacency, got a sparse tensor."
+            )
         shape = shape or batch.inputs.shape[1:]
         if batch.inputs.shape[1:] != shape or not shape.numel():
             raise ValueError(

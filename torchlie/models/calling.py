@@ -12,6 +12,7 @@ from torchlie.models import geometric
 from torchlie.models.batches import InputBatch
 from torchlie.models.modules import all_tensors
 from torchlie.models.pytrees import find_tensors, map_tensors
+from torchlie.models.sparse import with_matrices
 
 Result = TypeVar("Result")
 
@@ -122,7 +123,7 @@ class Runner:
         else:
             bare = {one.path for one in find_tensors(placed.item) if one.field_type is None}
             given = map_tensors(placed.item, lambda p, one: wrap(p, one) if p in bare else one)
-            inputs = wrap(placed.path, placed.inputs)
+            given, inputs = with_matrices(given), wrap(placed.path, placed.inputs)
         with callers_default(), torch.set_grad_enabled(way.graph or torch.is_grad_enabled()):
             if self.forward is None:
                 return self.model(*given) if isinstance(given, tuple | list) else self.model(given)

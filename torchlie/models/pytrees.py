@@ -53,17 +53,22 @@ def find_tensors(value: Any, path: str = "") -> Iterator[Found]:
 
 
 def map_tensors(
-    value: Any, change: Callable[[str, Tensor], Tensor], path: str = "", *, arrays: bool = False
+    value: Any,
+    change: Callable[[str, Any], Any],
+    path: str = "",
+    *,
+    arrays: bool = False,
+    leaves: type = Tensor,
 ) -> Any:
     """`value` with `change(path, tensor)` for each tensor. What does not change is not copied.
 
-    With `arrays`, NumPy's arrays of numbers become tensors too.
+    With `arrays`, NumPy's arrays of numbers become tensors too. `leaves` is the class to change.
     """
     if arrays and isinstance(value, np.ndarray) and value.dtype.kind in "biufc":
         value = torch.from_numpy(value.copy())
-    if isinstance(value, Tensor):
+    if isinstance(value, leaves):
         return change(path, value)
-    if is_geometric(value):
+    if leaves is Tensor and is_geometric(value):
         tensor = change(path, value.tensor)
         if tensor is not value.tensor:
             value = copy.copy(value)
@@ -72,7 +77,8 @@ def map_tensors(
 
     before = _parts(value)
     after = {
-        key: map_tensors(part, change, f"{path}[{key}]", arrays=arrays) for key, part in before
+        key: map_tensors(part, change, f"{path}[{key}]", arrays=arrays, leaves=leaves)
+        for key, part in before
     }
     if all(after[key] is part for key, part in before):
         return value
@@ -81,7 +87,9 @@ def map_tensors(
         return kind(*after.values()) if hasattr(value, "_fields") else kind(after.values())
     value = copy.copy(value)
     for key, part in after.items():
-        if isinstance(value, Mapping) or is_graph_object(value):
+        if is_graph_object(value) and hasattr(value, "node_types"):  # a store for each type
+            (value._global_store if key == "_global_store" else value[key]).update(part)
+        elif isinstance(value, Mapping) or is_graph_object(value):
             value[key] = part
         else:
             object.__setattr__(value, key, part)  # also for frozen dataclasses

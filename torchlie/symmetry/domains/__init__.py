@@ -6,10 +6,10 @@ from typing import Any, Self
 
 from torch import Tensor, nn
 
-from torchlie.models.batches import POSITION_KEYS, GraphBatch, InputBatch
+from torchlie.models.batches import GraphBatch, InputBatch
 from torchlie.models.calling import Runner
 from torchlie.models.functions import as_model
-from torchlie.models.graphs import key_of
+from torchlie.models.graphs import POSITION_KEYS, key_of, stem_of
 from torchlie.models.pytrees import is_nested, match_types
 from torchlie.symmetry.domains.base import Inputs
 from torchlie.symmetry.domains.grid import GridInputs
@@ -181,19 +181,31 @@ def _declared_irreps(model: Any, batch: InputBatch, group: TransformGroup | None
 
 def _graph_types(
     model: Any, batch: GraphBatch, group: TransformGroup | None, lead: Type | None
-) -> dict[str, Type] | None:
+) -> dict[str, Any] | None:
     """A graph's positions and periodic cell, and the irreps that a model says it takes."""
-    irreps, types = _model_irreps(model, group), dict[str, Type]()
+    irreps, types = _model_irreps(model, group), dict[str, Any]()
+    first = batch.path or ""
     for path, tensor in batch.tensors().items():
-        key, name = key_of(path), path[1:-1]
-        if path.count("[") > 1 or not tensor.is_floating_point() or tensor.ndim < 2:
+        key, (*stores, name), rows = (
+            key_of(path),
+            path[1:-1].split("]["),
+            batch.graphs.rows.get(path),
+        )
+        # Each type of nodes has its "pos", and each side of a pair its "pos_s" or "pos_t".
+        is_side = stem_of(path) == stem_of(first) and ("_" in key) == ("_" in key_of(first))
+        is_side &= tensor.shape[1:] == batch.inputs.shape[1:]
+        is_inner = bool(stores) and not (len(stores) == 1 and rows and rows.types == (*stores,))
+        if is_inner or not tensor.is_floating_point() or tensor.ndim < 2:
             continue
-        if path == batch.path and (lead or key in POSITION_KEYS):
-            types[name] = lead or Points()
+        kind: Type | None = None
+        if is_side and (lead or stem_of(path) in POSITION_KEYS):
+            kind = lead or Points()
         elif key in ("cell", "lattice"):
-            types[name] = Vectors()
+            kind = Vectors()
         elif key == "x" and irreps is not None and tensor.shape[-1] == irreps.dim:
-            types[name] = irreps
+            kind = irreps
+        if kind is not None:
+            (types.setdefault(stores[0], {}) if stores else types)[name] = kind
     return types or None
 
 

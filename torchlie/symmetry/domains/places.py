@@ -1,10 +1,16 @@
 """Where the points of a batch are, among padding or among the nodes of other graphs."""
 
 from collections.abc import Sequence
+from functools import cached_property
+from itertools import cycle
 
 import torch
 from torch import Tensor
 
+from torchlie.models import graphs
+from torchlie.models.batches import GraphBatch
+from torchlie.models.collation import renamed
+from torchlie.models.graphs import RowSet
 from torchlie.symmetry.groups.elements import Element
 from torchlie.symmetry.groups.permutations import Shuffle
 
@@ -24,21 +30,17 @@ class Rows:
     def __init__(self, real: Tensor, slots: Tensor | None = None) -> None:
         self.real, self.sets, self.places = real, *real.shape
         self.slots = torch.arange(real.numel()) if slots is None else slots
-        self.is_padded = not real.all()
+        self.is_padded, self._movable = not real.all(), real
         self._orders: dict[tuple[Element, bool], tuple[Tensor, Tensor]] = {}
 
-    @classmethod
-    def of_graphs(cls, membership: Tensor, count: int) -> "Rows":
-        sizes = membership.bincount(minlength=count)
-        real = torch.arange(int(sizes.max())) < sizes[:, None]
-        slots = torch.empty_like(membership)
-        slots[membership.argsort(stable=True)] = real.flatten().nonzero()[:, 0]
-        return cls(real, slots)
+    def fits(self, kind: str, size: int) -> bool:
+        """Whether an axis of this size may hold `NODES`, or `FREE` rows that are sorted edges."""
+        return kind == NODES and size == len(self.slots)
 
     def order(self, shuffle: Shuffle, *, undo: bool = False) -> tuple[Tensor, Tensor]:
         """Where each place, and each node, gets its value from."""
         if (shuffle, undo) not in self._orders:
-            places = shuffle.sources(self.real)
+            places = shuffle.sources(self._movable)
             places = places.argsort(1) if undo else places
             node_at = torch.zeros(self.real.numel(), dtype=torch.long)
             node_at[self.slots] = torch.arange(len(self.slots))
@@ -90,6 +92,96 @@ class Rows:
                 shape = [-1 if at == axis else 1 for at in range(tensor.ndim)]
                 masks.append(self.real.view(shape).to(tensor.device))
         return torch.stack(torch.broadcast_tensors(*masks)).all(0) if masks else None
+
+
+class GraphRows(Rows):
+    """One set of nodes of a batch of graphs, by default the leading one.
+
+    A permutation moves the nodes of every type. Edges that were sorted by their ends are sorted
+    again, since a model may rely on that; others stay in their order.
+    """
+
+    def __init__(self, batch: GraphBatch, nodes: RowSet | None = None) -> None:
+        self._batch, self._graphs, nodes = batch, batch.graphs, nodes or batch.graphs.nodes
+        membership = self._graphs.owners[nodes]
+        sizes = membership.bincount(minlength=len(batch))
+        real = torch.arange(int(sizes.max())) < sizes[:, None]
+        slots = torch.empty_like(membership)
+        slots[membership.argsort(stable=True)] = real.flatten().nonzero()[:, 0]
+        super().__init__(real, slots)
+        self._sources: dict[tuple[RowSet, Shuffle], Tensor] = {}
+        # Activations are known by their number of rows, so sets of one size must move alike.
+        for other, owners in self._graphs.owners.items():
+            if other != nodes and (other.kind, other.size) == (graphs.NODES, nodes.size):
+                self._movable = self._movable.clone()
+                self._movable.view(-1)[slots[owners != membership]] = False
+
+    @cached_property
+    def _sorted(self) -> dict[RowSet, list[tuple[Tensor, RowSet | None]]]:
+        """For each list of edges that is sorted, the ends by which it is, the weightiest first."""
+        structure, tensors, nodes = self._graphs, self._batch.tensors(), len(self.slots)
+        found: dict[RowSet, list[tuple[Tensor, RowSet | None]]] = {}
+        unknown = [x for p, x in tensors.items() if p not in (*structure.targets, *structure.roles)]
+        shared = {n for p, x in tensors.items() if p not in structure.rows for n in x.shape}
+        # Numbers that are too many to be labels may be those of edges, which must then stay.
+        named = [int(x.max()) for x in unknown if graphs.is_index(x) and len(x.unique()) > nodes]
+        for edges in (one for one in structure.owners if one.kind == graphs.EDGES):
+            ends = [
+                pair
+                for path, role in structure.roles.items()
+                if role == graphs.ENDS and structure.rows.get(path) == edges
+                for pair in zip(
+                    torch.atleast_2d(tensors[path].cpu()), cycle(structure.targets[path])
+                )
+            ][:2]
+            free = edges.size not in shared and all(most >= edges.size for most in named)
+            for keys in (ends, ends[::-1], ends[1:], ends[:1]) if len(ends) == 2 and free else ():
+                if (_ranks([end for end, _ in keys]).diff() >= 0).all():
+                    found.setdefault(edges, keys)
+        return {edges: keys for edges, keys in found.items() if edges.size > 1}
+
+    def _of_size(self, kind: str, size: int) -> RowSet | None:
+        nodes = (one for one in self._graphs.owners if one.kind == graphs.NODES)
+        sets = nodes if kind == NODES else self._sorted if kind == FREE else ()
+        return next((one for one in sets if one.size == size), None)
+
+    def fits(self, kind: str, size: int) -> bool:
+        return self._of_size(kind, size) is not None
+
+    def sources(self, rows: RowSet, shuffle: Shuffle) -> Tensor:
+        """Where each row of a set gets its value from."""
+        if (rows, shuffle) not in self._sources:
+            if rows.kind == graphs.NODES and rows.size:
+                found = GraphRows(self._batch, self._of_size(NODES, rows.size)).order(shuffle)[1]
+            elif rows in self._sorted:
+                ends = [self.renamed(end, [one], shuffle) for end, one in self._sorted[rows]]
+                found = _ranks(ends).argsort(stable=True)
+            else:
+                found = torch.arange(rows.size)
+            self._sources[rows, shuffle] = found
+        return self._sources[rows, shuffle]
+
+    def renamed(self, tensor: Tensor, targets: Sequence[RowSet | None], shuffle: Shuffle) -> Tensor:
+        """The tensor with the new numbers of the rows that it names."""
+        return renamed(tensor, targets, lambda rows: self.sources(rows, shuffle).argsort())
+
+    def shuffle(
+        self, tensor: Tensor, kinds: Sequence[str], element: Element, *, undo: bool = False
+    ) -> Tensor:
+        if not isinstance(element, Shuffle):
+            return tensor
+        for axis, (kind, size) in enumerate(zip(kinds, tensor.shape, strict=False)):
+            if rows := self._of_size(kind, size):
+                order = self.sources(rows, element).to(tensor.device)
+                tensor = tensor.index_select(axis, order.argsort() if undo else order)
+        # Nodes have moved, and now only say whose places there are.
+        rest = [SETS if kind == NODES else kind for kind in kinds]
+        return super().shuffle(tensor, rest, element, undo=undo)
+
+
+def _ranks(keys: Sequence[Tensor]) -> Tensor:
+    """Numbers that sort as the first key does, and the last one where that is tied."""
+    return keys[0].long() * 2**31 + keys[-1]
 
 
 def renumbered(pointers: Tensor, rows: Rows, shuffle: Shuffle, *, dense: bool) -> Tensor:

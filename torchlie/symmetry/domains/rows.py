@@ -12,9 +12,11 @@ from torchlie.models.batches import GraphBatch, InputBatch
 from torchlie.symmetry.domains.base import Elements, Inputs
 from torchlie.symmetry.domains.places import (
     CHANNEL,
+    FREE,
     NODES,
     PLACES,
     SETS,
+    GraphRows,
     Rows,
     centred,
     keep_padding,
@@ -27,8 +29,6 @@ from torchlie.symmetry.groups.translations import Translation
 from torchlie.symmetry.types import INVARIANT
 from torchlie.symmetry.types.base import POINTS, Type
 from torchlie.symmetry.types.entries import Pairwise
-
-_STRUCTURE = (graphs.ENDS, graphs.NEIGHBOURS, graphs.MEMBERSHIP, graphs.POINTERS)
 
 
 class RowInputs(Inputs):
@@ -63,7 +63,7 @@ class RowInputs(Inputs):
     def rows(self, batch: InputBatch) -> Rows:
         """Where the batch's points are."""
         if isinstance(batch, GraphBatch):
-            return Rows.of_graphs(batch.graphs.membership, batch.graphs.count)
+            return GraphRows(batch)
         shape = (len(batch), batch.inputs.shape[1] if self.is_dense else 1)
         if self._mask is None:
             return Rows(torch.ones(shape, dtype=torch.bool))
@@ -73,15 +73,9 @@ class RowInputs(Inputs):
     def owners(self, batch: InputBatch, tensor: Tensor, path: str | None = None) -> Tensor | None:
         if not isinstance(batch, GraphBatch):
             return super().owners(batch, tensor)
-        membership, roles, tensors = batch.graphs.membership, batch.graphs.roles, batch.tensors()
-        found = {graphs.NODES: membership, graphs.GRAPHS: torch.arange(len(batch))}
-        for ends in [tensors[one].cpu() for one, role in roles.items() if role == graphs.ENDS][:1]:
-            found[graphs.EDGES] = membership[ends if ends.ndim == 1 else ends[0]]
-        fitting = [
-            owners
-            for role, owners in found.items()
-            if tensor.shape[:1] == owners.shape and (path is None or roles[path] == role)
-        ]
+        sets, own = batch.graphs.owners, batch.graphs.rows.get(path or "")
+        found = [sets[own]] if own else [] if path else [*sets.values(), torch.arange(len(batch))]
+        fitting = [owners for owners in found if tensor.shape[:1] == owners.shape]
         return fitting[0] if fitting and all(fitting[0].equal(one) for one in fitting) else None
 
     def can_act_apart(self, batch: InputBatch) -> bool:
@@ -120,6 +114,8 @@ class ShuffledInputs(RowInputs):
                 "Expected point sets (B, N, C) or a batch of graphs to permute, with the points on "
                 f"axis 1, got shape {shape}. If they are, say so with `input_types`."
             )
+        if isinstance(batch, GraphBatch):
+            _require_known_edges(batch)
         self._given = types
         super().__init__(batch, group, types)
         rows = self.rows(batch)
@@ -160,14 +156,10 @@ class ShuffledInputs(RowInputs):
 
     def unexplained(self, batch: InputBatch) -> dict[str, Tensor]:
         """The integer inputs that a permutation might have to renumber, for all that is known."""
-        roles = batch.graphs.roles if isinstance(batch, GraphBatch) else {}
-        return {
-            path: tensor
-            for path, tensor in batch.tensors().items()
-            if graphs.is_index(tensor)
-            and path not in self.pointers
-            and roles.get(path) not in _STRUCTURE
-        }
+        known = set(self.pointers)
+        if isinstance(batch, GraphBatch):
+            known |= {*batch.graphs.roles, *batch.graphs.targets}
+        return {p: x for p, x in batch.tensors().items() if graphs.is_index(x) and p not in known}
 
     def act(self, batch: InputBatch, elements: Elements) -> InputBatch:
         rows, shuffle = self.rows(batch), one_shuffle(elements)
@@ -181,11 +173,20 @@ class ShuffledInputs(RowInputs):
         if path in self.types:
             return self.types[path].act(self.place(element), tensor)
         shape, places = tuple(tensor.shape), rows.places
-        role = batch.graphs.roles[path] if isinstance(batch, GraphBatch) else ""
-        if points := (path in self.pointers or role in (graphs.ENDS, graphs.NEIGHBOURS)):
+        if points := path in self.pointers:
             tensor = renumbered(tensor, rows, element, dense=self.is_dense)
-        if isinstance(batch, GraphBatch):
-            kinds = [NODES] if role in (graphs.NODES, graphs.NEIGHBOURS) else []
+        if isinstance(batch, GraphBatch) and isinstance(rows, GraphRows):
+            structure = batch.graphs
+            tensor = rows.renamed(tensor, structure.targets.get(path, []), element)
+            if (own := structure.rows.get(path)) is None or structure.roles.get(
+                path
+            ) == graphs.POINTERS:
+                return tensor
+            if own != structure.nodes or path in structure.targets:
+                return tensor.index_select(
+                    structure.axis(path), rows.sources(own, element).to(tensor.device)
+                )
+            kinds = [NODES]
         elif shape[:2] == (rows.sets, places):
             kinds = [SETS, PLACES]
         else:  # shared by all sets, as an adjacency matrix may be
@@ -227,8 +228,24 @@ class ShuffledInputs(RowInputs):
             if not readings:
                 raise ValueError(f'Expected "pairs" as (B, N, N, ...), got {tuple(output.shape)}.')
         elif not kind.is_invariant:  # it belongs to the points, and so must move with them
-            readings = readings[:-1] or readings
+            readings = [one for one in readings if {NODES, PLACES, FREE} & set(one)] or readings
         return [rows.shuffle(output, kinds, shuffle) for kinds in readings]
+
+
+def _require_known_edges(batch: GraphBatch) -> None:
+    """Edges that stayed behind would get a sound model blamed."""
+    for path in (path for path, targets in batch.graphs.targets.items() if targets == [None]):
+        if "edge_index" in graphs.key_of(path):
+            raise ValueError(
+                f"Cannot tell which nodes input{path} names: they are not the rows of "
+                f"input{batch.path}. Give the graph as a HeteroData."
+            )
+    for store in getattr(batch.item, "stores", ()):
+        if any(type(one).__name__ == "SparseTensor" for one in store.values()):
+            raise ValueError(
+                "Cannot permute a SparseTensor of torch_sparse. Use "
+                "ToSparseTensor(layout=torch.sparse_csr)."
+            )
 
 
 def one_shuffle(elements: Elements) -> Element:
@@ -239,7 +256,10 @@ def one_shuffle(elements: Elements) -> Element:
 
 
 def _readings(shape: Sequence[int], rows: Rows) -> list[tuple[str, ...]]:
-    """What each axis of an output may run over. In the last reading, nothing moves."""
+    """What each axis of an output may run over.
+
+    The likeliest comes first, so that a size which fits by chance in one batch leaves it first.
+    """
     by_sets, options = tuple(shape[:1]) == (rows.sets,), []
     for axis, size in enumerate(shape):
         if by_sets and not axis:
@@ -247,7 +267,8 @@ def _readings(shape: Sequence[int], rows: Rows) -> list[tuple[str, ...]]:
         elif size == rows.places and by_sets:
             options.append([PLACES, CHANNEL])
         else:
-            options.append([NODES, CHANNEL] if size == len(rows.slots) else [CHANNEL])
+            moving = [kind for kind in (NODES, FREE) if rows.fits(kind, size)]
+            options.append([CHANNEL, *moving] if axis else [*moving, CHANNEL])
     return [one for one in product(*options) if PLACES not in one or SETS in one]
 
 

@@ -59,11 +59,13 @@ class RowLayout(Layout):
 
     def suits(self, shape: Sequence[int], rows: Rows) -> bool:
         """Whether a tensor of this shape can be read so."""
-        sizes = {NODES: len(rows.slots), PLACES: rows.places}
         return (
             len(shape) == len(self.kinds)
             and tuple(shape[axis] for axis in self.channel_axes) == self.channel_shape
-            and all(sizes.get(kind, n) == n for kind, n in zip(self.kinds, shape, strict=True))
+            and all(
+                rows.fits(kind, n) if kind == NODES else kind != PLACES or n == rows.places
+                for kind, n in zip(self.kinds, shape, strict=True)
+            )
             and (SETS not in self.kinds or shape[self.kinds.index(SETS)] % rows.sets == 0)
         )
 
@@ -100,8 +102,10 @@ def row_layouts(
     def first() -> list[str]:
         if shape[0] == rows.sets:
             return [SETS]
-        if shape[0] == nodes:
-            return [NODES, *stay]
+        if rows.fits(NODES, shape[0]):
+            return (
+                [NODES, *stay, FREE] if shuffled and rows.fits(FREE, shape[0]) else [NODES, *stay]
+            )
         if shape[0] % rows.sets == 0 and rows.places in shape[1:] and nodes == rows.real.numel():
             return [SETS, FREE]
         turned_over = any(n > shape[0] and n in (nodes, *indexed) for n in shape[1:])
@@ -145,7 +149,11 @@ def row_layouts(
         )
 
     def is_sound(kinds: tuple[str, ...]) -> bool:
-        owned = PLACES not in kinds or SETS in kinds or (NODES in kinds and nodes % rows.sets == 0)
+        owned = (
+            PLACES not in kinds
+            or SETS in kinds
+            or (NODES in kinds and nodes in shape and nodes % rows.sets == 0)
+        )
         # Rows that are compared as sets may stay or move.
         return owned and any(kinds) and not (STILL in kinds and FREE in kinds)
 
