@@ -120,6 +120,13 @@ def _points(rng, seed, group, faults):
         if group != "permutations":
             for matrix, shift in _motions(rng, group, dim):
                 yield with_points(points @ matrix.T + shift), lambda v, m=matrix: v @ m.T
+                if is_graph:  # one graph alone, which shows what leaks into the others
+                    own = (inputs["batch"] == 0)[:, None]
+                    moved = with_points(torch.where(own, points @ matrix.T + shift, points))
+                    yield (
+                        moved,
+                        lambda v, m=matrix, own=own: torch.where(own[..., None], v @ m.T, v),
+                    )
             return
         for _ in range(6):
             if is_graph:

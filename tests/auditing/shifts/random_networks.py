@@ -163,6 +163,8 @@ def compare(seed):
         reach, cell, maps = reach + block.reach * cell, cell * block.scale, block.module(maps)
         reach = cell and math.ceil(reach / cell) * cell  # a cell that is touched is spoiled whole
         step = direct_step(model[: index + 1], given, cell, math.ceil(reach / cell) if cell else 0)
+        if step == 1 and result == "fault not named":  # it has done no harm
+            result = "right"
         claimed = report[str(index)].shift_step
         if claimed and claimed <= LARGEST_STEP and step not in (None, claimed):
             return "false pass" if step == 0 or claimed % step else "step too large"
