@@ -1,12 +1,13 @@
 """False passes and false alarms on random networks in every domain, against a truth in float64.
 
-python scripts/benchmark_check.py [--models 3000] [--seed 100000] [--assertion]
+python scripts/benchmark_check.py [--models 3000] [--seed 200000] [--assertion]
 """
 
 import argparse
 import sys
 import warnings
 from collections import Counter, defaultdict
+from contextlib import suppress
 from itertools import count
 from pathlib import Path
 
@@ -42,18 +43,18 @@ def by_assertion(case: Case) -> tuple[bool | None, str, int]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--models", type=int, default=3000, help="sound ones, and as many broken")
-    parser.add_argument("--seed", type=int, default=100_000, help="the first")
+    parser.add_argument("--seed", type=int, default=200_000, help="the first")
     parser.add_argument("--assertion", action="store_true", help="score assert_equivariant")
     options = parser.parse_args()
     judge = by_assertion if options.assertion else by_check
     table: dict[tuple[str, str], Counter[str]] = defaultdict(Counter)
     passes: dict[str, list[int]] = defaultdict(list)
-    for planted, wanted in ((False, "sound"), (True, "broken")):
-        seeds, found = count(options.seed), 0
-        while found < options.models:
-            case = Case(next(seeds), planted)
+    seeds, found = {"sound": count(options.seed), "broken": count(options.seed)}, Counter[str]()
+    with suppress(KeyboardInterrupt):  # the table is then of those so far
+        while found[wanted := min(seeds, key=found.__getitem__)] < options.models:
+            case = Case(next(seeds[wanted]), planted=wanted == "broken")
             holds, reason, calls = judge(case)
-            found += case.truth == wanted
+            found[case.truth] += 1
             precision = "bfloat16" if case.dtype == torch.bfloat16 else "float32, float64"
             table[case.truth, precision][VERDICTS[holds]] += 1
             passes[case.domain.name].append(calls)

@@ -455,6 +455,16 @@ class Network(nn.Sequential):
         masked = x < 0.3 if is_map else torch.arange(y.shape[-1]) == 1
         return y.masked_fill(masked, self.fill)
 
+    def is_masked(self, y):
+        if self.fill is not None and self.container == "Categorical":
+            return (torch.arange(y.shape[-1]) == 1).expand(y.shape)
+        return y == (self.fill or math.nan)
+
+    def meaning(self, x):
+        """The values, without what the container does not keep of them."""
+        y = self.values(x)
+        return y.log_softmax(-1) if self.container == "Categorical" else y
+
     def forward(self, x):
         if self.as_graphs:
             y = self.values(x["pos"].view(int(x["batch"].max()) + 1, -1, x["pos"].shape[-1]))
@@ -516,22 +526,21 @@ class Case:
 
         def largest(got, wanted):
             gaps = domain.interior((got - wanted).abs(), self.depth)
-            kept = domain.interior(got != (exact.fill or math.nan), self.depth)
+            kept = domain.interior(~exact.is_masked(got), self.depth)
             return float(gaps[kept].nan_to_num(math.inf).max())
 
         x = self.x.double()
-        output = exact.values(x)
-        rounding = largest(output, self.model.values(self.x).double())
+        output = exact.meaning(x)
+        rounding = largest(output, self.model.meaning(self.x).double())
         for domain.distance in (0, 1, 1, 40):
             elements = [domain.draw(chance) for _ in x]
             moved = each(domain.move, elements, x)
-            got = exact.values(moved)
+            got = exact.meaning(moved)
             gap = largest(got, each(domain.move_output, elements, output))
-            there = largest(got, self.model.values(moved.to(self.dtype)).double())
+            there = largest(got, self.model.meaning(moved.to(self.dtype)).double())
             # A model in float64 is held to no more than one in float32.
-            floor = torch.finfo(torch.float32).eps * largest(
-                got, exact.scale * exact.offset + 0 * got
-            )
+            size = largest(exact.values(moved), torch.tensor(exact.scale * exact.offset))
+            floor = torch.finfo(torch.float32).eps * size
             if gap > VISIBLE * max(rounding, there, 10 * floor):
                 return "broken"
         return "faint" if self.cause else "sound"

@@ -106,6 +106,7 @@ def test_a_mask_that_is_added_or_stays_behind():
 
 
 def test_a_large_offset_or_channel_hides_nothing():
+    assert check(lambda x: pooled(x) + 1e4 + 0.005 * corner(x), images(), SCORES).holds is False
     assert (
         check(lambda x: torch.cat([1e7 * pooled(x), corner(x)], 1), images(), SCORES).holds is False
     )

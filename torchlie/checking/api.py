@@ -14,6 +14,7 @@ from torchlie.checking.run import Metric, check_batches
 from torchlie.models.batches import InputBatch, batches
 from torchlie.models.calling import Runner
 from torchlie.models.preserve import leave_no_trace, preserved_randomness
+from torchlie.models.undo import undoes_all
 from torchlie.symmetry.domains import Setup
 from torchlie.symmetry.domains.base import Inputs
 from torchlie.symmetry.domains.places import centred
@@ -24,6 +25,7 @@ from torchlie.symmetry.statement import Symmetry, SymmetryLike, as_symmetry
 _LEADING = 8
 
 
+@undoes_all
 def check(
     model: nn.Module | Callable[..., Any],
     data: Any,

@@ -17,7 +17,7 @@ from torch import Tensor
 HUGE = 1e100
 # Rounding that is coarser than this is that of bfloat16 or float16.
 HALF = 1e-4
-# The margins were set on the benchmark's seeds below 1700, which its results leave out.
+# The margins were set on the benchmark's seeds below 200,000, which its results leave out.
 # An entry may be off by so many of its own last bits,
 _LAST_BITS = 2
 # by so many times what the last bits of the inputs do to it (less in half precision, which
@@ -80,7 +80,7 @@ class Gaps:
         judged: The entries that have to follow. The others have no gap.
         owners: The sample of each row.
         nudge, spacing, last_bit: The relative size of the nudge, of the model's rounding, and of
-            this leaf's own, which is 0 for whole numbers.
+            this leaf's own. The first is 0 if the inputs are codes, and the last for whole numbers.
         constants: The share of the spread that rounded constants may leave, which no nudge stirs.
         change: By how much the gap changes with the nudge, once the pass is repeated.
         earlier: The rounding that the repeat of an earlier pass has shown.
@@ -136,9 +136,9 @@ class Gaps:
         if not self.last_bit:
             return torch.zeros_like(self.gap)
         response = _kept(self.response, self.counted).abs()
-        stirred = self._typical(response).add(response).mul_(self.spacing / self.nudge)
+        stirred = self._typical(response).add(response).mul_(self.spacing / (self.nudge or 1))
         margin = _HALF_MARGIN if self.spacing > HALF else _MARGIN
-        bits = 1 if response.any() else margin / 2  # where nothing can be nudged
+        bits = 1 if self.nudge else margin / 2
         allowed = stirred.mul_(margin).add_(self.own_bits, alpha=bits)
         return allowed.add_(self.constants * self.spread).add_(self.earlier)
 
@@ -190,7 +190,9 @@ class Gaps:
         if (lasting := lasting & suspects).any():
             # A tie may come out the same way twice, but then others as large have not.
             fleeting = ~lasting & (noise > self.allowed.clamp_min(gap[lasting].median() / 2))
-            return False if lasting.sum() > 2 * fleeting.sum() else None
+            # A nudge may not stir the last few bits of an entry with a large offset.
+            is_sure = self.spacing > HALF or (gap > _PEAK_MARGIN * self.own_bits)[lasting].any()
+            return False if is_sure and lasting.sum() > 2 * fleeting.sum() else None
         # Rounding is much alike in all samples, and on the whole it changes by more than its size.
         ratios = self.by_sample((gap / self.allowed).nan_to_num(0, HUGE), "amax").clamp_min(1)
         stays = suspects.any() and squares.sum() > _PEAK_MARGIN * (

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
+from operator import is_
 from typing import Any
 
 import torch
@@ -17,6 +19,7 @@ from torchlie.checking.leaves import Leaf, as_tensors, collated, is_ragged, matc
 from torchlie.models.batches import InputBatch
 from torchlie.models.calling import Runner
 from torchlie.models.pytrees import find_tensors, map_tensors, match_types
+from torchlie.models.undo import _leave_modes, undoing
 from torchlie.symmetry.domains.base import Inputs
 from torchlie.symmetry.groups.elements import Element
 
@@ -91,7 +94,9 @@ class Passes:
         self._find_leaves(checked)
         # A model in float64 counts as one in float32, where its constants often come from.
         dtypes = {torch.float32, self.runner.dtype, *(x.dtype for x in found.values())}
-        with _Precisions(checked.dtypes):
+        with undoing() as later:  # after Ctrl-C, the mode's own exit may find it gone
+            later(partial(_leave_modes, torch._C._len_torch_function_stack()))
+            _Precisions(checked.dtypes).__enter__()
             self._nudge(dtypes | checked.dtypes)
         if max(map(_last_bit, dtypes | checked.dtypes)) > self.spacing:
             self._nudge(dtypes | checked.dtypes)
@@ -102,6 +107,8 @@ class Passes:
         self.spacing = max(map(_last_bit, dtypes))
         self.nudge = max(_NUDGE * spread, _NUDGE_BITS * self.spacing)
         self.near = nudged(self.inputs, self.batch, self.nudge)
+        if all(map(is_, self.near.tensors().values(), self.batch.tensors().values())):
+            self.nudge = 0.0
         near = self.call(self.near, self.output)
         self.near_output = {p: x if x.numel() else self.output[p] for p, x in near.items()}
 
@@ -294,6 +301,8 @@ class MovedPass:
             zero = leaf.expected(passes.batch, 0 * passes.output[path], self.deal.acting)[number]
             origin = passes.tables(path, zero)[0].abs()
         sizes, (fewest, most) = passes.inputs.frame.sizes, _CONSTANT_BITS
+        if not all(kind.is_trusted for kind in passes.inputs.types.values()):
+            fewest = most  # a user's own action may interpolate even a quarter turn
         return Gaps(
             table / self._growth[path],
             self._gap(path, self.got[path], wanted),
