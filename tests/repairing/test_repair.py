@@ -314,3 +314,15 @@ def test_what_does_not_pass_the_check_is_not_returned():
 def test_bad_input(count, symmetry, options, reason):
     with pytest.raises(ValueError, match=reason):
         repair(plain(), torch.randn(count, 1, 8, 8), symmetry, **options)
+
+
+def test_a_resnet_is_repaired_and_then_left_as_it_is():
+    from transformers import ResNetConfig, ResNetForImageClassification
+
+    config = ResNetConfig(embedding_size=4, hidden_sizes=[8, 8], depths=[1, 1], num_labels=5)
+    model, x = ResNetForImageClassification(config), torch.randn(8, 3, 16, 16)
+    symmetry = Symmetry("D4", "image", {"logits": "invariant"})
+    exact = repair(model, x, symmetry, method="canonical").model
+    same(exact(pixel_values=turn(x).flip(-1)).logits, exact(x).logits)
+    again = repair(exact, x, symmetry)
+    assert not again.changes and again.model(x).logits.equal(exact(x).logits)
