@@ -106,6 +106,18 @@ class SteerableCNN(nn.Module):
         return self.head(self.pool(self.invariant(features).tensor).flatten(1))
 
 
+class PlainNorm(nn.Module):
+    """BatchNorm2d on the channels of fields, where an InnerBatchNorm should be."""
+
+    def __init__(self, fields: Any) -> None:
+        super().__init__()
+        self.in_type = self.out_type = fields
+        self.plain = nn.BatchNorm2d(fields.size)
+
+    def forward(self, x: Any) -> Any:
+        return enn.GeometricTensor(self.plain(x.tensor), self.out_type)
+
+
 def ordinary_cnn(
     channels: Sequence[int] = (16, 24, 32),
     strides: Sequence[int] = (1, 2, 1),
