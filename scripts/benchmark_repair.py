@@ -19,7 +19,7 @@ from ase.collections import g2
 from torch import Tensor, nn
 
 import torchlie
-from examples.networks import SteerableCNN, enn, load_digits, train
+from examples.networks import PlainNorm, SteerableCNN, load_digits, train
 from torchlie import Symmetry
 from torchlie.symmetry import Field, Matrices, MatrixGroup, Swap
 
@@ -69,18 +69,6 @@ def fitted(model: nn.Module, x: Tensor, y: Tensor, loss: Callable, steps: int) -
         optimizer.step()
         schedule.step()
     return model.eval()
-
-
-class PlainNorm(nn.Module):
-    """BatchNorm2d on the channels of fields."""
-
-    def __init__(self, fields: object) -> None:
-        super().__init__()
-        self.in_type = self.out_type = fields
-        self.plain = nn.BatchNorm2d(fields.size)
-
-    def forward(self, x: object) -> object:
-        return enn.GeometricTensor(self.plain(x.tensor), self.out_type)
 
 
 def classifier(fault: str) -> Case:

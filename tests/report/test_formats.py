@@ -15,6 +15,7 @@ FORMAT_1 = [
     *json.loads((HERE / "audits_format_1.json").read_text()),
 ]
 FORMAT_2 = json.loads((HERE / "audits_format_2.json").read_text())
+FORMAT_3 = json.loads((HERE / "audits_format_3.json").read_text())
 
 
 def assert_within(old, new, path="report"):
@@ -28,7 +29,7 @@ def assert_within(old, new, path="report"):
         assert old == new, path
 
 
-@pytest.mark.parametrize("stored", FORMAT_1 + FORMAT_2)
+@pytest.mark.parametrize("stored", FORMAT_1 + FORMAT_2 + FORMAT_3)
 def test_a_stored_report_loses_nothing(stored):
     report = torchlie.AuditReport.from_dict(stored)
     # The finding is worded anew from the rest.
