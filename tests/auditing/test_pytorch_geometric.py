@@ -6,7 +6,7 @@ from torch import nn
 from torch_geometric.data import Batch, Data, HeteroData, TemporalData
 from torch_geometric.loader import DataLoader
 from torch_geometric.nn import GCNConv, HeteroConv, SAGEConv, aggr, global_mean_pool
-from torch_geometric.transforms import AddSelfLoops, ToSparseTensor
+from torch_geometric.transforms import AddSelfLoops, ToSparseTensor, ToUndirected
 from torch_geometric.utils import scatter
 
 import torchlie
@@ -278,6 +278,27 @@ def test_nodes_of_every_type_turn_together(types):
         assert torchlie.check(model, loader, symmetry).holds is holds
         faults = torchlie.audit(model, loader, "E(3)", input_types=types).faults()
         assert [one.layer for one in faults] == ([] if holds else ["length"])
+
+
+def test_reversed_edges_are_sorted_in_an_order_of_their_own():
+    def wiring(self, data):
+        site, drug = data["rev_binds"].edge_index
+        return self.middle(data["site"].x)[site] * data["drug"].x[drug]
+
+    batch = collated([ToUndirected()(one).sort() for one in typed()])
+    assert torchlie.check(network(wiring, nn.Tanh()), batch, SHUFFLES).holds
+    twin = network(wiring, Function(lambda x: x.cumsum(0)))
+    assert torchlie.check(twin, batch, SHUFFLES).holds is False
+
+
+def test_a_graph_may_lack_a_type_of_nodes():
+    graphs = typed()
+    graphs[0] = graphs[0].subgraph({"drug": torch.zeros(7, dtype=torch.bool)})
+    batch = as_batch(whole := collated(graphs))
+    assert_same(batch.take(slice(1)).join([batch.take(slice(1, 5))]).item, whole)
+    assert_told_apart(hetero, whole)
+    with pytest.raises(ValueError, match=r"some nodes in input\[drug\]\[x\]"):
+        torchlie.check(network(hetero, nn.Tanh()), whole, SHUFFLES, batch_size=1)
 
 
 def test_what_cannot_be_permuted_is_refused():

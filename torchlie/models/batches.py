@@ -241,7 +241,7 @@ def batches(source: Any, batch_size: int | None = None, types: Any = None) -> It
                 f"{tuple(batch.inputs.shape[1:])}. Audit each size apart: size decides whether "
                 "a stride is exact."
             )
-        finite = batch.inputs.isfinite().reshape(len(batch.inputs), -1).all(1).cpu()
+        finite = batch.inputs.isfinite()[..., None].flatten(1).all(1).cpu()
         if not finite.all():
             row = int(finite.logical_not().nonzero()[0])
             index = seen + int(
@@ -254,4 +254,10 @@ def batches(source: Any, batch_size: int | None = None, types: Any = None) -> It
         if batch_size is None and (isinstance(batch, GraphBatch) or shape == (3,)):
             size = len(batch)
         for start in range(0, len(batch), size):
-            yield batch.take(slice(start, start + size)) if len(batch) > size else batch
+            part = batch.take(slice(start, start + size)) if len(batch) > size else batch
+            if not len(part.inputs):
+                raise ValueError(
+                    f"Expected some nodes in input{part.path} of each batch, got none. Use larger "
+                    "batches."
+                )
+            yield part

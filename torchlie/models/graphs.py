@@ -19,6 +19,7 @@ POSITION_KEYS = ("pos", "positions", "coords", "coordinates")
 NODE_KEYS = (*POSITION_KEYS, "x", "z")
 # The suffixes of the two sides of a bipartite graph.
 _SIDES = ("s", "t"), ("src", "dst"), ("source", "target")
+_INTEGERS = torch.int32, torch.int64
 _EDGE_TYPE = re.compile(r"\[\('([^']*)', (?:'[^']*', )?'([^']*)'\)\]")
 
 
@@ -74,7 +75,7 @@ def key_of(path: str) -> str:
 
 def is_index(tensor: Tensor) -> bool:
     """Whether it holds integers that could index another tensor."""
-    return tensor.dtype in (torch.int32, torch.int64) and tensor.numel() > 0
+    return tensor.dtype in _INTEGERS and tensor.numel() > 0
 
 
 def lists_points(lists: Tensor, points: int) -> bool:
@@ -115,7 +116,7 @@ def slices_of(item: Any) -> dict[str, Tensor]:
 
 def read_graphs(item: Any, lead: Found, *, surely: bool) -> Graphs | None:
     """The graphs whose nodes are the rows of `lead`; None unless it is evident that they are."""
-    if not len(lead.tensor):
+    if not (len(lead.tensor) or hasattr(item, "node_types")):  # other types may have nodes
         return None
     graphs = _Reader(item, lead.path).read()
     return graphs if graphs.roles or surely else None
@@ -213,17 +214,17 @@ class _Reader:
                 counts.append(len(slices) - 1)
         said = {}
         for path, tensor in self.tensors.items():
-            if not is_index(tensor) or tensor.ndim > 1 or tensor.min() < 0:
+            if tensor.dtype not in _INTEGERS or tensor.ndim > 1 or (tensor < 0).any():
                 continue
             followed, _, key = self.keys[path].rpartition("_")
             if followed and followed not in self.keys.values():
                 continue
-            is_last = key.isdigit() and self._set(path) in (self.nodes, *self.sides.values())
-            if key == "ptr" and tensor[0] == 0 and (tensor.diff() >= 0).all():
+            is_unnamed = key.isdigit() and self._set(path) in (self.nodes, *self.sides.values())
+            if key == "ptr" and tensor[:1].tolist() == [0] and (tensor.diff() >= 0).all():
                 said[path] = POINTERS, torch.repeat_interleave(tensor.cpu().long().diff())
                 counts.append(len(tensor) - 1)
             elif key == "batch" or (
-                is_last and tensor[0] == 0 and set(tensor.diff().tolist()) <= {0, 1}
+                is_unnamed and tensor[:1].tolist() == [0] and set(tensor.diff().tolist()) <= {0, 1}
             ):
                 said[path] = MEMBERSHIP, tensor.cpu().long()
         sets = {path: self._set(path, size=len(said[path][1])) for path in said}
@@ -238,7 +239,7 @@ class _Reader:
     def _targets(self, path: str, tensor: Tensor) -> list[RowSet | None]:
         """The sets whose rows a tensor names, if any. Notes whether its columns are edges."""
         key = self.keys[path]
-        if tensor.dtype not in (torch.int32, torch.int64) or path in (self.lead, *self.roles):
+        if tensor.dtype not in _INTEGERS or path in (self.lead, *self.roles):
             return []
         if key == "sparse_size":
             self.roles[path] = SIZE

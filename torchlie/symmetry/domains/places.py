@@ -33,9 +33,9 @@ class Rows:
         self.is_padded, self._movable = not real.all(), real
         self._orders: dict[tuple[Element, bool], tuple[Tensor, Tensor]] = {}
 
-    def fits(self, kind: str, size: int) -> bool:
-        """Whether an axis of this size may hold `NODES`, or `FREE` rows that are sorted edges."""
-        return kind == NODES and size == len(self.slots)
+    def moving(self, size: int) -> list[str]:
+        """The kinds of rows that a permutation moves, of which there are so many."""
+        return [NODES] if size == len(self.slots) else []
 
     def order(self, shuffle: Shuffle, *, undo: bool = False) -> tuple[Tensor, Tensor]:
         """Where each place, and each node, gets its value from."""
@@ -140,19 +140,21 @@ class GraphRows(Rows):
                     found.setdefault(edges, keys)
         return {edges: keys for edges, keys in found.items() if edges.size > 1}
 
-    def _of_size(self, kind: str, size: int) -> RowSet | None:
-        nodes = (one for one in self._graphs.owners if one.kind == graphs.NODES)
-        sets = nodes if kind == NODES else self._sorted if kind == FREE else ()
-        return next((one for one in sets if one.size == size), None)
+    def _of_size(self, size: int) -> dict[str, RowSet]:
+        """The set that each kind stands for. Edges and their reverses are equally many."""
+        nodes = [one for one in self._graphs.owners if (one.kind, one.size) == (graphs.NODES, size)]
+        edges = [one for one in self._sorted if one.size == size]
+        found = {f"{FREE} {place}" if place else FREE: one for place, one in enumerate(edges)}
+        return {NODES: nodes[0]} | found if nodes else found
 
-    def fits(self, kind: str, size: int) -> bool:
-        return self._of_size(kind, size) is not None
+    def moving(self, size: int) -> list[str]:
+        return list(self._of_size(size))
 
     def sources(self, rows: RowSet, shuffle: Shuffle) -> Tensor:
         """Where each row of a set gets its value from."""
         if (rows, shuffle) not in self._sources:
             if rows.kind == graphs.NODES and rows.size:
-                found = GraphRows(self._batch, self._of_size(NODES, rows.size)).order(shuffle)[1]
+                found = GraphRows(self._batch, self._of_size(rows.size)[NODES]).order(shuffle)[1]
             elif rows in self._sorted:
                 ends = [self.renamed(end, [one], shuffle) for end, one in self._sorted[rows]]
                 found = _ranks(ends).argsort(stable=True)
@@ -171,7 +173,7 @@ class GraphRows(Rows):
         if not isinstance(element, Shuffle):
             return tensor
         for axis, (kind, size) in enumerate(zip(kinds, tensor.shape, strict=False)):
-            if rows := self._of_size(kind, size):
+            if rows := self._of_size(size).get(kind):
                 order = self.sources(rows, element).to(tensor.device)
                 tensor = tensor.index_select(axis, order.argsort() if undo else order)
         # Nodes have moved, and now only say whose places there are.

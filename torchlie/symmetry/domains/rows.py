@@ -12,7 +12,6 @@ from torchlie.models.batches import GraphBatch, InputBatch
 from torchlie.symmetry.domains.base import Elements, Inputs
 from torchlie.symmetry.domains.places import (
     CHANNEL,
-    FREE,
     NODES,
     PLACES,
     SETS,
@@ -228,7 +227,7 @@ class ShuffledInputs(RowInputs):
             if not readings:
                 raise ValueError(f'Expected "pairs" as (B, N, N, ...), got {tuple(output.shape)}.')
         elif not kind.is_invariant:  # it belongs to the points, and so must move with them
-            readings = [one for one in readings if {NODES, PLACES, FREE} & set(one)] or readings
+            readings = [one for one in readings if set(one) - {SETS, CHANNEL}] or readings
         return [rows.shuffle(output, kinds, shuffle) for kinds in readings]
 
 
@@ -267,7 +266,7 @@ def _readings(shape: Sequence[int], rows: Rows) -> list[tuple[str, ...]]:
         elif size == rows.places and by_sets:
             options.append([PLACES, CHANNEL])
         else:
-            moving = [kind for kind in (NODES, FREE) if rows.fits(kind, size)]
+            moving = rows.moving(size)
             options.append([CHANNEL, *moving] if axis else [*moving, CHANNEL])
     return [one for one in product(*options) if PLACES not in one or SETS in one]
 

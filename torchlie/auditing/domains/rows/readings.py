@@ -63,7 +63,7 @@ class RowLayout(Layout):
             len(shape) == len(self.kinds)
             and tuple(shape[axis] for axis in self.channel_axes) == self.channel_shape
             and all(
-                rows.fits(kind, n) if kind == NODES else kind != PLACES or n == rows.places
+                kind in rows.moving(n) if kind == NODES else kind != PLACES or n == rows.places
                 for kind, n in zip(self.kinds, shape, strict=True)
             )
             and (SETS not in self.kinds or shape[self.kinds.index(SETS)] % rows.sets == 0)
@@ -102,10 +102,8 @@ def row_layouts(
     def first() -> list[str]:
         if shape[0] == rows.sets:
             return [SETS]
-        if rows.fits(NODES, shape[0]):
-            return (
-                [NODES, *stay, FREE] if shuffled and rows.fits(FREE, shape[0]) else [NODES, *stay]
-            )
+        if NODES in (moving := rows.moving(shape[0])):
+            return [NODES, *stay, FREE] if shuffled and FREE in moving else [NODES, *stay]
         if shape[0] % rows.sets == 0 and rows.places in shape[1:] and nodes == rows.real.numel():
             return [SETS, FREE]
         turned_over = any(n > shape[0] and n in (nodes, *indexed) for n in shape[1:])
