@@ -6,8 +6,9 @@ import torch.nn.functional as F
 from torch import nn
 
 import torchlie
-from tests.auditing.models import Function, chain, conv, lift, pictures, quick_audit
+from tests.auditing.models import Function, chain, lift, pictures, quick_audit
 from tests.symmetry.examples import flow, pose
+from torchlie.symmetry import Shifts
 
 
 def kinds(report, *group):
@@ -50,10 +51,18 @@ def test_two_causes_are_named_if_both_must_go():
     assert "do not survive" in fault.remedy and "still load" in fault.remedy
 
 
-def test_a_sound_group_convolution_does_not_take_the_blame_for_gains_behind_it():
-    sound, gains = conv(), torch.rand(8, 1, 1) + 0.5
-    model = chain(lift=lift(), both=Function(lambda x: sound(x) * gains))
-    assert kinds(quick_audit(model, pictures()), "C4") == ["unknown"]
+@pytest.mark.parametrize("stride", [1, 2])
+def test_a_sound_group_convolution_does_not_take_the_blame_for_gains_behind_it(stride):
+    sound, gains = lift(stride), torch.rand(8, 1, 1) + 0.5
+    model = Function(lambda x: sound(x) * gains)
+    assert kinds(quick_audit(model, pictures(16)), "C4") == ["unknown"]
+
+
+def test_padding_in_code_that_cannot_be_judged_is_found_from_the_layer_behind_it():
+    model = chain(pad=Function(lambda x: F.pad(x, (0, 1, 0, 1))), down=nn.Conv2d(1, 2, 3, 2))
+    symmetry = torchlie.Symmetry(Shifts([-2, -1], True, step=2), "image", "image")
+    [fault] = torchlie.audit(model, pictures(16), symmetry).faults()
+    assert fault.kind == "padding" and (fault.layer == "pad" or "before it" in fault.cause)
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ suspected flaw. These keep each result's shape, so that the layer can be measure
 
 import re
 from collections import defaultdict
-from collections.abc import Callable, Collection, Generator, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Generator, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import torch
@@ -29,8 +29,8 @@ from torchlie.symmetry.groups.elements import Element
 UNTESTED = Explanation(
     "unknown", "The cause is unknown: taking the usual ones away did not end the error."
 )
-# Lengths of whole results are equal within this many roundings: those of the entries average out.
-_ROUNDINGS = 4
+# A few roundings in single precision: those of the entries average out in the length of them all.
+_SAME_LENGTH = 5e-7
 CHANNEL_CAUSES = ("bias", "norm", "pointwise", "weights")
 _POINTWISE = re.compile(
     "(leaky_|[sc])?r?elu6?|gelu|silu|mish|softplus|hardswish|(hard)?tanh|sigmoid|abs|clamp(_min)?"
@@ -65,8 +65,8 @@ class Call(NamedTuple):
 class Suspect(NamedTuple):
     """A possible cause in one call, and that call `without` it.
 
-    One that is `blunt` leaves only invariants, and so would hide the flaws of later calls too. It
-    is tried only if the call's result changes in length, which proves that it does not follow.
+    Without one that is `blunt`, channels come out alike, which would hide the flaws of later calls
+    too. So it is cleared once the call's result is seen to keep its length under the element.
     """
 
     cause: str
@@ -187,6 +187,10 @@ class _Surgeon(TorchFunctionMode):
         measurement.substitute = self._passed
         with self:
             measurement.add(mender.few(self.ablation.found.batch), 0)
+        while self._lengths:
+            place, lengths = self._lengths.popitem()
+            if _are_equal(lengths.get(BASE), lengths.get(Trial(element))):
+                self._found[place] = [one for one in self._found[place] if not one.blunt]
 
         def follows(site: Site, spacing: float) -> bool:
             scores = best_reading(measurement.scorers(site), spacing, None).scores
@@ -201,14 +205,12 @@ class _Surgeon(TorchFunctionMode):
 
     def first_suspects(self, index: int) -> dict[str, Suspect]:
         """For each cause that a fault may have, the first call that has it."""
-        places = [place for place in self._found if self._owners[place[0]] == index]
-        return {one.cause: one for place in places[::-1] for one in self._suspects_at(place)}
-
-    def _suspects_at(self, place: tuple[int, str, int]) -> Iterator[Suspect]:
-        plain, moved = (self._lengths[place].get(one) for one in (BASE, Trial(self.element)))
-        for suspect in self._found.get(place, ()):
-            if not suspect.blunt or plain is None or moved is None or _differ(plain, moved):
-                yield suspect
+        found: dict[str, Suspect] = {}
+        for (at, *_), suspects in self._found.items():
+            for one in suspects if self._owners[at] == index else ():
+                text = one.why.text if at == index else f"{one.why.text} That is done before it."
+                found.setdefault(one.cause, one._replace(why=one.why._replace(text=text)))
+        return found
 
     def _passed(self, site: Site, tensor: Tensor, trial: Trial) -> Tensor | None:
         self._next, self._trial = site.index + 1, trial
@@ -228,19 +230,22 @@ class _Surgeon(TorchFunctionMode):
         place = self._next, name, self._counts[name]
         self._counts[name] += 1
         call = Call(name, func, args, kwargs or {}, self._trial.element)
-        for suspect in self._suspects_at(place) if self._taken[owner] else ():
-            call = suspect.without(call) if suspect.cause in self._taken[owner] else call
+        taken = [one for one in self._found.get(place, ()) if one.cause in self._taken[owner]]
+        for suspect in taken:
+            call = suspect.without(call)
         result = call.function(*call.args, **call.kwargs)
-        if not self._taken[owner] and isinstance(result, Tensor) and result.is_floating_point():
-            if self._trial == BASE:
+        if isinstance(result, Tensor) and result.is_floating_point():
+            if self._trial == BASE and place not in self._found and not self._taken[owner]:
                 site = self.subject.sites[owner]
                 self._found[place] = list(self.ablation.suspects(site, call, result, self.element))
-            if any(suspect.blunt for suspect in self._found.get(place, ())):
-                rows = torch.atleast_2d(result.detach()).flatten(1).cpu().double()
-                self._lengths[place][self._trial] = rows.norm(dim=1).to(result.dtype)
+            blunt = [one for one in self._found.get(place, ()) if one.blunt]
+            if blunt and not any(one.blunt for one in taken):
+                rows = torch.atleast_2d(result.detach()).flatten(1)
+                self._lengths[place][self._trial] = rows.cpu().double().norm(dim=1)
         return result
 
 
-def _differ(one: Tensor, other: Tensor) -> bool:
-    rounding = _ROUNDINGS * torch.finfo(one.dtype).eps
-    return one.shape != other.shape or not torch.allclose(one, other, rounding, 0)
+def _are_equal(one: Tensor | None, other: Tensor | None) -> bool:
+    if one is None or other is None or one.shape != other.shape:
+        return False
+    return torch.allclose(one, other, _SAME_LENGTH, 0)

@@ -77,7 +77,7 @@ def window_suspects(
     if call.name.startswith("conv") and call.given(1, "weight").shape[2:].numel() > 1:
         text = "It is an ordinary convolution: its filters are not turned copies of one another."
         remedy = f"Use a group convolution, such as {_STEERABLE[rank]}. {RETRAINS}"
-        yield Suspect("kernel", Explanation("kernel", text, remedy), _with_flat_kernel)
+        yield Suspect("kernel", Explanation("kernel", text, remedy), _with_flat_kernel, blunt=True)
     if flaw := operation.flaw:
         why = _FLAWS[flaw]._replace(text=_FLAWS[flaw].text.format(operation.detail))
         yield Suspect(flaw, why, centred(_windowless if flaw == "oblong" else _unpadded))
