@@ -8,7 +8,7 @@ from torch import nn
 import torchlie
 from tests.auditing.models import Function, chain, lift, pictures, quick_audit
 from tests.symmetry.examples import flow, pose
-from torchlie.symmetry import Shifts
+from torchlie.symmetry import Field, Shifts, Vectors
 
 
 def kinds(report, *group):
@@ -144,3 +144,15 @@ def test_an_output_of_another_type_is_told_its_type(example, seen):
     symmetry, data, _, slipped = example()
     [fault] = torchlie.audit(slipped, data, symmetry).faults()
     assert fault.cause.endswith(f"its type is {seen}.")
+
+
+def test_a_bias_that_shows_most_at_a_half_turn_does_not_hide_the_weights():
+    layer, field = nn.Linear(2, 2), Field(Vectors(), axis=-1)
+    layer.weight.data, layer.bias.data = torch.tensor([[1.0, 0], [0, 0.5]]), torch.ones(2)
+    report = torchlie.audit(layer, torch.randn(8, 9, 9, 2), torchlie.Symmetry("C4", field, field))
+    assert kinds(report) == ["mixing"]
+
+
+def test_a_ramp_is_no_fault_of_the_border_though_the_centre_holds():
+    ramp = Function(lambda x: x + torch.linspace(0, 1, 13))
+    assert kinds(quick_audit(ramp, torch.randn(8, 1, 13, 13), "C2")) == ["offset"]

@@ -25,6 +25,7 @@ from torchlie.auditing.trace.subject import Done
 from torchlie.auditing.trace.trials import BASE, Trial
 from torchlie.report.findings import UNKNOWN
 from torchlie.symmetry.groups.elements import Element
+from torchlie.symmetry.groups.planar import Turn
 
 UNTESTED = Explanation(
     "unknown", "The cause is unknown: taking the usual ones away did not end the error."
@@ -123,6 +124,8 @@ class Ablation:
         def kind(one: Element) -> tuple[Any, ...]:
             return one in blame.own, one in blame.expected, one.kind, one.reflects
 
+        if element == Turn(180) and kind(Turn(90)) == kind(element):
+            element = Turn(90)  # a half turn shows only some of the causes that this does
         element = next((one for one in self._tested if kind(one) == kind(element)), element)
         if element not in self._tested:
             self._tested[element] = self._test(element)

@@ -25,6 +25,8 @@ from torchlie.symmetry.types.e2cnn import sample_count
 
 # A break lies on the border when the interior's error is below this share of the border's.
 _BORDER_ONLY = 0.1
+# The interior must be this share of the map: the centre alone stays in place, and so holds anyway.
+_INTERIOR = 0.25
 _MAX_CAUSES = 2
 # An oblong window comes last: it is taken away whole, with its stride and kernel.
 _ORDER = [*CENTRING, "kernel", *CHANNEL_CAUSES, "oblong"]
@@ -102,11 +104,13 @@ class Causes:
         # What is left is read off the error itself, which goes without its border or its mean.
         if element in own.misshapen:
             return Explanation("shape", "The shape of its output does not turn with the input.")
-        if own.interior.get(element, 1) < _BORDER_ONLY * own.border.get(element, 0):
+        residual, probes = own.residuals[element]
+        holds_inside = own.interior.get(element, 1) < _BORDER_ONLY * own.border.get(element, 0)
+        if holds_inside and probes.areas[probes.interior].sum() > _INTERIOR * probes.areas.sum():
             return Explanation(
                 "border", "Its error lies on the border of the map, and the interior holds."
             )
-        return _OFFSET if element in own.biased or own.residuals[element][0].is_offset else UNTESTED
+        return _OFFSET if element in own.biased or residual.is_offset else UNTESTED
 
     def _by_design(self, site: Site, element: Element) -> Explanation | None:
         """Causes that lie in what the layer is built to do."""
