@@ -151,7 +151,7 @@ def test_what_passes_rigid_motions_passes_their_subgroups():
 
 @pytest.mark.filterwarnings("ignore:equivariance, at epoch")
 @pytest.mark.parametrize("twin", ["exact", "slipped"])
-def test_the_callback_takes_a_symmetry(twin):
+def test_the_callback_takes_a_symmetry(twin, tmp_path):
     example = examples.gain()
 
     class Net(lightning.LightningModule):
@@ -170,7 +170,7 @@ def test_the_callback_takes_a_symmetry(twin):
 
     watch = EquivarianceAudit(group=example.symmetry)
     quiet = {"enable_progress_bar": False, "enable_checkpointing": False, "logger": False}
-    trainer = lightning.Trainer(max_epochs=1, callbacks=[watch], **quiet)
+    trainer = lightning.Trainer(max_epochs=1, callbacks=[watch], default_root_dir=tmp_path, **quiet)
     trainer.fit(Net(), torch.utils.data.DataLoader(example.data, batch_size=16))
     assert blamed(watch.report) == ([] if twin == "exact" else ["net.head"])
 
