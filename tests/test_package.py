@@ -36,6 +36,7 @@ def test_imports_point_down():
 
 
 def test_no_two_folders_import_each_other():
+    """A folder's own files count as one more folder beside those inside it."""
     edges = set()
     for path in (ROOT / "torchlie").glob("*/**/*.py"):
         source = path.parent.relative_to(ROOT).parts
@@ -44,8 +45,7 @@ def test_no_two_folders_import_each_other():
                 target = tuple(node.module.split("."))
                 target = target if ROOT.joinpath(*target).is_dir() else target[:-1]
                 fork = 1 + sum(source[:n] == target[:n] for n in range(1, len(source) + 1))
-                if fork <= min(len(source), len(target)):
-                    edges.add((".".join(source[:fork]), ".".join(target[:fork])))
+                edges.add((".".join(source[:fork]), ".".join(target[:fork])))
     assert not ", ".join(f"{a} and {b}" for a, b in sorted(edges) if a < b and (b, a) in edges)
 
 

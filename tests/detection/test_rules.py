@@ -10,10 +10,10 @@ from tests import cases, orbits
 from torchlie import detect
 from torchlie.detection.judge import rules
 from torchlie.detection.judge.rules import LOOP_RULES, RULE, RULES, VERDICTS
-from torchlie.detection.options import read_options
 from torchlie.detection.prepare.clouds import shuffle
 from torchlie.detection.prepare.reduction import reduce
 from torchlie.detection.propose import cycles, rings, tours
+from torchlie.detection.request.options import read_options
 from torchlie.detection.search import loops
 
 

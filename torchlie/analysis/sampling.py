@@ -10,7 +10,7 @@ from torchlie import _linalg
 from torchlie._settings import own_settings
 from torchlie.analysis.inputs import geometry_of, positive, read_cloud
 from torchlie.detection import Fit
-from torchlie.detection.options import whole_number
+from torchlie.detection.request.options import whole_number
 from torchlie.detection.result.geometry import Geometry
 from torchlie.liepca.neighbors import gaps
 from torchlie.liepca.spectral import inverse_root

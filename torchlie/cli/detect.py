@@ -184,7 +184,7 @@ def _detect_one(
 def _with_labels_checked(cloud: "Cloud", search: dict[str, Any]) -> "Cloud":
     """In a batch, bad labels are bad input, and not just a reason for "none"."""
     from torchlie.detection.labelled.batches import table_for
-    from torchlie.detection.options import read_options
+    from torchlie.detection.request.options import read_options
 
     try:
         if not (cloud.problem or cloud.labels is None or cloud.points is None):

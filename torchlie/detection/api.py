@@ -12,15 +12,15 @@ import torch
 from torch import Tensor
 
 from torchlie._processes import Processes
-from torchlie.detection.background import Sifted
-from torchlie.detection.batches import Detector, Outcome, Outcomes, in_chunks
+from torchlie.detection.batching.background import Sifted
+from torchlie.detection.batching.batches import Detector, Outcome, Outcomes, in_chunks
 from torchlie.detection.labelled.batches import BatchLabels, Labelled, size_of, table_for
 from torchlie.detection.labelled.design import Design, read_design
-from torchlie.detection.options import Options, read_options, whole_number
 from torchlie.detection.prepare.clouds import as_tensor, shape_problem
 from torchlie.detection.prepare.reduction import SAMPLE
-from torchlie.detection.progress import progress_bar
 from torchlie.detection.propose import proposers
+from torchlie.detection.request.options import Options, read_options, whole_number
+from torchlie.detection.request.progress import progress_bar
 from torchlie.detection.result.collection import Fits
 from torchlie.detection.result.fit import Fit, no_fit
 from torchlie.detection.screening.job import screen

@@ -10,7 +10,7 @@ from torch import nn
 from torchlie._processes import Processes
 from torchlie.auditing.api import audit
 from torchlie.auditing.judge.verdicts import MIN_INPUTS
-from torchlie.detection.options import whole_number
+from torchlie.detection.request.options import whole_number
 from torchlie.lightning import output
 from torchlie.lightning.metrics import report_metrics
 from torchlie.lightning.periodic import PeriodicCallback

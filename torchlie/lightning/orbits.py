@@ -15,7 +15,7 @@ from torchlie._processes import Processes
 from torchlie.auditing.trace.sites import module_of, standardise
 from torchlie.detection import Fit, detect_batch
 from torchlie.detection.labelled.labels import as_array
-from torchlie.detection.options import whole_number
+from torchlie.detection.request.options import whole_number
 from torchlie.lightning import output
 from torchlie.lightning.periodic import PeriodicCallback
 from torchlie.lightning.sources import ProbeSource

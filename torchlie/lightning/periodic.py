@@ -9,7 +9,7 @@ import torch.distributed as dist
 from torch import nn
 
 from torchlie._processes import Processes
-from torchlie.detection.options import whole_number
+from torchlie.detection.request.options import whole_number
 from torchlie.lightning import output
 from torchlie.lightning.compat import Callback, is_a
 from torchlie.lightning.model import (

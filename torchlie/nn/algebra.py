@@ -7,8 +7,8 @@ from torch import Tensor, nn
 
 from torchlie._geoopt import geoopt
 from torchlie._settings import own_settings
-from torchlie.detection.options import check_objective, whole_number
 from torchlie.detection.propose.frames import cost_form, orthonormal_generators, random_frames
+from torchlie.detection.request.options import check_objective, whole_number
 from torchlie.groups import Action, parse_group
 from torchlie.liepca.operator import skew_basis
 

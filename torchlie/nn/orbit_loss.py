@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from torchlie import _linalg
 from torchlie._batch import identity, seeded_normal
 from torchlie._settings import own_settings
-from torchlie.detection.options import whole_number
+from torchlie.detection.request.options import whole_number
 from torchlie.liepca.operator import skew_basis
 from torchlie.nn.steps import LiePCA, Orthonormalize
 

@@ -5,8 +5,8 @@ from torch import Tensor, nn
 
 from torchlie._batch import seeded_normal
 from torchlie._settings import own_settings
-from torchlie.detection.options import whole_number
 from torchlie.detection.prepare.clouds import working_dtype
+from torchlie.detection.request.options import whole_number
 from torchlie.liepca.normalize import orthonormalize
 from torchlie.liepca.operator import FULL_LIMIT, lie_pca_operator
 from torchlie.liepca.spectral import top_projector

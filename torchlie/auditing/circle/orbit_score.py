@@ -87,7 +87,7 @@ def fit_orbits(
 ) -> dict[int, OrbitScore]:
     """The orbit of each of `sites` whose activations move, over batches of one input each."""
     from torchlie.detection.api import detect_all
-    from torchlie.detection.options import read_options
+    from torchlie.detection.request.options import read_options
     from torchlie.detection.result.fit import Fit
 
     by_dimension: defaultdict[int, list[tuple[int, Tensor]]] = defaultdict(list)

@@ -19,9 +19,9 @@ from torchlie.detection.judge.rules import (
 from torchlie.detection.model.orbit import EXACT, Model, Orbit
 from torchlie.detection.model.relations import LARGEST_COEFFICIENT, relations
 from torchlie.detection.model.series import regress
-from torchlie.detection.options import Options
 from torchlie.detection.prepare.dimensions import deviation
 from torchlie.detection.prepare.reduction import View
+from torchlie.detection.request.options import Options
 from torchlie.liepca.neighbors import nearest
 
 _LOG_NORMAL = math.log(math.tau * math.e) / 2

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from torchlie._settings import own_settings
-from torchlie.detection.background import over_all_rows
-from torchlie.detection.batches import Detector, Outcome, Outcomes, in_chunks
+from torchlie.detection.batching.background import over_all_rows
+from torchlie.detection.batching.batches import Detector, Outcome, Outcomes, in_chunks
 from torchlie.detection.labelled import objects
 from torchlie.detection.labelled.chance import whiten
 from torchlie.detection.labelled.curve import Curve
@@ -21,8 +21,8 @@ from torchlie.detection.labelled.placement import Placement
 from torchlie.detection.labelled.search import Searcher
 from torchlie.detection.labelled.selection import Selection
 from torchlie.detection.labelled.verdict import judge
-from torchlie.detection.options import Options
 from torchlie.detection.prepare.clouds import as_tensor, shape_problem, working_dtype
+from torchlie.detection.request.options import Options
 from torchlie.detection.result.fit import Fit
 from torchlie.groups import SO3
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchlie.detection.labelled.chance import Whitened, like, means_by_place, sketched, to_numpy
 from torchlie.detection.labelled.waves import Frequency, Waves, beside
 from torchlie.detection.model.series import regress
-from torchlie.detection.options import LARGEST_DIM
+from torchlie.detection.request.options import LARGEST_DIM
 
 # A faint harmonic is added if the labels leave this much of it apart from the others.
 _APART = 0.1

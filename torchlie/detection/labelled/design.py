@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchlie.detection.options import Options
+from torchlie.detection.request.options import Options
 
 Periods = tuple[float | None, ...]
 

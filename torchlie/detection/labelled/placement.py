@@ -9,7 +9,7 @@ import torch
 from torchlie.detection.labelled.chance import Whitened, like, to_numpy
 from torchlie.detection.labelled.curve import Curve
 from torchlie.detection.model.series import orbit_of
-from torchlie.detection.options import LARGEST_DIM
+from torchlie.detection.request.options import LARGEST_DIM
 from torchlie.detection.result.geometry import KEPT
 from torchlie.detection.result.series import SeriesGeometry
 from torchlie.groups import Representation

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchlie.detection.labelled import chance
 from torchlie.detection.labelled.chance import Moments, Search, like, to_numpy
 from torchlie.detection.labelled.labels import GRID_TOLERANCE, Labels
-from torchlie.detection.options import LARGEST_DIM
+from torchlie.detection.request.options import LARGEST_DIM
 from torchlie.groups import Action
 from torchlie.groups.base import Sizes, Weights
 

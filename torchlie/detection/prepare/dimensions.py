@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from torchlie._batch import masked_mean, transform
-from torchlie.detection.options import Options
 from torchlie.detection.prepare.reduction import Reduction
+from torchlie.detection.request.options import Options
 
 # Radii are round if they vary under this share of what Gaussian noise gives. Of noisy orbits that
 # the rules could believe, 99% stay under it in all their trailing components.

@@ -1,10 +1,10 @@
 """The ways to find candidate orbits, and angles along a loop: one file for each."""
 
-from torchlie.detection.options import Options
 from torchlie.detection.propose.algebras import ByFrames
 from torchlie.detection.propose.base import Proposer
 from torchlie.detection.propose.torus import ByPhases
 from torchlie.detection.propose.unions import Unions
+from torchlie.detection.request.options import Options
 
 _KINDS: tuple[type[Proposer], ...] = (ByPhases, ByFrames, Unions)
 # Every denominator up to the bound is tried, and float32 tells no finer fractions apart.

@@ -20,7 +20,6 @@ from torchlie._batch import (
 )
 from torchlie.detection.model.orbit import Model, Orbit
 from torchlie.detection.model.refine import whiten_orbit
-from torchlie.detection.options import Options
 from torchlie.detection.prepare.neighborhoods import (
     Neighborhood,
     find_neighbors,
@@ -33,6 +32,7 @@ from torchlie.detection.propose.base import Proposals, Proposer
 from torchlie.detection.propose.frames import closest_frames, cost_form, random_frames
 from torchlie.detection.propose.torus import ByPhases, separating_combination
 from torchlie.detection.propose.weights import round_rates, smallest_weights
+from torchlie.detection.request.options import Options
 from torchlie.groups import SU2, Action, Group
 from torchlie.groups.base import Sizes
 from torchlie.liepca.kernel import discrepancy_form

@@ -11,9 +11,9 @@ from torchlie._batch import Batch, best_rows, masked_median, repeat_rows
 from torchlie.detection.judge.evidence import Evidence, description_length, preference, weigh
 from torchlie.detection.model.orbit import Model
 from torchlie.detection.model.refine import refine
-from torchlie.detection.options import LARGEST_DIM, Options
 from torchlie.detection.prepare.reduction import View
 from torchlie.detection.propose.weights import UNLIKELY, collides
+from torchlie.detection.request.options import LARGEST_DIM, Options
 from torchlie.groups import Group
 
 # Rounds of refinement, by stage.

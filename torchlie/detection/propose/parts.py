@@ -15,10 +15,10 @@ from torchlie._batch import lift, solve_positive
 from torchlie.detection.judge.evidence import weigh
 from torchlie.detection.model.orbit import Model
 from torchlie.detection.model.series import waves
-from torchlie.detection.options import Options
 from torchlie.detection.prepare.reduction import View
 from torchlie.detection.propose.base import Attempt, Tried
 from torchlie.detection.propose.torus import torus_orbit
+from torchlie.detection.request.options import Options
 from torchlie.groups import Torus
 
 # Rivals have weights up to this much over the number of planes, and are this many at most.

@@ -23,7 +23,6 @@ from torchlie._batch import (
 from torchlie.detection.model.orbit import Model, Orbit
 from torchlie.detection.model.relations import LARGEST_COEFFICIENT
 from torchlie.detection.model.series import angle_of
-from torchlie.detection.options import LARGEST_DIM
 from torchlie.detection.prepare.neighborhoods import find_neighbors, neighborhoods, tangent_field
 from torchlie.detection.prepare.reduction import View
 from torchlie.detection.propose.base import Proposals, Proposer
@@ -33,6 +32,7 @@ from torchlie.detection.propose.weights import (
     round_rates,
     smallest_weights,
 )
+from torchlie.detection.request.options import LARGEST_DIM
 from torchlie.groups import Action, Group
 from torchlie.liepca.tangents import orthonormal_rows
 

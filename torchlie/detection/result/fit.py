@@ -16,7 +16,7 @@ from torch import Tensor
 from torchlie._files import write_atomically
 from torchlie.detection.judge.rivals import Candidate
 from torchlie.detection.judge.rules import VERDICTS
-from torchlie.detection.options import whole_number
+from torchlie.detection.request.options import whole_number
 from torchlie.detection.result import storage, symmetry, words
 from torchlie.detection.result.geometry import Geometry, full_precision
 from torchlie.detection.result.plot import plot_fit

@@ -13,9 +13,9 @@ from torch import Tensor
 from torchlie.detection.judge.rivals import Candidate
 from torchlie.detection.judge.rules import VERDICTS
 from torchlie.detection.model.orbit import Model, Orbit
-from torchlie.detection.options import LARGEST_DIM
 from torchlie.detection.prepare.clouds import widest_dtype
 from torchlie.detection.prepare.reduction import Chart
+from torchlie.detection.request.options import LARGEST_DIM
 from torchlie.detection.result.geometry import Geometry, Scored
 from torchlie.detection.result.operator import Operator
 from torchlie.detection.result.series import SeriesGeometry

@@ -16,7 +16,7 @@ from torch import Tensor
 from torchlie._processes import Processes
 from torchlie.detection.labelled.labels import FEWEST_POINTS, as_array
 from torchlie.detection.prepare.clouds import as_tensor, shape_problem
-from torchlie.detection.progress import progress_bar
+from torchlie.detection.request.progress import progress_bar
 from torchlie.detection.result.collection import Fits
 from torchlie.detection.result.fit import Fit, no_fit
 from torchlie.detection.screening.folder import (

@@ -10,15 +10,15 @@ from torch import Tensor
 from torchlie._batch import Batch, chunks
 from torchlie.detection.judge.rules import RULE, RULES
 from torchlie.detection.model.orbit import EXACT
-from torchlie.detection.options import Options
 from torchlie.detection.prepare.clouds import Clouds
 from torchlie.detection.prepare.reduction import Chart, View, reduce, trim
-from torchlie.detection.progress import announce
 from torchlie.detection.propose import proposers
 from torchlie.detection.propose.base import Attempt
 from torchlie.detection.propose.cycles import CYCLE_POINTS, around_cycle
 from torchlie.detection.propose.parts import reconsider
 from torchlie.detection.propose.torus import ByPhases
+from torchlie.detection.request.options import Options
+from torchlie.detection.request.progress import announce
 from torchlie.detection.search.loops import Loops, explained_to_win
 from torchlie.detection.search.subspaces import HOLLOW, Subspace, subspaces
 from torchlie.groups import Group

@@ -20,13 +20,13 @@ from torchlie.detection.judge.rivals import (
     runners_up,
 )
 from torchlie.detection.judge.rules import APPROXIMATE, DECISIVE, LOOP_RULES, ORBIT, RULES
-from torchlie.detection.options import Options
 from torchlie.detection.prepare.clouds import Clouds, shuffle
 from torchlie.detection.prepare.columns import odd_columns
 from torchlie.detection.prepare.copies import without_near_copies
 from torchlie.detection.prepare.dimensions import points_needed
 from torchlie.detection.prepare.reduction import Reduction
-from torchlie.detection.progress import announce
+from torchlie.detection.request.options import Options
+from torchlie.detection.request.progress import announce
 from torchlie.detection.result.fit import Fit, no_fit
 from torchlie.detection.result.geometry import Geometry
 from torchlie.detection.search.cascade import Cascade, Searched

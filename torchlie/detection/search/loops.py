@@ -12,14 +12,14 @@ from torchlie._batch import Batch, best_rows, chunks, masked_quantile, repeat_ro
 from torchlie.detection.judge.loops import Series, fit_series, thickness
 from torchlie.detection.judge.rules import LOOP_RULES, decide
 from torchlie.detection.model.series import frequencies
-from torchlie.detection.options import Options
 from torchlie.detection.prepare.reduction import Reduction
-from torchlie.detection.progress import announce
 from torchlie.detection.propose.angles import GRAPH_POINTS, Guess, Sample
 from torchlie.detection.propose.cycles import around_cycle
 from torchlie.detection.propose.rings import around_ring, around_torus
 from torchlie.detection.propose.tours import along_tour
 from torchlie.detection.propose.twice import unwind
+from torchlie.detection.request.options import Options
+from torchlie.detection.request.progress import announce
 from torchlie.groups import Torus
 from torchlie.liepca.normalize import principal_components
 

@@ -11,13 +11,13 @@ from torchlie._batch import lengths, masked_mean
 from torchlie.detection.judge.coverage import pair_dimension
 from torchlie.detection.judge.evidence import largest_noise
 from torchlie.detection.judge.rules import RULE
-from torchlie.detection.options import Options
 from torchlie.detection.prepare.blobs import SEEN
 from torchlie.detection.prepare.dimensions import ROUND, choose_dims, deviation, radial_variances
 from torchlie.detection.prepare.neighborhoods import intrinsic_dimension
 from torchlie.detection.prepare.reduction import Chart, Reduction, View
 from torchlie.detection.propose.base import Attempt, Proposer
 from torchlie.detection.propose.torus import planes_of
+from torchlie.detection.request.options import Options
 from torchlie.detection.search.loops import AS_MUCH
 from torchlie.groups import Group
 

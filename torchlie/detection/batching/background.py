@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchlie._batch import take
 from torchlie._settings import own_settings
-from torchlie.detection.batches import Detector, Outcome
+from torchlie.detection.batching.batches import Detector, Outcome
 from torchlie.detection.prepare.clouds import working_dtype
 from torchlie.detection.result.fit import Fit
 from torchlie.liepca.neighbors import nearest

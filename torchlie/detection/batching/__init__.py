@@ -1,0 +1,1 @@
+"""Running a detector on many clouds, or on many parts of one."""

@@ -1,0 +1,1 @@
+"""What the caller has asked for, which every step reads."""
