@@ -8,7 +8,8 @@ import pytest
 
 from tests import orbits
 from torchlie import detect, detect_batch
-from torchlie.detection import api, progress
+from torchlie.detection import api
+from torchlie.detection.request import progress
 
 CIRCLE = orbits.torus_orbit(np.random.default_rng(0), [1, 2], 100)
 
