@@ -83,7 +83,7 @@ def main() -> None:
         result = torchlie.check(boxes, images, torchlie.Symmetry("hflip", "image", kind))
         original, got = boxes(images), boxes(images.flip(-1))
         if unordered:
-            costs = torch.cdist(mirrored(original), got, p=1)
+            costs = torch.cdist(mirrored(original), got).square()
             got = torch.stack(
                 [row[linear_sum_assignment(cost)[1]] for row, cost in zip(got, costs, strict=True)]
             )

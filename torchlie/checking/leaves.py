@@ -126,8 +126,10 @@ def matched(
         for other in beside:
             new, old = (x[other].reshape(count, rows[-1], -1).cpu().double() for x in (got, wanted))
             size = old[old.isfinite()].abs().mean().nan_to_num(1).clamp_min(1e-30)
-            new, old = ((one / size).nan_to_num(1e6, 1e6, -1e6) for one in (new, old))
-            costs = costs + torch.cdist(old, new, p=1) / old.shape[-1]
+            new, old = ((one / size).nan_to_num(1e3, 1e3, -1e3) for one in (new, old))
+            # Squares, since absolute differences leave many assignments tied.
+            distances = torch.cdist(old, new, compute_mode="donot_use_mm_for_euclid_dist")
+            costs = costs + distances**2 / old.shape[-1]
         order = torch.from_numpy(np.stack([linear_sum_assignment(one)[1] for one in costs]))
         order = (order + rows[-1] * torch.arange(count)[:, None]).flatten()
         got = got | {p: got[p].flatten(0, len(rows) - 1)[order].view(got[p].shape) for p in beside}

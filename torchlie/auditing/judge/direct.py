@@ -174,15 +174,18 @@ def _settle(
 def _leaks(
     domain: Domain, batch: InputBatch, verdicts: Sequence[Verdict], element: Element
 ) -> dict[int, float]:
-    """The sites at which the first input's row changes when only the other inputs move."""
+    """The sites at which the first or last input's row changes when only the others move."""
     subject, rows = domain.subject, dict[int, list[Tensor]]()
+    ends = [0, -1] if len(batch) > 2 else [0]
 
     def keep(site: Site, tensor: Tensor) -> None:
-        rows.setdefault(site.index, []).append(site.standardise(tensor)[0].cpu().double().clone())
+        rows.setdefault(site.index, []).append(site.standardise(tensor)[ends].cpu().double())
 
     subject.intervene(raw := subject.runner.working_copy(batch), keep)
     with suppress(*REJECTIONS):
-        others = [IDENTITY, *(element for _ in range(len(raw) - 1))]
+        others = [element for _ in range(len(raw))]
+        for end in ends:
+            others[end] = IDENTITY
         subject.intervene(subject.space.inputs.act(raw, others), keep)
     pairs = ((index, pair) for index, pair in rows.items() if len(pair) == 2)
     errors = {i: float((b - a).norm() / a.norm()) for i, (a, b) in pairs if a.shape == b.shape}
