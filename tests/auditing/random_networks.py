@@ -261,7 +261,13 @@ def draw(seed):
         alive = all(
             block.maps.std(0).mean() > 1e-3 * block.maps.abs().mean() for block in network.model
         )
-        if alive and all(error < SOUND or error > BROKEN for error in errors):
+        # Behind a break, an error just under SOUND may be that break, faded and not undone.
+        limits = [
+            SOUND / 10 if max(errors[: i + 1]) > BROKEN else SOUND for i in range(len(errors))
+        ]
+        if alive and all(
+            not low <= error <= BROKEN for low, error in zip(limits, errors, strict=True)
+        ):
             names = [*map(str, range(len(network.model))), ""]
             # A break does harm only if no later block is sound again.
             *blocks, typed = (error > BROKEN for error in errors)

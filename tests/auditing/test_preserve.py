@@ -270,6 +270,7 @@ def test_ctrl_c_at_any_step_of_changing_or_restoring():
     kept.clear()
     gc.collect()
     assert torch.equal(model.conv.weight, trained)
+    assert torch._C._len_torch_function_stack() == 0
 
 
 def test_no_control_character_of_a_name_reaches_a_message():

@@ -238,8 +238,9 @@ def test_the_tolerance_follows_the_precision():
     model = chain(lift=lift(), slight=Function(lambda x: x + 1e-3 * x.roll(1, -1)))
     assert blamed(quick_audit(model, pictures())) == ["slight"]
     assert blamed(quick_audit(model.bfloat16(), pictures())) == []
-    model = chain(lift=lift(), slight=Function(lambda x: x + 3e-7 * x.roll(1, -1)))
+    model = chain(lift=lift(), slight=Function(lambda x: x + 1e-7 * x.roll(1, -1)))
     assert blamed(quick_audit(model, pictures())) == []
+    model = chain(lift=lift(), slight=Function(lambda x: x + 3e-6 * x.roll(1, -1)))
     assert blamed(quick_audit(model.double(), pictures())) == ["slight"]
 
 

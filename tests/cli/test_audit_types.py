@@ -41,7 +41,7 @@ def test_disturbed_weights(audit):
     ("words", "message"),
     [
         (["--input-types", "image,vectors,vectors"], "expected 3 of its arrays"),
-        (["--input-types", "image,vectors", "--key", "wind,frames"], "Expected input"),
+        (["--input-types", "image,vectors", "--key", "wind,frames"], "got shape (64, 2)"),
         (["--input-types", "speed=vectors"], "no array 'speed'"),
         (["--input-types", "image,arrows"], "got 'arrows'"),
         (["--input-types", "image,vectors", "--size", "8"], "drop the options for images"),

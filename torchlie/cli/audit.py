@@ -231,12 +231,12 @@ def _expected_symmetry(
     given = [name for name in (require, group) if name is not None]
     found = [models.find(name) if ":" in name else name for name in given]
     try:
-        stated = [read_statement(one, step=step, angles=angles) for one in found]
+        stated = [read_statement(one, step=step, angles=angles) for one in found or [None]]
     except ValueError as error:
         raise BadInput(str(error)) from error
     if len({str(one[0]) for one in stated}) > 1:
         raise BadInput(f"--require {require} and --group {group} differ: pass one of them.")
-    return Symmetry(*stated[0]) if stated else None
+    return Symmetry(*stated[0]) if given else None
 
 
 def _model(

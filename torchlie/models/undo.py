@@ -5,6 +5,7 @@ thread keeps a stack of what is still to be undone, and a block finishes what th
 """
 
 import threading
+import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial, wraps
@@ -64,7 +65,12 @@ def undoes_all(function: Callable[Options, Result]) -> Callable[Options, Result]
             later(partial(torch.set_grad_enabled, torch.is_grad_enabled()))
             later(partial(torch.set_autocast_cache_enabled, torch.is_autocast_cache_enabled()))
             later(partial(_leave_modes, torch._C._len_torch_function_stack()))
-            return function(*arguments, **options)
+            try:
+                return function(*arguments, **options)
+            except KeyboardInterrupt as error:
+                # A frame may hold a generator of torch's that puts a mode back when it is freed.
+                traceback.clear_frames(error.__traceback__)
+                raise
 
     return guarded
 

@@ -20,13 +20,14 @@ from torchlie.checking.leaves import Leaf
 from torchlie.checking.result import CheckResult
 from torchlie.checking.run import check_batches
 from torchlie.models.batches import InputBatch
-from torchlie.report.findings import BROKEN, HOLDS, REFUSED, REORDERED, TIES
+from torchlie.report.findings import BORDER, BROKEN, HOLDS, REFUSED, REORDERED, TIES
 from torchlie.symmetry.domains.base import Inputs
 from torchlie.symmetry.groups.elements import IDENTITY, Element
 from torchlie.symmetry.types import INVARIANT
 from torchlie.symmetry.types.base import Type
 
 Expected = Sequence[list[Element]]
+_BEYOND_THE_CHECK = {TIES, REORDERED, REFUSED, BORDER}
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,9 +115,9 @@ def _returned(domain: Domain) -> list[Output]:
 
 
 def _fails_unseen(verdict: Verdict, holds: bool | None, witness: Element | None) -> bool:
-    """Whether the check alone fails. It knows less of ties and of the order of edges."""
+    """Whether the check alone fails. It knows less of ties, borders and the order of edges."""
     scores = verdict.scores
-    excused = scores.met_ties or not {TIES, REORDERED, REFUSED}.isdisjoint(scores.doubts.values())
+    excused = scores.met_ties or not _BEYOND_THE_CHECK.isdisjoint(scores.doubts.values())
     seen = (one for one in verdict.having(BROKEN) if one in scores.exact and witness)
     alike = any((witness and one.kind == witness.kind) or not one.optional for one in seen)
     return holds is False and not (scores.problem or excused or alike)
