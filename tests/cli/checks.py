@@ -3,8 +3,8 @@
 import json
 from pathlib import Path
 
-from torchlie.cli.clouds import read_clouds
 from torchlie.cli.readers.columns import TableOptions
+from torchlie.cli.readers.points import read_clouds
 from torchlie.cli.readers.source import Source
 
 

@@ -7,7 +7,7 @@ import pytest
 from torchlie.cli.readers import source as limits
 from torchlie.cli.readers.columns import TableOptions
 from torchlie.cli.readers.source import BadInput, Source
-from torchlie.cli.tables.body import read_table
+from torchlie.cli.readers.table_body import read_table
 
 RNG = np.random.default_rng(0)
 POINTS = (RNG.normal(size=(30, 4)) * [1, 1, 1, 3000]).round(4)

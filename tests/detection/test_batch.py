@@ -138,3 +138,14 @@ def test_two_processes_share_a_batch_and_gather_it_in_order(tmp_path):
         found, error = json.loads((tmp_path / f"{rank}.json").read_text())
         assert found == [[1, 3, 4], None, [2, 5, 6], [1, 3, 4]]
         assert error < 1e-4
+
+
+def test_a_cloud_that_cannot_be_read_loses_no_other():
+    class Damaged:
+        def __array__(self, *arguments, **options):
+            raise OSError("bad sector")
+
+    circle = orbits.torus_orbit(np.random.default_rng(0), [1], 60)
+    fits = detect_batch([circle, Damaged(), circle], "SO(2)")
+    assert [fit.verdict for fit in fits] == ["orbit", "none", "orbit"]
+    assert "bad sector" in str(fits[1])

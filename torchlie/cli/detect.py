@@ -22,7 +22,7 @@ from torchlie.cli.readers.source import BadInput, Source
 from torchlie.cli.status import BAD_INPUT, DONE
 
 if TYPE_CHECKING:
-    from torchlie.cli.clouds import Cloud
+    from torchlie.cli.readers.points import Cloud
 
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _DECIMALS = {"point": ".", "comma": ",", ".": ".", ",": ","}
@@ -116,8 +116,8 @@ def detect(
       torchlie detect embeddings.parquet --labels token --period 59
       torchlie detect runs/*.npy --group 'SO(2)' --json
     """
-    from torchlie.cli.clouds import Cloud, read_clouds
     from torchlie.cli.readers.columns import TableOptions
+    from torchlie.cli.readers.points import Cloud, read_clouds
 
     check_outputs(outputs, (".json", *PICTURES), files)
     mark = _DECIMALS.get(decimal or "")

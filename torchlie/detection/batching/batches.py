@@ -62,6 +62,9 @@ def _listed(detector: Detector, clouds: list[Any], rows: range) -> Iterator[Outc
         except TypeError as error:
             yield {row: error}
             continue
+        except Exception as error:  # an array on disk may raise anything
+            yield {row: ValueError(f"The cloud could not be read. {type(error).__name__}: {error}")}
+            continue
         if problem := detector.problem(tuple(cloud.shape)):
             yield {row: ValueError(problem)}
             continue

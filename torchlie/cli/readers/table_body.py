@@ -10,10 +10,10 @@ import numpy as np
 
 from torchlie.cli.readers import summaries
 from torchlie.cli.readers.columns import Columns, TableOptions
+from torchlie.cli.readers.numerals import EMPTY, WORDS, is_missing, is_number, is_word
 from torchlie.cli.readers.source import BadInput, Source, counted, quoted
-from torchlie.cli.tables.layout import TableLayout, find_layout
-from torchlie.cli.tables.numerals import EMPTY, WORDS, is_missing, is_number, is_word
-from torchlie.cli.tables.text import Record, Text
+from torchlie.cli.readers.table_layout import TableLayout, find_layout
+from torchlie.cli.readers.table_text import Record, Text
 
 _TOTAL = re.compile(r"(grand )?totals?:?", re.I)
 _SUMMARY = "a summary of the other rows"

@@ -13,8 +13,8 @@ from itertools import chain
 from typing import Any, NamedTuple
 
 from torchlie.cli.readers import source as limits
+from torchlie.cli.readers.numerals import is_fraction, is_number
 from torchlie.cli.readers.source import BadInput, Source, quoted
-from torchlie.cli.tables.numerals import is_fraction, is_number
 
 # UTF-32 comes first, since its little-endian mark starts with that of UTF-16.
 _MARKS = (

@@ -12,8 +12,8 @@ from torchlie.cli.readers import arrays
 from torchlie.cli.readers.columns import FEWEST_POINTS, Columns, TableOptions
 from torchlie.cli.readers.formats import ARROW, PARQUET, Entry, array_format
 from torchlie.cli.readers.source import Source, listed, quoted
-from torchlie.cli.tables.body import read_table
-from torchlie.cli.tables.text import Text
+from torchlie.cli.readers.table_body import read_table
+from torchlie.cli.readers.table_text import Text
 
 _WANTED = "points (N, n) or clouds (B, N, n)"
 _FEWEST_LABELLED = 5

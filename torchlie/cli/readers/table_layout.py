@@ -8,8 +8,7 @@ from functools import partial
 from itertools import islice, pairwise
 
 from torchlie.cli.readers.columns import TableOptions
-from torchlie.cli.readers.source import BadInput, counted, quoted
-from torchlie.cli.tables.numerals import (
+from torchlie.cli.readers.numerals import (
     COMMA,
     EMPTY,
     NUMBERS,
@@ -24,7 +23,8 @@ from torchlie.cli.tables.numerals import (
     is_whole,
     is_word,
 )
-from torchlie.cli.tables.text import Record, Text, split
+from torchlie.cli.readers.source import BadInput, counted, quoted
+from torchlie.cli.readers.table_text import Record, Text, split
 
 # On a tie the earlier wins: a tab or a semicolon is never part of a number.
 _SEPARATORS = ("\t", ";", "|", ",", " ")

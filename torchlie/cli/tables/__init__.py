@@ -1,1 +1,0 @@
-"""Text tables: bytes to records, the layout of the first ones, and then the numbers."""
