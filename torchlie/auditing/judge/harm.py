@@ -53,8 +53,11 @@ def excuse_harmless(
             if network.is_copy(site) or (before and set(before) == {CANCELLED}):
                 verdict.status[element] = CANCELLED
             elif not before and not _disobeys(site, verdict, element):
-                # An error in doubt does not say how large the break is, but a type settles it.
-                settled = all(network.sites[one].typed for one in exits[index])
+                # An error in doubt has no known size. What is typed or invariant holds regardless.
+                settled = all(
+                    network.sites[one].typed or verdicts[one].scores.is_unchanged(element)
+                    for one in exits[index]
+                )
                 unsized = settled and element in verdict.scores.doubts
                 size = 1.0 if unsized else verdict.scores.error(element)
                 if not (exits[index] and listener) or listener.is_heard(index, size, exits[index]):
