@@ -271,6 +271,9 @@ def test_ctrl_c_at_any_step_of_changing_or_restoring():
     gc.collect()
     assert torch.equal(model.conv.weight, trained)
     assert torch._C._len_torch_function_stack() == 0
+    graphs = []
+    torch.compile(lambda x: x + 1, backend=lambda graph, _: graphs.append(graph) or graph)(images)
+    assert graphs
 
 
 def test_no_control_character_of_a_name_reaches_a_message():

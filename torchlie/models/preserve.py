@@ -166,10 +166,10 @@ def _rewrite(tensor: Tensor, data: Tensor, values: Tensor) -> None:
 @contextmanager
 def eager() -> Iterator[None]:
     """Run compiled code uncompiled, because it ignores hooks added after its first call."""
-    if "torch._dynamo" in sys.modules:
-        with torch.compiler.set_stance("force_eager"):
-            yield
-    else:
+    with undoing() as later:
+        if frames := sys.modules.get("torch._dynamo.eval_frame"):
+            later(partial(frames._set_stance, frames._stance))
+            torch.compiler.set_stance("force_eager")
         yield
 
 
