@@ -201,5 +201,7 @@ def test_a_map_flattened_by_columns_neither_passes_nor_is_blamed(by_columns):
     assert not untyped.faults()
     assert bool(quick_audit(centre, images, output_types="vectors").faults()) == by_columns
     pooled = nn.Sequential(flatten, Function(lambda y: y.mean(2)))
-    assert quick_audit(pooled, images).why_not().startswith("Cannot tell") == by_columns
+    # Pooling is invariant in either order, so the doubt does no harm.
+    assert torch.allclose(pooled(images.rot90(1, (2, 3))), pooled(images), atol=1e-4)
+    assert quick_audit(pooled, images).why_not() == ""
     assert not quick_audit(pooled, images, layers="1").why_not()
