@@ -64,7 +64,7 @@ def undoes_all(function: Callable[Options, Result]) -> Callable[Options, Result]
         with undoing() as later:
             later(partial(torch.set_grad_enabled, torch.is_grad_enabled()))
             later(partial(torch.set_autocast_cache_enabled, torch.is_autocast_cache_enabled()))
-            later(partial(_leave_modes, torch._C._len_torch_function_stack()))
+            later(leaving_new_modes())
             try:
                 return function(*arguments, **options)
             except KeyboardInterrupt as error:
@@ -75,7 +75,11 @@ def undoes_all(function: Callable[Options, Result]) -> Callable[Options, Result]
     return guarded
 
 
+def leaving_new_modes() -> Undo:
+    """An undo for each TorchFunctionMode entered from now on, which would go on watching."""
+    return partial(_leave_modes, torch._C._len_torch_function_stack())
+
+
 def _leave_modes(depth: int) -> None:
-    """A tracer's TorchFunctionMode would go on watching every operation."""
     while torch._C._len_torch_function_stack() > depth:
         torch._C._pop_torch_function_stack()
