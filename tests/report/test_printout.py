@@ -157,3 +157,16 @@ def test_every_row_can_be_had(tmp_path):
 
 def test_sound_layers_that_fit_on_a_screen_are_not_folded():
     assert len(table_rows(str(quick_audit(smoothing(20), pictures(48), "C4")))) == 20
+
+
+def test_code_that_runs_many_times_is_listed_once_at_the_row_after_it():
+    def in_windows(model, maps):
+        return sum(model.net(maps[..., start : start + 8, :8]) for start in range(7))
+
+    model = Wired(in_windows, net=chain(pool=nn.AvgPool2d(3, 1, 1), act=nn.Tanh()))
+    report = quick_audit(model, pictures(14), "C4")
+    assert len(report.faults()) == 7
+    assert headline(report).endswith("the break starts in the code before `net.pool`.")
+    assert "in 7 calls" in report.finding and "#" not in report.finding
+    marked = [row.split()[0] for row in table_rows(str(report)) if "<- after code" in row]
+    assert marked == ["net.pool"]

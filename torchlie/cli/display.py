@@ -12,6 +12,7 @@ from torchlie.cli.terminal import plain
 from torchlie.detection import Fit
 from torchlie.detection.result.words import period_text
 from torchlie.report import text
+from torchlie.report.queries import Reading
 from torchlie.report.report import AuditReport
 
 _VERDICT_STYLES = {"orbit": "green", "approximate": "yellow", "none": "red"}
@@ -95,19 +96,19 @@ def show_fits(names: Sequence[str], fits: Sequence[Fit]) -> None:
 
 
 def show_report(report: AuditReport, all_rows: bool) -> None:
-    console = _Console()
+    console, reading = _Console(), Reading(report)
     for place, paragraph in enumerate(report.finding.splitlines()):
         console.say(paragraph, "" if place else "bold")
         console.print()
-    console.say(text.title(report), "bold")
+    console.say(text.title(reading), "bold")
     console.print()
-    header, rows, places = text.table(report, fold=not all_rows)
+    header, rows, places = text.table(reading, fold=not all_rows)
     styles = [
         "bold red" if layer.at_fault else "yellow" if layer.cause else "" for layer in report.layers
     ]
     shown = _print_table(console, header, rows, ("dim" if p is None else styles[p] for p in places))
     console.print()
-    for paragraph in text.legend(report, shown):
+    for paragraph in text.legend(reading, shown):
         console.say(paragraph, "dim")
     if None in places:
         console.say(f"--all-rows shows all {len(report.layers)} rows.", "dim")

@@ -17,7 +17,7 @@ from torchlie.lightning.periodic import PeriodicCallback
 from torchlie.models.batches import InputBatch, as_batch
 from torchlie.models.geometric import input_type
 from torchlie.models.modules import Layers, lasting, named_layers, select
-from torchlie.report import queries
+from torchlie.report.queries import Reading, worst_error
 from torchlie.report.report import AuditReport
 from torchlie.symmetry.domains import ActionLike, Setup
 from torchlie.symmetry.groups.base import TransformGroup
@@ -173,7 +173,7 @@ class EquivarianceAudit(PeriodicCallback):
 
     def _respond(self, trainer: Any) -> None:
         assert self.report is not None
-        first = queries.first_break(self.report, None)
+        first = Reading(self.report).first_break
         broken = trainer.strategy.broadcast("" if first is None else first.label)
         stop = bool(broken) and self.on_break == "stop" and self._fitting
         trainer.should_stop |= stop
@@ -204,7 +204,7 @@ def _doubt(report: AuditReport) -> str:
     """Why the logged error leaves layers out, if it does."""
     if report.problem:
         return f"Cannot tell: {report.problem}. The errors are logged as NaN."
-    for layer in queries.doubtful(report, None):
-        if math.isnan(queries.worst_error(layer, report.elements)):
+    for layer in Reading(report).doubtful():
+        if math.isnan(worst_error(layer, report.elements)):
             return f"Cannot tell for `{layer.label}`, whose errors are logged as NaN. {layer.cause}"
     return ""

@@ -2,16 +2,15 @@
 
 import math
 
-from torchlie.report import queries
 from torchlie.report.findings import BROKEN, CANCELLED, NOT_FINITE, Findings
-from torchlie.report.wording import is_by_shift
+from torchlie.report.queries import Reading, worst_error
 from torchlie.symmetry.groups.elements import Element
 from torchlie.symmetry.groups.planar import rotations
 
 
 def report_metrics(report: Findings, orbits: bool) -> dict[str, float]:
     """Every key of docs/training.md, without the callback's name."""
-    layers = report.layers
+    layers, reading = report.layers, Reading(report)
 
     def overall(elements: list[Element] | None = None) -> float:
         # The layers that are left of a diverged model must not pass for the best one yet.
@@ -21,31 +20,29 @@ def report_metrics(report: Findings, orbits: bool) -> dict[str, float]:
         errors = (
             outcome.error
             for layer in layers
-            for outcome in map(
-                layer.outcomes.__getitem__, elements or queries.wanted(report, layer, None)
-            )
+            for outcome in map(layer.outcomes.__getitem__, elements or reading.wanted(layer))
             if outcome.status != CANCELLED and not math.isnan(outcome.error)
         )
         return max(errors, default=math.nan)
 
-    expected = {element for layer in layers for element in queries.wanted(report, layer, None)}
+    expected = {element for layer in layers for element in reading.wanted(layer)}
     logged = [element for element in report.elements if element in expected or not element.reflects]
-    if is_by_shift(report):  # they are of one kind, whose error those between steps would swamp
+    if reading.by_shift:  # they are of one kind, whose error those between steps would swamp
         logged = [element for element in logged if element in expected]
-    broken = sum(bool(queries.having(report, layer, None, BROKEN)) for layer in layers)
+    broken = sum(bool(reading.having(layer, BROKEN)) for layer in layers)
     metrics = {"error": overall(), "broken_layers": float(broken)}
     for kind in dict.fromkeys(element.kind for element in logged):
         elements = [element for element in logged if element.kind == kind]
         metrics[f"error_{kind}"] = overall(elements)
-        metrics |= {f"{kind}/{one.label}": queries.worst_error(one, elements) for one in layers}
+        metrics |= {f"{kind}/{one.label}": worst_error(one, elements) for one in layers}
     if any(not turn.on_grid for turn in rotations(report.elements)):
         fits = {f"orbit_fit/{layer.label}": layer.orbit_fit for layer in layers}
         measured = [fit for fit in fits.values() if not math.isnan(fit)]
         lowest = math.nan if math.isnan(metrics["error"]) else min(measured, default=math.nan)
         metrics = {"orbit_fit": lowest} | fits | metrics
-    if is_by_shift(report):
+    if reading.by_shift:
         metrics |= {f"added_error/{layer.label}": layer.added_error for layer in layers}
-        for layer in queries.outputs(report) or layers[-1:]:
+        for layer in reading.outputs or layers[-1:]:
             if len(layer.shape) == 1:
                 changes = layer.top_class_changes.get(1, math.nan)
                 metrics.setdefault("top_class_changes", changes)

@@ -42,6 +42,12 @@ def spellings(name: str) -> list[str]:
     return [name, bare, bare.removeprefix("module.")]
 
 
+def module_of(call: str) -> str:
+    """The module's name in the name of one of its calls, as `watch` gives it."""
+    name, _, number = call.rpartition("#")
+    return name if name and number.isdigit() else call
+
+
 def all_modules(model: nn.Module) -> list[nn.Module]:
     """As `modules()`, which hashes each of them. For e2cnn's that takes milliseconds."""
     found: dict[int, nn.Module] = {}

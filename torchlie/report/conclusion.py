@@ -1,26 +1,28 @@
-"""What an audit found, in words."""
+"""What an audit found, in paragraphs."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator
 from itertools import pairwise
 
-from torchlie.report import faults, queries, shifts
+from torchlie.report import shifts
 from torchlie.report.findings import (
     BROKEN,
     CANCELLED,
     CONSTANT,
     DOUBTS,
-    HOLDS,
     UNDETERMINED,
     UNKNOWN,
+    Fault,
     Findings,
     LayerReport,
     label,
 )
-from torchlie.report.wording import capital, is_by_shift, output_name, some
-from torchlie.symmetry.groups.elements import Element
+from torchlie.report.queries import Reading, added, holds, nearly_worst
+from torchlie.report.wording import capital, first_few, output_name, some
 from torchlie.symmetry.groups.planar import QUARTER_TURNS, rotations
 
+# The places that are named for one cause. Names in large models are long.
+NAMED_PLACES = 4
 _REPAIR = "`torchlie.repair` returns a copy of the model that is exact, and says what that costs."
 _MOTIONS = {
     "image": "moves with the input, as an image does",
@@ -34,89 +36,95 @@ _MOTIONS = {
 }
 
 
-def target(findings: Findings, layer: LayerReport, group: str | None) -> str:
-    """The group that the layer was held to, as far as it was tested."""
-    if (expected := group or layer.expected) is None:
-        if not findings.angles:
-            usual = queries.wanted(findings, layer, None)
-            return str(next(queries.group_named(findings, findings.ambient).subgroups(usual)))
-        quarter_turns = rotations(findings.exact) == list(QUARTER_TURNS)
-        return "C4" if quarter_turns else "the rotations tested"
-    return queries.tested_part(findings, expected).describe()
+def target(reading: Reading, layer: LayerReport, whole: bool = False) -> str:
+    """The group that the layer was held to. A pass covers its tested part, a break the `whole`."""
+    findings = reading.findings
+    if name := reading.group or layer.expected:
+        return (reading.named(name) if whole else reading.tested_part(name)).describe()
+    if not findings.angles:
+        return str(next(reading.named(findings.ambient).subgroups(reading.wanted(layer))))
+    return "C4" if rotations(findings.exact) == list(QUARTER_TURNS) else "the rotations tested"
 
 
-def broken_group(findings: Findings, layer: LayerReport, group: str | None) -> str:
-    """The group that a broken layer was held to: a break in part of it is a break of the whole."""
-    whole = group or layer.expected
-    return (
-        queries.group_named(findings, whole).describe() if whole else target(findings, layer, None)
-    )
-
-
-def breaks(findings: Findings, group: str | None) -> list[str]:
-    """Paragraphs on what breaks the group; none if nothing does."""
-    first = queries.first_break(findings, group)
-    if first is None:
-        return []
-    lines = list(faults.paragraphs(findings, group))
-    outputs = queries.outputs(findings)
-    if outputs and not findings.unjudged and _hold(outputs, queries.wanted(findings, first, group)):
-        lines.append("The model's own output holds all the same: later layers undo the damage.")
-    return lines
-
-
-def why_not(findings: Findings, group: str | None) -> str:
-    """Why the model is not shown to be equivariant to the group; empty if it is."""
-    first, check = queries.first_break(findings, group), queries.direct_check(findings, group)
+def why_not(reading: Reading) -> list[str]:
+    """Why the model is not shown to be equivariant to the group; nothing if it is."""
+    first, check = reading.first_break, reading.check
     if check is not None and check.tolerance is not None:
-        return "" if check.holds else str(check)
+        return [] if check.holds else str(check).splitlines()
     if first is None:
-        return reservation(findings, group)
-    opening = f"Not equivariant to {broken_group(findings, first, group)}, from `{first.label}` on."
-    return "\n".join([opening, *breaks(findings, group)])
+        return reservation(reading).splitlines()
+    group = target(reading, first, whole=True)
+    return [f"Not equivariant to {group}, from `{first.label}` on.", *_breaks(reading, first)]
 
 
-def _hold(layers: Iterable[LayerReport], elements: Sequence[Element]) -> bool:
-    return all(layer.outcomes[element].status == HOLDS for layer in layers for element in elements)
+def reservation(reading: Reading) -> str:
+    """Why a model in which nothing breaks the group still does not pass; empty if it does."""
+    if reading.check is not None and reading.check.holds is False:
+        return str(reading.check)
+    return doubt(reading) or ("" if reading.group else untested(reading))
 
 
-def doubt(findings: Findings, group: str | None) -> str:
+def _breaks(reading: Reading, first: LayerReport) -> Iterator[str]:
+    """A paragraph for each cause: its first fault in full, then the other places."""
+
+    def place(fault: Fault) -> str:
+        name = (
+            f"the code before `{fault.between[-1]}`" if fault.between else f"`{label(fault.layer)}`"
+        )
+        return f"{name} (adds {added(fault):.2g})" if reading.by_shift else name
+
+    for (fault, *repeats), *others in reading.causes():
+        element, error = nearly_worst(fault.breaks)
+        size = f"error {error:.2g} at {element}"
+        if reading.by_shift:
+            size = f"adds {added(fault):.2g} to the error" if added(fault) else "adds no error"
+        size += f", in {len(repeats) + 1} calls" if repeats else ""
+        parts = [f"At fault: {fault.location} ({size}).", fault.cause, fault.remedy]
+        if places := first_few([place(calls[0]) for calls in others], NAMED_PLACES - 1):
+            also = "Also at fault:" if fault.kind == "unknown" else "The same kind of fault is at"
+            parts.append(f"{also} {places}.")
+        yield " ".join(filter(None, parts))
+    outputs = reading.outputs
+    if outputs and not reading.findings.unjudged and holds(outputs, reading.wanted(first)):
+        yield "The model's own output holds all the same: later layers undo the damage."
+
+
+def doubt(reading: Reading) -> str:
     """Why the layers cannot be judged, in a model in which nothing breaks the group."""
-    layers = queries.doubtful(findings, group)
+    findings, layers = reading.findings, reading.doubtful()
     if findings.problem:
         return f"Cannot tell: {findings.problem}."
-    for name in findings.unjudged if not layers else ():
-        return f"Cannot tell for the model's output{name}: it {findings.skipped[name]}."
     if not layers:
+        for name in findings.unjudged:
+            return f"Cannot tell for the model's output{name}: it {findings.skipped[name]}."
         return ""
     first = layers[0]
     if any(shifts.border_effects(findings, [first])):
         return "\n".join(shifts.border_effects(findings, layers))
-    later = f" and {len(layers) - 1} more" if len(layers) > 1 else ""
-    opening = f"Cannot tell for `{first.label}`{later}."
+    opening = f"Cannot tell for {some((layer.label for layer in layers), 1)}."
     if first.symmetry == UNDETERMINED:
         return f"{opening} {first.cause} {first.remedy}".strip()
-    unknown = queries.having(findings, first, group, UNKNOWN)
+    unknown = reading.having(first, UNKNOWN)
     for code in filter(None, (first.outcomes[element].doubt for element in unknown)):
         return f"{opening} {DOUBTS[code].format(symmetry=first.symmetry)}"
     element = max(unknown, key=lambda element: first.outcomes[element].error)
     if not math.isfinite(error := first.outcomes[element].error):
         return " ".join([opening, f"It could not be measured at {element}.", *first.notes])
-    exact = element in findings.exact
-    noise = "rounding error" if exact else "interpolation floor"
-    size = first.tolerance if exact else first.floor
+    noise = f"interpolation floor of {first.floor:.2g}"
+    if element in findings.exact:
+        noise = f"rounding error of {first.tolerance:.2g}"
     reason = (
-        f"Its error of {error:.2g} at {element} neither passes nor fails, given its {noise} of "
-        f"{size:.2g} and how little the inputs may change."
+        f"Its error of {error:.2g} at {element} neither passes nor fails, given its {noise} and "
+        "how little the inputs may change."
     )
     return " ".join([opening, reason, *first.notes])
 
 
-def untested(findings: Findings) -> str:
+def untested(reading: Reading) -> str:
     """What of the expected groups was not tested; empty if all was."""
-    for name in dict.fromkeys(layer.expected for layer in findings.layers):
-        if name and not queries.group_named(findings, name).is_generated_by(findings.elements):
-            part = queries.tested_part(findings, name)
+    for name in dict.fromkeys(layer.expected for layer in reading.layers):
+        if name and not reading.named(name).is_generated_by(reading.findings.elements):
+            part = reading.tested_part(name)
             tested = "no element of it" if part.is_trivial else f"only {part}"
             return (
                 f"{name} was not tested: the audit covers {tested}. To test the rest, leave "
@@ -125,73 +133,56 @@ def untested(findings: Findings) -> str:
     return ""
 
 
-def reservation(findings: Findings, group: str | None) -> str:
-    """Why a model in which nothing breaks the group still does not pass; empty if it does."""
-    check = queries.direct_check(findings, group)
-    failure = str(check) if check is not None and check.holds is False else ""
-    return failure or doubt(findings, group) or ("" if group else untested(findings))
-
-
-def fragility(findings: Findings) -> list[str]:
+def fragility(findings: Findings) -> Iterator[str]:
     """A warning, if the pass rests on weights as they are initialised."""
-    names = some([label(name) for name in dict.fromkeys(findings.fragile)])
-    text = (
-        f"The pass rests on weights as they are initialised: {names} will break the symmetry "
-        "once training moves them. Audit with perturb_weights=True to see why."
-    )
-    return [text] if names else []
+    if names := some(map(label, dict.fromkeys(findings.fragile))):
+        yield (
+            f"The pass rests on weights as they are initialised: {names} will break the symmetry "
+            "once training moves them. Audit with perturb_weights=True to see why."
+        )
 
 
-def _passes(findings: Findings) -> list[str]:
-    judged = [layer for layer in findings.layers if layer.symmetry != UNDETERMINED]
-    held = [layer for layer in judged if queries.wanted(findings, layer, None)]
-    if not held:
-        return ["No symmetry was expected of any layer, or none was tested."]
-    targets = dict.fromkeys(target(findings, layer, None) for layer in held)
-    cancelled = any(queries.having(findings, layer, None, CANCELLED) for layer in held)
-    which = "Every layer" if len(judged) == len(findings.layers) else "Every other layer"
-    which += " that was audited" if findings.skipped else ""
-    which += ", or block that undoes its own breaks," if cancelled else ""
-    which += "" if held[-1] is judged[-1] else f" up to `{held[-1].label}`"
-    last = held[-1]
-    kind = "invariant" if last.invariant else "equivariant"
-    groups = ", then ".join(targets) + (
-        ", with its weights disturbed" if findings.perturbed else ""
+def _passes(reading: Reading) -> Iterator[str]:
+    findings, layers = reading.findings, reading.layers
+    judged = [layer for layer in layers if layer.symmetry != UNDETERMINED]
+    if not (held := [layer for layer in judged if reading.wanted(layer)]):
+        yield "No symmetry was expected of any layer, or none was tested."
+        return
+    if constant := some(layer.label for layer in layers if layer.reason == CONSTANT):
+        yield f"Constant, and so not judged: {constant}."
+    last, cancelled = held[-1], any(reading.having(layer, CANCELLED) for layer in held)
+    text = "Every layer" if len(judged) == len(layers) else "Every other layer"
+    text += " that was audited" if findings.skipped else ""
+    text += ", or block that undoes its own breaks," if cancelled else ""
+    text += "" if last is judged[-1] else f" up to `{last.label}`"
+    text += (
+        f" is equivariant to {', then '.join(dict.fromkeys(target(reading, one) for one in held))}"
     )
-    lines = [f"{which} is equivariant to {groups}."]
+    text += ", with its weights disturbed." if findings.perturbed else "."
     # The headline has said what the last is, unless it keeps more than was expected.
-    if last is not findings.layers[-1] or last.symmetry != target(findings, last, None):
-        lines[0] += f" The last, `{last.label}`, is {kind} under {last.symmetry}."
-    if constant := [layer.label for layer in findings.layers if layer.reason == CONSTANT]:
-        lines.insert(0, f"Constant, and so not judged: {some(constant)}.")
-    return [*lines, *_motions(findings)]
+    if last is not layers[-1] or last.symmetry != target(reading, last):
+        kind = "invariant" if last.invariant else "equivariant"
+        text += f" The last, `{last.label}`, is {kind} under {last.symmetry}."
+    yield text
+    for output in (one for one in reading.outputs if one.motion in _MOTIONS):
+        option = f"output_types={output.seen_type}" if output.seen_type else "output_types"
+        name = capital(output_name(reading, output))
+        yield f"{name} {_MOTIONS[output.motion]}. `{option}` would check that it should."
 
 
-def _motions(findings: Findings) -> Iterator[str]:
-    """How the outputs move, where no type says how they should."""
-    for output in queries.outputs(findings):
-        if output.motion in _MOTIONS:
-            name = capital(output_name(findings, output))
-            seen = f"={output.seen_type}" if output.seen_type else ""
-            advice = f"`output_types{seen}` would check that it should."
-            yield f"{name} {_MOTIONS[output.motion]}. {advice}"
-
-
-def _design(findings: Findings) -> Iterator[str]:
+def _design(reading: Reading) -> Iterator[str]:
     """Where the model removes the pose, or gives a symmetry up, on purpose."""
-    if still := next((layer for layer in findings.layers if layer.motion == "still"), None):
+    if still := next((layer for layer in reading.layers if layer.motion == "still"), None):
         yield (
             f"The pose is removed at `{still.label}`: its map stays as it is when the input is "
             "turned, so the layers after it need no symmetry of their own."
         )
-    declared = [(layer, layer.declared) for layer in findings.layers if layer.declared]
+    declared = [(layer, layer.declared) for layer in reading.layers if layer.declared]
     for (_, before), (layer, after) in pairwise(declared):
-        larger, smaller = (queries.group_named(findings, name) for name in (before, after))
-        lost = [element for element in larger.members(findings.elements) if element not in smaller]
-        if lost:
+        larger, smaller = reading.named(before), reading.named(after)
+        if lost := [e for e in larger.members(reading.findings.elements) if e not in smaller]:
             kept = "no symmetry" if smaller.is_trivial else f"only {after}"
-            outputs = queries.outputs(findings)
-            broken = any(one.outcomes[e].status == BROKEN for one in outputs for e in lost)
+            broken = any(one.outcomes[e].status == BROKEN for one in reading.outputs for e in lost)
             result = f", and its output is not equivariant to {before}" if broken else ""
             yield (
                 f"The model gives up {before} at `{layer.label}`, by design: from there on it "
@@ -199,31 +190,21 @@ def _design(findings: Findings) -> Iterator[str]:
             )
 
 
-def _notes(findings: Findings) -> Iterable[str]:
-    by_note: dict[str, list[str]] = {}
-    for layer in findings.layers:
-        for note in layer.notes:
-            by_note.setdefault(note, []).append(layer.label)
-    return (f"For {some(names)}: {note[0].lower()}{note[1:]}" for note, names in by_note.items())
-
-
-def explanation(findings: Findings) -> list[str]:
+def explanation(reading: Reading) -> list[str]:
     """The paragraphs that follow the headline."""
-    broken, lines = queries.first_break(findings, None) is not None, breaks(findings, None)
-    if broken and not findings.group and not any(layer.expected for layer in findings.layers):
+    findings, first, check = reading.findings, reading.first_break, reading.check
+    lines = [] if first is None else list(_breaks(reading, first))
+    if first and not findings.group and not any(layer.expected for layer in reading.layers):
         lines.append("The model declares no group: pass group= if it should have another.")
-    undetermined = any(layer.symmetry == UNDETERMINED for layer in findings.layers)
-    if not broken and (check := findings.check) is not None and check.holds is False:
+    if first is None and check is not None and check.holds is False:
         lines.append(check.reason)
-    elif (undetermined or not broken) and (reason := doubt(findings, None)):
-        lines += reason.splitlines()
-    if not broken and not lines:
-        lines = [*_passes(findings), *filter(None, [untested(findings)])]
-    lines = list(dict.fromkeys([*lines, *shifts.remarks(findings)]))
-    lines += [
-        *fragility(findings),
-        *dict.fromkeys(_design(findings)),
-        *_notes(findings),
-        *findings.notes,
-    ]
-    return [*lines, _REPAIR] if broken and not is_by_shift(findings) else lines
+    elif first is None or any(layer.symmetry == UNDETERMINED for layer in reading.layers):
+        lines += doubt(reading).splitlines()
+    if first is None and not lines:
+        lines = [*_passes(reading), untested(reading)]
+    lines += [*shifts.remarks(reading), *fragility(findings), *_design(reading)]
+    for note in dict.fromkeys(note for layer in reading.layers for note in layer.notes):
+        names = some(layer.label for layer in reading.layers if note in layer.notes)
+        lines.append(f"For {names}: {note[0].lower()}{note[1:]}")
+    lines += [*findings.notes, _REPAIR if first and not reading.by_shift else ""]
+    return list(filter(None, dict.fromkeys(lines)))

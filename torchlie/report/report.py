@@ -14,8 +14,10 @@ from torchlie._extras import require
 from torchlie._files import PICTURES, write_atomically, write_figure
 from torchlie._text import printable
 from torchlie.models.modules import spellings
-from torchlie.report import conclusion, headline, queries, storage, text
+from torchlie.report import conclusion, headline, storage, text
 from torchlie.report.findings import Fault, Findings, LayerReport
+from torchlie.report.plot import plot_errors
+from torchlie.report.queries import Reading
 from torchlie.symmetry.statement import SymmetryLike, as_symmetry
 
 if TYPE_CHECKING:
@@ -80,6 +82,10 @@ class AuditReport(Findings):
     def __len__(self) -> int:
         return len(self.layers)
 
+    def _reading(self, group: SymmetryLike | None = None) -> Reading:
+        name = group if group is None or isinstance(group, str) else str(as_symmetry(group).group)
+        return Reading(self, name)
+
     def first_break(self, group: SymmetryLike | None = None) -> LayerReport | None:
         """The first layer that is not equivariant to `group` (by default the expected), or None.
 
@@ -92,10 +98,10 @@ class AuditReport(Findings):
         Returns:
             The layer, which may only inherit from code before it; `faults` has the place itself.
         """
-        found = queries.first_break(self, name := _name_of(group))
-        if found is None and (doubt := conclusion.reservation(self, name)):
+        reading = self._reading(group)
+        if reading.first_break is None and (doubt := conclusion.reservation(reading)):
             warnings.warn(doubt, stacklevel=2)
-        return found
+        return reading.first_break
 
     def faults(self, group: SymmetryLike | None = None) -> list[Fault]:
         """The places that break a group themselves, and do not just inherit the damage.
@@ -106,7 +112,7 @@ class AuditReport(Findings):
         Returns:
             The faults, in execution order.
         """
-        return queries.faults(self, _name_of(group))
+        return self._reading(group).faults
 
     def why_not(self, group: SymmetryLike | None = None) -> str:
         """Why the model is not shown to be equivariant.
@@ -117,12 +123,12 @@ class AuditReport(Findings):
         Returns:
             The faults, or why it cannot tell, in words. Empty if the model passes.
         """
-        return "\n".join(map(printable, conclusion.why_not(self, _name_of(group)).splitlines()))
+        return "\n".join(map(printable, conclusion.why_not(self._reading(group))))
 
     @property
     def finding(self) -> str:
         """The conclusion in words, one paragraph on each line. The first is on the output."""
-        return "\n".join(map(printable, headline.finding(self)))
+        return "\n".join(map(printable, headline.finding(self._reading())))
 
     def to_text(self, *, fold: bool = True) -> str:
         """What `print` shows: the finding, then a table of the layers.
@@ -133,7 +139,7 @@ class AuditReport(Findings):
         Returns:
             The text.
         """
-        return text.printout(self, fold)
+        return text.printout(self._reading(), fold)
 
     def __str__(self) -> str:
         return self.to_text()
@@ -159,7 +165,21 @@ class AuditReport(Findings):
             "expected", "status", "error", "symmetry" and "at_fault". The first and third identify
             a row, so that the reports of two checkpoints can be joined on them.
         """
-        return queries.records(self)
+        reading = self._reading()
+        return [
+            {
+                "layer": layer.name,
+                "kind": layer.kind,
+                "element": element.key,
+                "expected": element in reading.wanted(layer),
+                "status": outcome.status,
+                "error": outcome.error,
+                "symmetry": layer.symmetry,
+                "at_fault": layer.at_fault,
+            }
+            for layer in self.layers
+            for element, outcome in layer.outcomes.items()
+        ]
 
     def to_dataframe(self) -> Any:
         """The rows of `to_records` as a table. It needs pandas.
@@ -230,10 +250,4 @@ class AuditReport(Findings):
         Returns:
             The figure.
         """
-        from torchlie.report.plot import plot_errors
-
-        return plot_errors(self, axes)
-
-
-def _name_of(group: SymmetryLike | None) -> str | None:
-    return group if group is None or isinstance(group, str) else str(as_symmetry(group).group)
+        return plot_errors(self._reading(), axes)

@@ -1,5 +1,6 @@
 """A report as one page, with no script and nothing to fetch, and as a notebook's output."""
 
+import math
 from functools import cache
 from typing import Any
 
@@ -24,7 +25,7 @@ def render_for_notebook(report: Findings) -> str:
     page = Page(report)
     whole = _templates().get_template("page.html").render(page=page, framed=True)
     template = _templates().get_template("notebook.html")
-    return template.render(page=page, table=text.table(report), whole=Markup.escape(whole))
+    return template.render(page=page, table=text.table(page.reading), whole=Markup.escape(whole))
 
 
 def _finalize(value: Any) -> Any:
@@ -46,5 +47,7 @@ def _templates() -> Environment:
     environment.filters.update(
         number=text.number, share=text.share, label=label, printable=printable
     )
-    environment.globals.update(figures=figures, version=__version__)
+    environment.globals.update(
+        figures=figures, legend=text.LEGEND, is_measured=math.isfinite, version=__version__
+    )
     return environment

@@ -29,10 +29,6 @@ def error_y(error: float) -> float:
     return BOTTOM - (BOTTOM - TOP) * (power - _LOWEST) / (_HIGHEST - _LOWEST)
 
 
-def is_measured(error: float) -> bool:
-    return math.isfinite(error)
-
-
 class Bar(NamedTuple):
     frequency: int
     fields: int

@@ -1,14 +1,14 @@
 """What the page shows, worked out from the findings. The templates only lay it out."""
 
 import math
-from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate
 from statistics import fmean
 from typing import NamedTuple
 
-from torchlie.report import conclusion, headline, queries, text, wording
-from torchlie.report.findings import BROKEN, UNDETERMINED, UNKNOWN, Fault, Findings, LayerReport
+from torchlie.report import conclusion, headline, text, wording
+from torchlie.report.findings import BROKEN, CANCELLED, UNDETERMINED, UNKNOWN, Findings
+from torchlie.report.queries import Reading, worst_error
 from torchlie.symmetry.groups.elements import Element
 from torchlie.symmetry.groups.planar import rotations
 
@@ -23,11 +23,7 @@ _MOST_TICKS, _WORST = 8, 10
 _ROOMY = 4
 # The errors at which a broken cell turns a shade darker.
 _SHADES = (0.03, 0.1, 0.3)
-_STATUS_WORDS = {UNKNOWN: "cannot tell", "cancelled": "does not reach the output"}
-
-
-def shade(error: float) -> int:
-    return sum(error >= step for step in _SHADES)
+_STATUS_WORDS = {UNKNOWN: "cannot tell", CANCELLED: "does not reach the output"}
 
 
 class Cell(NamedTuple):
@@ -40,7 +36,8 @@ class Cell(NamedTuple):
 
     @property
     def style(self) -> str:
-        status = f"{BROKEN} s{shade(self.error)}" if self.status == BROKEN else self.status
+        shade = sum(self.error >= step for step in _SHADES)
+        status = f"{BROKEN} s{shade}" if self.status == BROKEN else self.status
         return status if self.expected else f"{status} extra"
 
     @property
@@ -65,65 +62,42 @@ class Heading(NamedTuple):
         return self.apart and len(self.elements) < _ROOMY
 
 
-@dataclass(frozen=True)
 class Row:
-    anchor: str
-    layer: LayerReport
-    verdict: str
-    state: str
-    cells: dict[Element, Cell]
-    faults: list[Fault]  # its own, and those in the code just before it
+    """One layer, in the map and on its card."""
 
-    @cached_property
-    def _expected(self) -> list[Cell]:
-        return [cell for cell in self.cells.values() if cell.expected]
-
-    @property
-    def words(self) -> str:
-        if self.state == "fault":
-            own = self.layer.at_fault or not all(fault.between for fault in self.faults)
-            return "at fault" if own else "after a fault"
-        return {"unknown": "cannot tell", "free": "not judged"}.get(self.state, self.state)
-
-    @property
-    def worst(self) -> float:
-        """The largest error among the elements that it should respect."""
-        return queries.worst_error(self.layer, (cell.element for cell in self._expected))
+    def __init__(self, reading: Reading, place: int) -> None:
+        self.layer = layer = reading.layers[place]
+        self.anchor, self.state = f"layer-{place + 1}", reading.state(layer)
+        self.verdict = text.verdict(reading, layer).replace(UNDETERMINED, "?")
+        self.faults, expected = reading.faults_at(layer), reading.wanted(layer)
+        self.cells = {
+            e: Cell(e, o.error, o.status, e in expected) for e, o in layer.outcomes.items()
+        }
+        self.worst = worst_error(layer, expected)
+        is_after = self.faults and not layer.at_fault and all(one.between for one in self.faults)
+        self.words = "after a fault" if is_after else wording.STATES[self.state]
 
 
 class Page:
+    """The widths are in characters. That of names has room for the badge of a fault."""
+
     def __init__(self, report: Findings) -> None:
-        self.report, self.wording = report, wording.wording_of(report)
-        self.subject, self.by_angle = wording.subject(report), wording.is_by_angle(report)
-        self.by_shift = wording.is_by_shift(report)
-        self.paragraphs = headline.finding(report)
+        self.report, self.reading = report, (reading := Reading(report))
+        self.subject, self.noun = wording.subject(reading), wording.noun(reading)
+        self.by_angle, self.by_shift = reading.by_angle, reading.by_shift
+        self.paragraphs = headline.finding(reading)
         self.leading = _leading(self.paragraphs)
-        faults = queries.faults_by_row(report)
-        self.rows = [self._row(place, layer, faults) for place, layer in enumerate(report.layers)]
-        self.anchors = {row.layer.label: row.anchor for row in self.rows}
-        self.at_fault = [row for row in self.rows if row.state == "fault"]
+        failure = "fault" if reading.first_break else "unknown"
+        self.state = failure if conclusion.why_not(reading) else "holds"
+        self.rows = rows = [Row(reading, place) for place in range(len(report.layers))]
+        self.anchors = {row.layer.label: row.anchor for row in rows}
+        self.at_fault = [row for row in rows if row.state == "fault"]
         self.has_fits = any(math.isfinite(layer.orbit_fit) for layer in report.layers)
-        self.is_long = len(self.rows) > _LONG
-        unfolded = self.at_fault[:_UNFOLDED_FAULTS] or self.rows[:_UNFOLDED_LAYERS]
-        self.unfolded = {row.anchor for row in unfolded}
-
-    def _row(self, place: int, layer: LayerReport, faults: dict[str, list[Fault]]) -> Row:
-        expected = set(queries.wanted(self.report, layer, None))
-        cells = {
-            element: Cell(element, outcome.error, outcome.status, element in expected)
-            for element, outcome in layer.outcomes.items()
-        }
-        verdict = text.verdict(self.report, layer).replace(UNDETERMINED, "?")
-        state = queries.state(self.report, layer, faults)
-        return Row(f"layer-{place + 1}", layer, verdict, state, cells, faults.get(layer.name, []))
-
-    @cached_property
-    def state(self) -> str:
-        if not conclusion.why_not(self.report, None):
-            return "holds"
-        if queries.first_break(self.report, None) is not None:
-            return "fault"
-        return "unknown"
+        self.is_long = len(rows) > _LONG
+        unfolded = self.at_fault[:_UNFOLDED_FAULTS] or rows[:_UNFOLDED_LAYERS]
+        self.unfolded = [row.anchor for row in unfolded]
+        self.name_width = max(len(row.layer.label) + (16 if row.faults else 2) for row in rows)
+        self.verdict_width = max(len(row.verdict) for row in rows)
 
     @cached_property
     def worst_inputs(self) -> list[tuple[int, float, float]]:
@@ -135,20 +109,10 @@ class Page:
         largest = max(filter(math.isfinite, errors.values()), default=0) or 1
         return [(index, one, min(one / largest, 1)) for index, one in errors.items() if one > 0]
 
-    @property
-    def name_width(self) -> int:
-        """In characters, with room for the badge of a fault."""
-        return max(len(row.layer.label) + 14 * (row.state == "fault") for row in self.rows) + 2
-
-    @property
-    def verdict_width(self) -> int:
-        """In characters."""
-        return max(len(row.verdict) for row in self.rows)
-
     @cached_property
     def headings(self) -> list[Heading]:
         if not self.by_angle:
-            columns = text.error_columns(self.report).items()
+            columns = text.error_columns(self.reading).items()
             apart = any(len(elements) > 1 for _, elements in columns)
             return [
                 Heading(title.replace("_", " "), "major", some, apart) for title, some in columns
