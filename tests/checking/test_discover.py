@@ -167,6 +167,20 @@ def test_an_outlier_and_a_last_batch_of_one():
     assert (found.name, found.exact) == ("SO(3)", True)
 
 
+def test_translations_alone_among_kinks():
+    features = nn.Sequential(nn.Linear(3, 16), nn.ReLU())
+    found = torchlie.discover(
+        lambda x: features(x - x.mean(1, keepdim=True)).amax(1), torch.randn(100, 32, 3)
+    )
+    assert (found.name, found.dimension, found.exact) == ("translations", 3, True)
+
+
+def test_inputs_near_a_line_give_no_false_generators():
+    inputs = torch.randn(600, 1) * torch.tensor([1.0, 2, -1]) + 0.02 * torch.randn(600, 3)
+    assert "near a subspace" in torchlie.discover(mlp(3), inputs).reason
+    assert torchlie.discover(lambda x: x.norm(dim=1), inputs).name == "SO(3)"
+
+
 def test_saturated_units_are_no_symmetry_under_scale():
     found = torchlie.discover(mlp(3), 50 * torch.randn(500, 3))
     assert found.symmetry is None and "saturated" in found.reason
@@ -236,6 +250,7 @@ def test_an_egnn_with_padding():
         (2, lambda x: torch.stack([x[:, 0], x[:, 1].abs()], 1), "vflip"),
         (4, lambda x: torch.cat([x[:, :3], x[:, 3:].abs()], 1), "the mirror of x3"),
         (4, lambda x: x * x[:, :1].sign(), "the mirror of all coordinates"),
+        (1, lambda x: x.abs(), "the mirror of x"),
         (4, lambda x: x, None),
     ],
 )
@@ -244,6 +259,11 @@ def test_finite_groups_of_vectors(dim, fold, name):
     found = torchlie.discover(lambda x: net(3 * fold(x)).sin(), torch.randn(300, dim))
     assert (found.dimension, found.name, found.exact) == (0, name, name is not None)
     assert found.generators.shape == (0, dim + 1, dim + 1)
+
+
+def test_more_mirrors_than_can_be_listed():
+    found = torchlie.discover(lambda x: (2 * x).cos(), torch.randn(1000, 14))
+    assert found.exact and len(found.symmetry.group.generators) == 10 and "of x13" in str(found)
 
 
 @pytest.mark.parametrize(

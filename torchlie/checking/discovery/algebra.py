@@ -31,13 +31,12 @@ def conjugate(generators: Tensor, frame: Tensor) -> Tensor:
 
 
 def orthonormal(generators: Tensor) -> Tensor:
-    return torch.linalg.qr(generators.flatten(1).T).Q.T.reshape(generators.shape)
+    return torch.linalg.qr(generators.flatten(1).T).Q.T.unflatten(1, generators.shape[1:])
 
 
-def sine(generators: Tensor, basis: Tensor) -> float:
-    """Of the largest angle between their span and that of an orthonormal basis."""
-    own, other = orthonormal(generators).flatten(1), basis.flatten(1)
-    return float(torch.linalg.matrix_norm(own - own @ other.T @ other, 2))
+def flow(generator: Tensor, time: float) -> Tensor:
+    """The motion exp(time · generator) − I."""
+    return (torch.linalg.matrix_exp(time * square(generator)) - torch.eye(len(generator) + 1))[:-1]
 
 
 def closed(basis: Tensor) -> Tensor:

@@ -12,23 +12,25 @@ from torch import Tensor, nn
 from torchlie._settings import cpu_by_default, full_float32
 from torchlie.checking.discovery.algebra import square
 from torchlie.checking.discovery.groups import Question, largest_on_grid
+from torchlie.checking.discovery.responses import CannotTell
 from torchlie.checking.discovery.result import Discovery
-from torchlie.checking.discovery.rows import discover_on_rows
-from torchlie.checking.discovery.slopes import CannotTell
-from torchlie.models.batches import InputBatch, batches
+from torchlie.checking.discovery.search import Search
+from torchlie.checking.reading import read_batches
 from torchlie.models.preserve import leave_no_trace, preserved_randomness
+from torchlie.models.undo import undoes_all
+from torchlie.symmetry import Field, MatrixGroup, Points
 from torchlie.symmetry.domains import Setup
-from torchlie.symmetry.groups.matrices import MatrixGroup
 from torchlie.symmetry.types import IMAGE, read_types
-from torchlie.symmetry.types.coordinates import Points
-from torchlie.symmetry.types.fields import Field
 
 # No more inputs are read than this, or than hold so many values (110 RGB images of 224²).
 _MOST_INPUTS, _MOST_VALUES = 20_000, 2**24
 # Vectors are small, so one forward pass takes many.
 _VECTORS_AT_ONCE = 1024
+# The eigenproblem has d(d + 1) unknowns, and takes some seconds at this dimension.
+_LARGEST_DIMENSION = 48
 
 
+@undoes_all
 def discover(
     model: Any,
     inputs: Any,
@@ -76,30 +78,22 @@ def discover(
         setup = Setup(None, read_types(input_types), read_types(output_types), forward)
         if isinstance(inputs, Tensor | np.ndarray) and inputs.ndim == 2 and batch_size is None:
             batch_size = _VECTORS_AT_ONCE
-        given = _read(inputs, batch_size, setup)
-        shape = given[0].inputs.shape
-        lead = setup.types(given[0]).get(given[0].path or "", IMAGE if len(shape) > 3 else None)
-        try:
-            if isinstance(lead, Field):
-                return largest_on_grid(Question(model, setup, given, tolerance, seed))
-            # It stands for all affine maps, while the inputs are read.
-            affine = MatrixGroup(algebra=[square(torch.eye(shape[-1], shape[-1] + 1))], affine=True)
-            setup = replace(setup, group=affine).settled(model, given[0])
-            setup = replace(setup, input_types=setup.input_types or Points())
-            module = setup.module(model, given[0])
-            with leave_no_trace(module):
-                return discover_on_rows(Question(module, setup, given, tolerance, seed))
-        except CannotTell as why:
-            return Discovery(reason=str(why))
-
-
-def _read(inputs: Any, batch_size: int | None, setup: Setup) -> list[InputBatch]:
-    given, count, values = [], 0, 0
-    for batch in batches(inputs, batch_size, setup.input_types):
-        given.append(batch)
-        count, values = count + len(batch), values + batch.inputs.numel()
-        if count >= _MOST_INPUTS or values >= _MOST_VALUES:
-            break
-    if not given:
-        raise ValueError("Expected at least one input, got none.")
-    return given
+        given = read_batches(inputs, batch_size, setup.input_types, _MOST_VALUES, _MOST_INPUTS)
+        first, dim = given[0], given[0].inputs.shape[-1]
+        lead = setup.types(first).get(first.path or "", IMAGE if first.inputs.ndim > 3 else None)
+        if isinstance(lead, Field):
+            return largest_on_grid(Question(model, setup, given, tolerance, seed))
+        if dim > _LARGEST_DIMENSION:
+            hint = 'A signal or a picture needs input_types="image"'
+            return Discovery(reason=f"it searches up to {_LARGEST_DIMENSION} coordinates. {hint}")
+        if not first.inputs.is_floating_point():
+            return Discovery(reason="the inputs are integers, which cannot move continuously")
+        # It stands for all affine maps, while the inputs are read.
+        affine = MatrixGroup(algebra=[square(torch.eye(dim, dim + 1))], affine=True)
+        setup = replace(setup, group=affine).settled(model, first)
+        setup = replace(setup, input_types=setup.input_types or Points())
+        with leave_no_trace(module := setup.module(model, first)):
+            try:
+                return Search(Question(module, setup, given, tolerance, seed)).run()
+            except CannotTell as why:
+                return Discovery(reason=str(why))

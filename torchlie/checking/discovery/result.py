@@ -1,5 +1,6 @@
 """What `discover` returns."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -46,8 +47,8 @@ class Discovery:
     symmetry: Symmetry | None = None
     exact: bool = False
     reason: str | None = None
-    _details: tuple[str, ...] = ()
-    _labels: tuple[str, ...] = ()
+    _details: Sequence[str] = ()
+    _labels: Sequence[str] = ()
 
     @property
     def headline(self) -> str:
@@ -55,10 +56,12 @@ class Discovery:
         if self.reason is not None:
             return f"Cannot tell, because {self.reason}."
         if self.symmetry is None:
-            return "No symmetry was found."
-        group, how = self.symmetry.group.describe(), "exact" if self.exact else "approximate"
-        size = f", of dimension {self.dimension}" if self.dimension else ""
-        return f"The symmetry is {group}{size}. It is {how}."
+            return "No symmetry was found among those that were tried."
+        group = self.symmetry.group.describe()
+        how = "exact" if self.exact else "approximate, and was seen near these inputs only"
+        if not self.dimension:
+            return f"Of the groups that were tried, the largest that holds is {group}. It is {how}."
+        return f"The symmetry is {group}, of dimension {self.dimension}. It is {how}."
 
     def __repr__(self) -> str:
         return "\n".join([self.headline, *self._details])

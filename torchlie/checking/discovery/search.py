@@ -1,140 +1,188 @@
-"""The generators that leave a function's graph in place: LiePCA, with gradients as normals."""
+"""Discovery on vectors, point sets and graphs: which generators and mirrors hold, and how well."""
 
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import islice
+from random import Random
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchlie._batch import seeded_normal
-from torchlie.checking.discovery.algebra import closed, orthonormal, square
-from torchlie.checking.discovery.slopes import CannotTell, Responses
+from torchlie.checking.discovery import algebra as lie
+from torchlie.checking.discovery.groups import WITH_MIRRORS, Question, built_in, finite_groups
+from torchlie.checking.discovery.responses import CannotTell, Responses
+from torchlie.checking.discovery.result import Discovery
+from torchlie.checking.discovery.spectrum import Algebra, Spectrum
+from torchlie.symmetry import MatrixGroup
+from torchlie.symmetry.groups import parse_transforms
+from torchlie.symmetry.groups.base import TransformGroup
 
-# The errors of a symmetry are this many times smaller than the next. With none, they rise evenly.
-_GAP = 3
-# A model ignores the axes along which its gradient is under this share of the mean, if all others
-# have so many times as much. The ridge only keeps the null invertible.
-_IGNORED, _HEEDED, _RIDGE = 0.06, 5, 1e-6
-# A typical gradient under this share of the steepest tenth's is that of a saturated output.
-_SATURATED = 0.01
-# Slopes that miss this share of a finite change are those of saturated units, which switch on and
-# off. Trained networks stayed under 0.3.
-_MISSED = 0.4
-# In spreads of the inputs: far enough to cross kinks and jumps, and to stay among the inputs.
-_STEP = 0.4
-_REFINEMENTS, _CONTROLS = 3, 3
-
-
-class Algebra(NamedTuple):
-    """An orthonormal basis, its largest error, that under finite steps, and what those change."""
-
-    basis: Tensor
-    error: float
-    finite_error: float
-    change: float
+# Generators are tried up to the first error, and are learned if finite steps stay within the
+# second. The first is wide, since a network's gradients are far rougher than its values.
+_CANDIDATE, _LEARNED = 0.5, 0.15
+# A built-in group, or a mirror, may change the output this many times as much as what was found.
+_AS_GOOD = 2
+# A group that changes the output by less than this share of its spread goes to `check`, with so
+# many inputs, the worst among them.
+_NEARLY_EXACT, _CHECKED = 0.02, 48
+# A finite group is listed, and doubles with each mirror.
+_MOST_MIRRORS = 10
 
 
-class Spectrum:
-    """The error of every generator: its slope, over the slope that unrelated gradients would give.
+class _Finding(NamedTuple):
+    algebra: Algebra
+    group: TransformGroup
+    generators: Tensor
+    name: str | None
+    exact: bool
 
-    Attributes:
-        errors, directions: The generalised eigenpairs, with the errors ascending.
-        is_saturated, is_rough: Whether the output has hardly any slope at most inputs, or none
-            that can be trusted.
-    """
 
-    def __init__(self, responses: Responses) -> None:
-        self.responses, dim = responses, responses.dim
-        # Without points among the inputs, a translation moves nothing and is left out.
-        self._free = (torch.arange(dim + 1) < dim + responses.affine).repeat(dim)
-        rows, gradients, self.is_rough = responses.slopes()
-        sizes = torch.cat([rows, gradients], -1).flatten(1).norm(dim=1)
-        self.is_saturated = bool(sizes.median() <= _SATURATED * sizes.quantile(0.9))
-        if (sizes > 0).double().mean() < 0.5:
-            raise CannotTell(
-                "the output is saturated: it does not change at all around most inputs"
-            )
-        # No input counts for more than a typical one, however steep the function is there.
-        self._weights = (sizes.median() / sizes).clamp_max(1).nan_to_num(1) / len(rows) ** 0.5
-        self._rows = rows.flatten(1)[:, self._free] * self._weights[:, None]
-        weighted = (gradients * self._weights[:, None, None]).unbind(-1)
-        terms = map(torch.kron, map(_moments, weighted), responses.moments())
-        null = torch.stack(list(terms)).sum(0)[self._free][:, self._free]
-        self._root = torch.linalg.cholesky(
-            null + _RIDGE * null.diag().mean() * torch.eye(len(null))
-        )
-        scaled = torch.linalg.solve_triangular(self._root.T, self._rows, upper=True, left=False)
-        squares, mixtures = torch.linalg.eigh(scaled.T @ scaled)
-        self.errors = squares.clamp_min(0).sqrt()
-        self.directions = self._whole(torch.linalg.solve(self._root.T, mixtures).T)
+class Search:
+    """The continuous symmetry with its mirrors, or else the largest finite one."""
 
-    def _whole(self, entries: Tensor) -> Tensor:
-        generators = entries.new_zeros(len(entries), len(self._free))
-        generators[:, self._free] = entries
-        return generators.unflatten(1, (self.responses.dim, -1))
+    def __init__(self, question: Question) -> None:
+        self.question, runner = question, question.setup.runner(question.model, question.given[0])
+        self.responses = Responses(runner, question.setup, question.given)
+        self.spectrum = Spectrum(self.responses, question.seed)
+        self.remarks: list[str] = []
 
-    def _entries(self, generators: Tensor) -> Tensor:
-        return generators.flatten(1)[:, self._free]
+    def run(self) -> Discovery:
+        """An exact symmetry comes before a larger one that was learned, but for a `tolerance`."""
+        spectrum, tolerance, learned = self.spectrum, self.question.tolerance, list[_Finding]()
+        limit = _LEARNED if tolerance is None else tolerance
+        for count in (counts := spectrum.gaps(max(limit, _CANDIDATE))):
+            found = self._state(spectrum.algebra(count))
+            error = found.algebra.finite_error
+            if found.exact and (tolerance is None or not learned):
+                return self._report(found, learned)
+            if error <= limit and not (spectrum.is_saturated or spectrum.is_blind):
+                learned.append(found)
+            elif error < _CANDIDATE:
+                self.remarks.append(f"{count} generators have an error of {error:.2g} when finite.")
+        if learned:
+            return self._report(learned[0], [])
+        is_near = bool(counts) or spectrum.errors[0] <= limit
+        if spectrum.is_saturated and is_near:
+            raise CannotTell("the model is saturated: it is mostly flat, and changes in steps")
+        if spectrum.is_blind:
+            raise CannotTell("the inputs lie near a subspace, and show nothing of the model off it")
+        if spectrum.is_rough:
+            raise CannotTell("the output is too rough: its differences do not add up, at any step")
+        if is_near:
+            lowest = ", ".join(f"{one:.2g}" for one in spectrum.errors[:12].tolist())
+            reason = f"some errors are small, but no generators stand out and hold: {lowest}"
+            return Discovery(errors=spectrum.errors, reason=reason, _details=self.remarks[:1])
+        return self._largest_finite()
 
-    def error(self, basis: Tensor) -> float:
-        """The largest in the span of these generators."""
-        entries = self._entries(basis)
-        scale = torch.linalg.qr((entries @ self._root).T).R
-        return float(torch.linalg.matrix_norm(self._rows @ entries.T @ scale.inverse(), 2))
+    def _motions(self, group: TransformGroup) -> Iterator[tuple[Tensor, float]]:
+        """Those of a few elements that generate a group, each with its condition."""
+        frame, identity = self.responses.inputs.frame, torch.eye(dim := self.responses.dim)
+        for element in group.spanning(Random(self.question.seed), frame):
+            placed = group.place(element, frame)
+            linear = placed.matrix if group.dim == dim else placed.matrix * identity
+            motion = torch.cat([linear - identity, placed.translation.expand(dim)[:, None]], 1)
+            yield lie.conjugate(motion[None], self.responses.whitening)[0], element.condition
 
-    def gaps(self, limit: float) -> list[int]:
-        """The numbers of errors within `limit` that stand apart from the rest, largest first."""
-        errors = [*self.errors.clamp_min(self.responses.rounding).tolist(), torch.inf]
-        counts = range(int((self.errors <= limit).sum()), 0, -1)
-        return [count for count in counts if errors[count] >= _GAP * errors[count - 1]]
+    def _holds(self, group: TransformGroup, tolerance: float | None = None) -> bool:
+        """Whether `check` passes it. For speed, only the worst inputs are checked for rounding."""
+        sizes = [self.responses.sizes(motion) / scale for motion, scale in self._motions(group)]
+        changes, question = torch.stack(sizes).amax(0), self.question
+        if changes.nanmean() > _NEARLY_EXACT + 10 * self.responses.rounding + (tolerance or 0):
+            return False
+        if tolerance is None:
+            is_worst = changes.argsort(descending=True).argsort() < _CHECKED
+            pairs = zip(question.given, is_worst.split([*map(len, question.given)]), strict=True)
+            worst = [batch.take(own.nonzero()[:, 0]) for batch, own in pairs if own.any()]
+            question = replace(question, given=worst)
+        result = question.check(group, tolerance)
+        # Outputs that were given no type are of no concern.
+        holds = all(result.leaf_holds[path] for path in result.leaf_errors)
+        if not holds and changes.mean() < _NEARLY_EXACT / 10:
+            self.remarks.append(f"It does not pass the check of {group}. {result.reason}")
+        return holds
 
-    def changes_in_steps(self) -> bool:
-        """Whether slopes fail to predict finite changes. Such a model seems invariant to scale."""
-        random = seeded_normal((_CONTROLS, len(self.errors)), self.responses.seed, self._rows)
-        motions, sums = _STEP / 2 * orthonormal(self._whole(random)), self.responses.sums
-        found = torch.stack([sums(one) - sums(-one) for one in motions]) / 2
-        expected = self._entries(motions) @ self._rows.T / self._weights
-        return bool((found - expected).abs().nanmean() > _MISSED * expected.abs().mean())
-
-    def algebra(self, count: int, held_out: Responses) -> Algebra:
-        """The Lie algebra nearest to the lowest directions."""
-        basis = closed(self._refined(orthonormal(self.directions[:count]), self.directions[count:]))
-        basis = self._whole(self._entries(basis))
-        others = self.directions[count:] if count < len(self.errors) else self.directions
-        mixtures = seeded_normal((_CONTROLS, len(others)), self.responses.seed, basis)
-        controls = torch.tensordot(mixtures, orthonormal(others), 1)
-        usual = sum(held_out.size(flow(one / one.norm(), _STEP)) for one in controls) / _CONTROLS
-        largest = max(held_out.size(flow(one, _STEP * (-1) ** n)) for n, one in enumerate(basis))
-        return Algebra(basis, self.error(basis), largest / usual if usual else torch.inf, largest)
-
-    def _refined(self, basis: Tensor, others: Tensor) -> Tensor:
-        """Gauss-Newton steps on finite motions, which an exact symmetry passes exactly.
-
-        They mend the error of differences, and do no harm to gradients.
-        """
-        inverse, step = torch.linalg.pinv(self._rows @ self._entries(others).T), _STEP / 2
-        for _ in range(_REFINEMENTS if len(others) else 0):
-            sums = self.responses.sums
-            slopes = torch.stack([sums(flow(one, step)) - sums(flow(one, -step)) for one in basis])
-            slopes = slopes.nan_to_num(0, 0, 0) * self._weights / (2 * step)
-            correction = torch.tensordot(slopes @ inverse.T, others, 1)
-            basis = orthonormal(basis - correction)
-            if correction.norm() < 100 * self.responses.rounding:
+    def _state(self, algebra: Algebra) -> _Finding:
+        """As a built-in group or in round numbers, if that is as good, and else as it was found."""
+        whitening, rounding = self.responses.whitening, self.responses.rounding
+        error = max(float(self.spectrum.errors[len(algebra.basis) - 1]), rounding)
+        parts = lie.split(algebra.basis, max(error, algebra.finite_error))
+        own, name = lie.readable(*parts, whitening), lie.name_of(*parts)
+        group, generators = None, own
+        rounded = [(None, name, (2 * own).round() / 2)] if error < _NEARLY_EXACT / 10 else []
+        for candidate in (*built_in(own), *rounded):
+            change = self.spectrum.change_along(lie.conjugate(candidate[2], whitening)).max()
+            if change <= _AS_GOOD * algebra.change + 10 * rounding:
+                group, name, generators = candidate
                 break
-        return basis
+        if group is None:
+            # A MatrixGroup goes a few units along a translation, so the unit is the spread.
+            lengths = lie.conjugate(generators, whitening).norm(dim=(1, 2), keepdim=True)
+            is_taken = name in (*WITH_MIRRORS, "SO(1,3)", "scale")
+            title = f"{name} in a frame of its own" if is_taken else name or "an unnamed group"
+            group = MatrixGroup((), lie.square(generators / lengths), title, affine=True)
+        return _Finding(algebra, group, generators, name, self._holds(group))
+
+    def _mirrors(self, found: _Finding | None) -> dict[str, Tensor]:
+        """Those that hold as well as the finding, or else within the tolerance."""
+        dim, held = self.responses.dim, dict[str, Tensor]()
+        signs = dict(zip(lie.coordinate_names(dim), 1 - 2 * torch.eye(dim), strict=True))
+        for name, one in (signs | {"all coordinates": -torch.ones(dim)}).items():
+            if len(held) == dim or (found and one.prod() > 0):
+                continue
+            mirror = pad(one, (0, 1), value=1.0).diag()
+            group = MatrixGroup([mirror], name=f"the mirror of {name}", affine=True)
+            if found and not found.exact:
+                change = self.spectrum.change(next(self._motions(group))[0])
+                holds = bool(change <= _AS_GOOD * found.algebra.change)
+            else:
+                holds = self._holds(group, None if found else self.question.tolerance)
+            if holds:
+                held[name] = mirror
+        return held
+
+    def _report(self, found: _Finding, larger: list[_Finding]) -> Discovery:
+        _, group, generators, name, exact = found
+        errors, count = self.spectrum.errors, len(generators)
+        remarks = [] if exact else self.remarks[:1]
+        lines = [f"  {lie.spell(one, self.responses.spreads)}" for one in generators]
+        following = "".join(f", and the next is {one:.2g}" for one in errors[count:][:1])
+        lines.append(f"The generators' largest error is {errors[count - 1]:.2g}{following}.")
+        if mirrors := self._mirrors(found):
+            lines.append(f"It also holds under {_named(mirrors)}.")
+            if type(group) is MatrixGroup:
+                title = f"{group}, with mirrors"
+                group = MatrixGroup(mirrors.values(), group.algebra, title, affine=True)
+            elif str(group) in WITH_MIRRORS:
+                group = parse_transforms(WITH_MIRRORS[str(group)])
+        for one in larger[:1]:
+            remarks.append(
+                f"It nearly has {one.group}, of dimension {len(one.generators)}, with an error of "
+                f"{one.algebra.finite_error:.2g}. Pass tolerance={_LEARNED} for that."
+            )
+        symmetry, generators = self.question.symmetry(group), lie.square(generators)
+        return Discovery(count, name, generators, errors, symmetry, exact, None, lines + remarks)
+
+    def _largest_finite(self) -> Discovery:
+        errors, tolerance = self.spectrum.errors, self.question.tolerance
+        groups = finite_groups(self.responses.dim, on_grid=False)
+        group = next((one for one in groups if self._holds(one, tolerance)), None)
+        lines = [f"The lowest error of an affine generator on the last axis is {errors[0]:.2g}."]
+        if 2 ** len(mirrors := self._mirrors(None)) - 1 > len((group and group.listed()) or ()):
+            first = dict(islice(mirrors.items(), _MOST_MIRRORS))
+            group = MatrixGroup(first.values(), name=_named(first), affine=True)
+            lines += [f"It holds under {_named(mirrors)}."] if len(first) < len(mirrors) else []
+        return Discovery(
+            dimension=0,
+            name=str(group) if group else None,
+            generators=lie.square(self.spectrum.directions[:0]),
+            errors=errors,
+            symmetry=self.question.symmetry(group) if group else None,
+            exact=group is not None and (tolerance is None or self._holds(group)),
+            _details=lines + self.remarks[:1],
+        )
 
 
-def _moments(gradients: Tensor) -> Tensor:
-    """Their second moments, with the mean along the axes that the model ignores.
-
-    Otherwise those would be judged by the little that is left of their own gradient.
-    """
-    values, axes = torch.linalg.eigh(gradients.T @ gradients)
-    count = int((values < _IGNORED**2 * values.mean()).sum())
-    if count and values[count] > _HEEDED**2 * values[count - 1]:
-        values[:count] = values.mean()
-    return (axes * values @ axes.T).contiguous()
-
-
-def flow(generator: Tensor, time: float) -> Tensor:
-    """The motion exp(time · generator) − I."""
-    return (torch.linalg.matrix_exp(time * square(generator)) - torch.eye(len(generator) + 1))[:-1]
+def _named(mirrors: dict[str, Tensor]) -> str:
+    return f"the mirror of {', of '.join(mirrors)}"

@@ -206,16 +206,19 @@ class MatrixGroup(GeneratedGroup):
         return f"MatrixGroup(name={self.name!r})"
 
 
-class _Lorentz(MatrixGroup):
-    """SO(1,3) on (t, x, y, z): the rotations and the boosts."""
+def lorentz_algebra() -> Tensor:
+    """On (t, x, y, z): the rotations about x, y and z, and the boosts along them."""
+    algebra = torch.zeros(6, 4, 4, dtype=torch.float64, device="cpu")
+    for axis in range(3):
+        after, before = 1 + (axis + 1) % 3, 1 + (axis + 2) % 3
+        algebra[axis, before, after], algebra[axis, after, before] = 1, -1
+        algebra[3 + axis, 0, 1 + axis] = algebra[3 + axis, 1 + axis, 0] = 1
+    return algebra
 
+
+class _Lorentz(MatrixGroup):
     def __init__(self) -> None:
-        algebra = np.zeros((6, 4, 4))
-        for axis in range(3):
-            after, before = 1 + (axis + 1) % 3, 1 + (axis + 2) % 3
-            algebra[axis, before, after], algebra[axis, after, before] = 1, -1
-            algebra[3 + axis, 0, 1 + axis] = algebra[3 + axis, 1 + axis, 0] = 1
-        super().__init__(algebra=algebra, name="Lorentz")
+        super().__init__(algebra=lorentz_algebra(), name="Lorentz")
 
     def _basis_names(self) -> list[tuple[str, str]]:
         kinds = ("a rotation about", "rotations"), ("a boost along", "boosts")
