@@ -140,4 +140,4 @@ def over_all_rows(fit: Fit, points: Tensor, kept: np.ndarray) -> Fit:
     distances = torch.cat([fit.distances, far])[order]
     outliers = torch.cat([fit.outliers, torch.ones_like(far, dtype=torch.bool)])[order]
     scored = replace(geometry.own, distances=distances[None], outliers=outliers[None])
-    return replace(fit, _geometry=replace(geometry, batch=scored, row=0, length=len(points)))
+    return replace(fit, _source=replace(geometry, batch=scored, row=0, length=len(points)))

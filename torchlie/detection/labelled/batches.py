@@ -126,7 +126,7 @@ class Labelled:
             shares = {waves.name(index): share for index, share in moved.shares.items()}
             fit = replace(fit, harmonics=shares, explained=moved.transfer)
         geometry = replace(placed.geometry, for_objects=moved.operator)
-        return replace(fit, _geometry=geometry, transfer=moved.transfer)
+        return replace(fit, _source=geometry, transfer=moved.transfer)
 
     def _with_strays(self, fit: Fit, points: Tensor) -> Fit:
         if not len(rows := np.flatnonzero(self.strays)):

@@ -73,7 +73,7 @@ class Fit:
     hausdorff: float
     hausdorff_reverse: float
     ambiguous: bool
-    _geometry: Geometry | None = field(repr=False)
+    _source: Geometry | storage.Packed | None = field(repr=False)
     _runners_up: Callable[[], tuple[Candidate, ...]] = field(repr=False)
     # The graded answer. A fit that was saved in format 1 has none: its numbers are NaN.
     period: float | tuple[float, ...] | None = None
@@ -94,6 +94,12 @@ class Fit:
         closeness = self.explained * self.coverage if self._closeness is None else self._closeness
         return VERDICTS.index(self.verdict) + (min(closeness, 1.0) if closeness > 0 else 0.0)
 
+    @cached_property
+    @full_precision
+    def _geometry(self) -> Geometry | None:
+        source = self._source
+        return storage.unpack(*source) if isinstance(source, storage.Packed) else source
+
     @property
     def _fitted(self) -> Geometry:
         if self._geometry is None:
@@ -102,7 +108,9 @@ class Fit:
 
     @property
     def _device(self) -> torch.device:
-        return torch.device("cpu") if self._geometry is None else self._geometry._device
+        if isinstance(self._source, Geometry):
+            return self._source._device
+        return self._source.device if self._source else torch.device("cpu")
 
     @cached_property
     def candidates(self) -> tuple[Candidate, ...]:
@@ -117,7 +125,9 @@ class Fit:
     @property
     def dim(self) -> int | None:
         """n, the dimension of normalised space."""
-        return None if self._geometry is None else self._geometry.dim
+        if isinstance(self._source, storage.Packed):
+            return sum(self._source.state["sizes"])
+        return None if self._source is None else self._source.dim
 
     @property
     def orbit_dim(self) -> int | None:
@@ -455,7 +465,7 @@ class Fit:
             ...     torchlie.Fit.load(f"{folder}/fit.json").verdict
             'orbit'
         """
-        further = {"remarks": self._notes, "geometry": storage.pack(self._geometry)}
+        further = {"remarks": self._notes, "geometry": storage.pack(self._source)}
         state = self.to_dict() | storage.to_json(further)
         write_atomically(path, json.dumps(state, allow_nan=False))
 
@@ -488,13 +498,13 @@ class Fit:
         candidates = [asdict(candidate) for candidate in self.candidates]
         state["harmonics"] = list(self.harmonics.items())
         state |= {"score": self.score, "remarks": self._notes}
-        return state | {"candidates": candidates, "geometry": storage.pack(self._geometry)}
+        return state | {"candidates": candidates, "geometry": storage.pack(self._source)}
 
     @classmethod
     def _from_state(cls, state: dict[str, Any], device: torch.device) -> "Fit":
         fields, candidates = storage.unpack_summary(state)
-        geometry = storage.unpack(state["geometry"], device)
-        return cls(**fields, _geometry=geometry, _runners_up=partial(tuple, candidates))
+        geometry = None if state["geometry"] is None else storage.unpack(state["geometry"], device)
+        return cls(**fields, _source=geometry, _runners_up=partial(tuple, candidates))
 
     def __str__(self) -> str:
         return words.summary(self)

@@ -5,8 +5,9 @@ import math
 import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,8 +20,9 @@ from torchlie.detection.request.options import LARGEST_DIM
 from torchlie.detection.result.geometry import Geometry, Scored
 from torchlie.detection.result.operator import Operator
 from torchlie.detection.result.series import SeriesGeometry
-from torchlie.groups import Action, parse_group
+from torchlie.groups import Action, Group, parse_group
 from torchlie.groups.action import read_blocks
+from torchlie.groups.base import Sizes, Weights
 
 FORMAT = "torchlie.fit"
 VERSION = 3
@@ -44,7 +46,9 @@ Loaded = TypeVar("Loaded")
 def to_json(value: Any) -> Any:
     """Lists for tuples and tensors, and null for numbers that JSON lacks."""
     if isinstance(value, Tensor):
-        return value.tolist() if value.isfinite().all() else to_json(value.tolist())
+        value = value.numpy(force=True)
+    if isinstance(value, np.ndarray):
+        return value.tolist() if np.isfinite(value).all() else to_json(value.tolist())
     if isinstance(value, dict):
         return {key: to_json(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -52,9 +56,37 @@ def to_json(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def pack(geometry: Geometry | None) -> dict[str, Any] | None:
-    if geometry is None:
-        return None
+class Packed(NamedTuple):
+    """A geometry in its saved form, on the host. Most fits of a large batch are never used, so
+    each is built on its `device` only at its first use.
+    """
+
+    state: dict[str, Any]
+    device: torch.device
+
+
+def packed_series(
+    group: Group,
+    sizes: Sizes,
+    weights: Weights,
+    device: torch.device,
+    dtype: torch.dtype,
+    decoder: Any,
+    **arrays: Any,
+) -> Packed:
+    """The series `centre` + orbit of `base` · `loadings`, which `decoder` (D, n) undoes. Give also
+    its `seen`, `sample`, `sample_elements` and `distances`, all as arrays on the host.
+    """
+    dim, name = sum(sizes), str(dtype).removeprefix("torch.")
+    facts = {"group": group.name, "sizes": sizes, "weights": weights, "dtype": name}
+    maps = {"basis": decoder, "scale": np.ones(dim), "shift": np.zeros(dim), "matrix": np.eye(dim)}
+    whole = {"transitive": True, "kept_share": 1.0, "sample_outliers": [], "outliers": []}
+    return Packed(facts | maps | whole | arrays, device)
+
+
+def pack(geometry: Geometry | Packed | None) -> dict[str, Any] | None:
+    if not isinstance(geometry, Geometry):
+        return geometry and geometry.state
     own, (sizes, weights) = geometry.own, geometry.blocks
     tensors = {
         "centre": own.chart.centre[0, 0],
@@ -88,9 +120,7 @@ def pack(geometry: Geometry | None) -> dict[str, Any] | None:
     }
 
 
-def unpack(state: dict[str, Any] | None, device: torch.device) -> Geometry | None:
-    if state is None:
-        return None
+def unpack(state: dict[str, Any], device: torch.device) -> Geometry:
     wide = widest_dtype(device)
     dtype = wide if state["dtype"] == "float64" else _DTYPES[state["dtype"]]
     sizes, width = tuple(state["sizes"]), len(state["centre"])
