@@ -17,12 +17,8 @@ def report_metrics(report: Findings, orbits: bool) -> dict[str, float]:
         if any(layer.reason == NOT_FINITE for layer in layers):
             return math.nan
         # A branch's error that the other branches make up for is no error of the model's.
-        errors = (
-            outcome.error
-            for layer in layers
-            for outcome in map(layer.outcomes.__getitem__, elements or reading.wanted(layer))
-            if outcome.status != CANCELLED and not math.isnan(outcome.error)
-        )
+        outcomes = (one.outcomes[e] for one in layers for e in elements or reading.wanted(one))
+        errors = (o.error for o in outcomes if o.status != CANCELLED and not math.isnan(o.error))
         return max(errors, default=math.nan)
 
     expected = {element for layer in layers for element in reading.wanted(layer)}

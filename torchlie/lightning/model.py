@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from torch import nn
@@ -16,18 +16,14 @@ from torchlie.models.preserve import preserved_modes
 _SHARDED = ("FSDPStrategy", "XLAFSDPStrategy", "DeepSpeedStrategy", "ModelParallelStrategy")
 
 
-@dataclass(frozen=True)
-class _CallChild:
-    name: str
-
-    def __call__(self, model: nn.Module, inputs: Any) -> Any:
-        network = model.get_submodule(self.name)
-        return network(*inputs) if isinstance(inputs, tuple | list) else network(inputs)
+def _call_child(name: str, model: nn.Module, inputs: Any) -> Any:
+    network = model.get_submodule(name)
+    return network(*inputs) if isinstance(inputs, tuple | list) else network(inputs)
 
 
 def in_precision(forward: Callable[..., Any] | None, plugin: Any) -> Callable[..., Any]:
     """`forward` as Lightning runs a step: with its default dtype, or under its autocast."""
-    inner = forward or _CallChild("")
+    inner = forward or partial(_call_child, "")
 
     def call(*arguments: Any) -> Any:
         with plugin.forward_context():
@@ -50,7 +46,7 @@ def default_forward(module: nn.Module) -> Callable[..., Any] | None:
             f"Expected {type(module).__name__} to have a forward method, or to hold one network, "
             f"got {networks}. Pass forward=lambda module, images: ... to the callback."
         )
-    return _CallChild(networks[0])
+    return partial(_call_child, networks[0])
 
 
 def check_strategy(strategy: Any) -> None:
@@ -63,8 +59,8 @@ def check_strategy(strategy: Any) -> None:
 
 
 @contextmanager
-def buffers_of_rank_zero(module: nn.Module, strategy: Any) -> Iterator[None]:
-    """Lend every rank the buffers that a checkpoint would hold.
+def shared_buffers(module: nn.Module, strategy: Any) -> Iterator[None]:
+    """Lend every rank the buffers of rank 0, which a checkpoint would hold.
 
     DDP evens out batch norm's statistics only at the start of the next forward pass.
     """

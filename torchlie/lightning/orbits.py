@@ -12,21 +12,22 @@ import torch
 from torch import Tensor, nn
 
 from torchlie._processes import Processes
-from torchlie.auditing.trace.sites import module_of, standardise
+from torchlie.auditing.trace.sites import standardise
 from torchlie.detection import Fit, detect_batch
 from torchlie.detection.labelled.labels import as_array
 from torchlie.detection.request.options import whole_number
 from torchlie.lightning import output
 from torchlie.lightning.periodic import PeriodicCallback
-from torchlie.lightning.sources import ProbeSource
+from torchlie.lightning.probe import fingerprint
 from torchlie.models.batches import InputBatch
 from torchlie.models.calling import Runner
-from torchlie.models.modules import named_layers, select
+from torchlie.models.modules import module_of, named_layers, select
 from torchlie.models.preserve import leave_no_trace
 from torchlie.models.pytrees import find_tensors
 from torchlie.models.recorder import record_activations
 
 _VERDICTS = ("none", "approximate", "orbit")
+_LOGGED = ("hausdorff", "hausdorff_reverse", "explained", "p_value", "coverage", "score")
 # Harmonics with less than this share of the variance come and go without a line in the log.
 _NEWS = 0.05
 
@@ -113,7 +114,16 @@ class OrbitDetection(PeriodicCallback):
         # A probe holds rows, so single token ids go in as rows of one.
         self._scalars = isinstance(images, Tensor) and images.ndim == 1
         images = images[:, None] if self._scalars else images
-        super().__init__(images, probe_size, every_n_epochs, every_n_steps, name, forward)
+        given = {"labels": labels, "objects": objects}
+        given = {key: value for key, value in given.items() if value is not None}
+        # The ways to the labels and objects that a batch holds. The others are known now.
+        self._finders: dict[str, Callable[[Any], Any]] = {
+            key: value if callable(value) else itemgetter(value)
+            for key, value in given.items()
+            if isinstance(value, int | str) or callable(value)
+        }
+        schedule = every_n_epochs, every_n_steps
+        super().__init__(images, probe_size, *schedule, name, forward, whole=bool(self._finders))
         if not isinstance(layer, str):
             raise TypeError(f"Expected `layer` to be a layer's name, got {type(layer).__name__}.")
         self.layer, self.group = layer, group
@@ -126,21 +136,14 @@ class OrbitDetection(PeriodicCallback):
             "background": background,
         }  # fmt: skip
         # This checks the options now, not an epoch later.
-        given = {"labels": labels, "objects": objects}
-        given = {key: value for key, value in given.items() if value is not None}
         empty: dict[str, Any] = dict.fromkeys(given, ())
         detect_batch([], group, **empty, **self._options)
-        # The labels and objects that are known now, and the ways to those that a batch holds.
-        self._known: dict[str, Any] = {}
-        self._finders: dict[str, Callable[[Any], Any]] = {}
-        for key, value in given.items():
-            if isinstance(value, int | str) or callable(value):
-                self._finders[key] = value if callable(value) else itemgetter(value)
-            else:
-                self._known[key] = _of_probe(key, value, images)[:probe_size]
-        if self._finders:
-            self._source = self._fit_source = ProbeSource(self._source.size, whole=True)
-        elif self._known:  # A cloud with no variance is refused only after its labels are read.
+        known = (key for key in given if key not in self._finders)
+        self._known: dict[str, Any] = {
+            k: _of_probe(k, given[k], images)[:probe_size] for k in known
+        }
+        if self._known and not self._finders:
+            # A cloud with no variance is refused only after its labels are read.
             blank = torch.zeros(1, len(self._known["labels"]), 2)
             detect_batch(blank, group, **self._known, **self._options)
 
@@ -179,13 +182,8 @@ class OrbitDetection(PeriodicCallback):
         metrics = {
             "formed": float(fit.verdict == "orbit"),
             "verdict": float(_VERDICTS.index(fit.verdict)),
-            "hausdorff": fit.hausdorff,
-            "hausdorff_reverse": fit.hausdorff_reverse,
-            "explained": fit.explained,
-            "p_value": fit.p_value,
-            "coverage": fit.coverage,
-            "score": fit.score,
         }
+        metrics |= {name: getattr(fit, name) for name in _LOGGED}
         if "objects" in known:
             metrics["transfer"] = fit.transfer or 0.0
         return metrics | self._harmonics(fit) if known else metrics
@@ -273,6 +271,5 @@ def _of_probe(key: str, given: Any, images: Any) -> np.ndarray:
         raise ValueError(
             f"Expected one {key[:-1]} for each of {len(images)} inputs, got shape {values.shape}."
         )
-    rows = images.detach().cpu().flatten(1).contiguous().view(torch.uint8).numpy()
-    first = {row.tobytes(): place for place, row in reversed(list(enumerate(rows)))}
+    first = {fingerprint(row): place for place, row in reversed(list(enumerate(images)))}
     return values[sorted(first.values())]

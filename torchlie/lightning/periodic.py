@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import nullcontext
 from typing import Any, ClassVar
 
 import torch.distributed as dist
@@ -12,14 +12,8 @@ from torchlie._processes import Processes
 from torchlie.detection.request.options import whole_number
 from torchlie.lightning import output
 from torchlie.lightning.compat import Callback, is_a
-from torchlie.lightning.model import (
-    buffers_of_rank_zero,
-    check_strategy,
-    default_forward,
-    in_precision,
-)
-from torchlie.lightning.probe import share_of
-from torchlie.lightning.sources import ProbeSource
+from torchlie.lightning.model import check_strategy, default_forward, in_precision, shared_buffers
+from torchlie.lightning.probe import ProbeSource
 from torchlie.models.batches import InputBatch
 from torchlie.models.calling import arity
 from torchlie.models.preserve import preserved_randomness
@@ -45,6 +39,7 @@ class PeriodicCallback(Callback, ABC):
         name: str | None,
         forward: Callable[..., Any] | None,
         input_types: Any = None,
+        whole: bool = False,
     ) -> None:
         super().__init__()
         if every_n_epochs is not None and every_n_steps is not None:
@@ -62,7 +57,7 @@ class PeriodicCallback(Callback, ABC):
         self._images, self._given_forward, self._forward = images, forward, forward
         self._input_types = input_types
         size = probe_size or (self._default_probe_size if images is None else None)
-        whole = is_nested(input_types) or (forward is not None and arity(forward) == 3)
+        whole |= is_nested(input_types) or (forward is not None and arity(forward) == 3)
         self._source = self._fit_source = ProbeSource(size, whole, input_types)
         self._folder, self._fitting, self._needs_autocast = "", False, False
         self._forget()
@@ -174,7 +169,7 @@ class PeriodicCallback(Callback, ABC):
             output.log_with_epoch(trainer, module, metrics, step)
 
     def on_train_end(self, trainer: Any, pl_module: Any) -> None:
-        if self._writes(trainer):
+        if _writes(trainer):
             with preserved_randomness(pl_module):
                 self._publish(trainer, final=True)
 
@@ -191,10 +186,9 @@ class PeriodicCallback(Callback, ABC):
             probe = self._source.settle(trainer, processes)
             if probe is None:  # resumed at the very end of an epoch
                 return {}
-            with ExitStack() as stack:
-                if processes.several:
-                    probe = share_of(probe, processes.rank, trainer.world_size)
-                    stack.enter_context(buffers_of_rank_zero(module, trainer.strategy))
+            rank, ranks = processes.rank, processes.count
+            probe = probe.take(slice(rank * len(probe) // ranks, (rank + 1) * len(probe) // ranks))
+            with shared_buffers(module, trainer.strategy) if processes.several else nullcontext():
                 # From rank 0, so that rounding cannot make ranks decide differently.
                 metrics = processes.gather(self._measure_in(trainer, module, probe))[0]
             self._logged_step = step
@@ -202,7 +196,7 @@ class PeriodicCallback(Callback, ABC):
                 self._metrics |= metrics
                 self._count += 1
                 self._step, self._up_to_date = trainer.global_step, True
-            if self._writes(trainer):
+            if _writes(trainer):
                 self._publish(trainer, final=False)
             self._respond(trainer)
         return self._named(metrics)
@@ -224,10 +218,6 @@ class PeriodicCallback(Callback, ABC):
 
     def _named(self, metrics: dict[str, float]) -> dict[str, float]:
         return {f"{self.name}/{key}": value for key, value in metrics.items()}
-
-    @staticmethod
-    def _writes(trainer: Any) -> bool:
-        return trainer.is_global_zero and not trainer.fast_dev_run
 
     # Checkpoints.
 
@@ -252,8 +242,8 @@ class PeriodicCallback(Callback, ABC):
                 f"Expected the state of {type(self).__name__} in format {STATE_VERSION}, got "
                 f"format {version!r}. If a newer torchlie wrote the checkpoint, upgrade."
             )
-        if self._images is None:
-            self._fit_source.restore(state_dict["probe"])
+        if self._images is None and state_dict["probe"] is not None:
+            self._fit_source.probe = self._fit_source.read(state_dict["probe"])
         self._metrics, self._status = dict(state_dict["metrics"]), state_dict["status"]
         self._count, self._step = state_dict["count"], state_dict["step"]
         self._up_to_date = True
@@ -267,6 +257,10 @@ def _precede_weight_averaging(trainer: Any) -> None:
         later = sorted(callbacks[first:], key=lambda one: not isinstance(one, PeriodicCallback))
         # A new list, because the Trainer is going through the old one.
         trainer.callbacks = callbacks[:first] + later
+
+
+def _writes(trainer: Any) -> bool:
+    return trainer.is_global_zero and not trainer.fast_dev_run
 
 
 def _processes(trainer: Any) -> Processes:

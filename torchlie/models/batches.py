@@ -73,11 +73,14 @@ class InputBatch:
         parts = [{one.path: one.tensor for one in find_tensors(other.item)} for other in others]
 
         def join(path: str, first: Tensor) -> Tensor:
-            rest = [part[path] for part in parts]
-            return torch.cat([first, *rest]) if self._has_rows(first) else first
+            if not self._has_rows(first):  # shared by the whole batch
+                return first
+            if any(path not in part or part[path].shape[1:] != first.shape[1:] for part in parts):
+                raise ValueError(f"Expected batch{path} to have one shape for all inputs.")
+            return torch.cat([first, *(part[path] for part in parts)])
 
-        inputs = torch.cat([self.inputs, *(other.inputs for other in others)])
-        return replace(self, inputs=inputs, item=map_tensors(self.item, join))
+        item = map_tensors(self.item, join)
+        return replace(self, inputs=torch.cat([one.inputs for one in (self, *others)]), item=item)
 
 
 @dataclass(frozen=True)
