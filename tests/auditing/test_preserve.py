@@ -5,7 +5,8 @@ import copy
 import gc
 import random
 import sys
-from collections import deque
+from argparse import Namespace
+from collections import UserDict, deque
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -138,6 +139,13 @@ class Memory:
         self.by_size, self.total = {}, torch.zeros(())
 
 
+class Tally:
+    __slots__ = ("calls", "never_set", "sizes")
+
+    def __init__(self):
+        self.calls, self.sizes = 0, []
+
+
 class Hoarder(nn.Module):
     """Its output depends on all that it has stored, in every kind of place."""
 
@@ -146,6 +154,7 @@ class Hoarder(nn.Module):
         self.calls, self.first, self.history, self.recent = 0, None, [], deque(maxlen=3)
         self.memory, self.counts, self.sizes = Memory(), np.zeros(2), set()
         self.generators = torch.Generator().manual_seed(0), np.random.default_rng(0)
+        self.tally, self.options, self.table = Tally(), Namespace(n=0), UserDict()
         self.irrep = o3.Irrep("1o")
         self.unregistered = [nn.BatchNorm2d(1)]
 
@@ -159,7 +168,12 @@ class Hoarder(nn.Module):
         self.memory.total += 1
         self.memory.by_size.setdefault(images.shape, images.std())
         self.unregistered[0](images)
+        self.tally.calls += 1
+        self.tally.sizes.append(images.shape)
+        self.options.n += 1
+        self.table[images.shape] = 1
         stored = [
+            *(self.tally.calls, len(self.tally.sizes), self.options.n, len(self.table)),
             *(self.calls, self.first[0], len(self.history), sum(self.recent), len(self.sizes)),
             *(self.counts[0], self.memory.total, len(self.memory.by_size)),
             *(torch.rand((), generator=self.generators[0]), self.generators[1].random()),
@@ -175,6 +189,28 @@ def test_whatever_a_model_stores_is_put_back(as_function):
     quick_audit((lambda images: model(images)) if as_function else model, pictures())
     assert model.history is history
     assert torch.equal(model(pictures(9)), twin(pictures(9)))
+
+
+@pytest.mark.parametrize(("kernel", "holds"), [(1, True), (3, False)])
+@pytest.mark.parametrize("how", ["exported", "frozen"])
+def test_a_model_whose_mode_is_fixed_is_judged(how, kernel, holds):
+    conv, any_batch = nn.Conv2d(1, 2, kernel).eval(), ({0: torch.export.Dim.AUTO},)
+    if how == "exported":
+        fixed = torch.export.export(conv, (pictures(),), dynamic_shapes=any_batch).module()
+    else:
+        fixed = torch.jit.freeze(torch.jit.script(conv))
+    model = chain(fixed=fixed, dropout=nn.Dropout())
+    assert (
+        torchlie.check(model, pictures(), torchlie.Symmetry("C4", "image", "image")).holds is holds
+    )
+    assert model.dropout.training
+
+
+def test_batches_of_arrays_are_read_as_tensors():
+    model, images = nn.AvgPool2d(3, 2), pictures(12)
+    expected = quick_audit(model, images).layers[0].error
+    for data in ({"image": images.numpy()}, [(images.numpy().astype(">f4"), np.arange(8))]):
+        assert quick_audit(model, data).layers[0].error == expected
 
 
 def test_a_cached_graph_convolution_does_not_keep_the_audits_graph():

@@ -139,8 +139,8 @@ def _as_graphs(item: Any, lead: Found | None = None) -> GraphBatch | None:
 
 def as_batch(item: Any, types: Any = None) -> InputBatch:
     """Find the inputs in a tensor, an array, or a loader's tuple or dict."""
-    if isinstance(item, np.ndarray):
-        item = torch.from_numpy(item.copy())
+    if is_nested(types) or next(find_tensors(item), None) is None:
+        item = map_tensors(item, lambda _, tensor: tensor, arrays=True)
     if is_nested(types):
         return _typed_batch(item, types)
     graphs = _as_graphs(item)
@@ -166,7 +166,6 @@ def as_batch(item: Any, types: Any = None) -> InputBatch:
 
 def _typed_batch(item: Any, types: Any) -> InputBatch:
     """The batch, led by the input whose positions the layers inherit: an image, or else points."""
-    item = map_tensors(item, lambda _, tensor: tensor, arrays=True)
     kinds = match_types(item, types, "input_types")
 
     def precedence(found: Found) -> tuple[int, bool]:

@@ -138,6 +138,8 @@ def arity(forward: Callable[..., Any]) -> int:
     if not callable(forward):
         raise TypeError(f"Expected `forward` to be a function, got {type(forward).__name__}.")
     function = forward.forward if isinstance(forward, nn.Module) else forward
+    if inspect.isbuiltin(function):  # such as torch.relu, which has no signature
+        return 1
     parameters = inspect.signature(function).parameters.values()
     required = sum(
         one.default is one.empty and one.kind in (one.POSITIONAL_ONLY, one.POSITIONAL_OR_KEYWORD)

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.fx import GraphModule
 from torch.jit import ScriptModule
 
-_LIBRARIES = ("e2cnn", "escnn")
+LIBRARIES = ("e2cnn", "escnn")
 
 
 def is_geometric(value: Any) -> bool:
@@ -45,7 +45,7 @@ def takes_geometric(model: nn.Module) -> bool:
 def is_steerable(module: nn.Module) -> bool:
     """Whether it is one of the libraries' own layers, which are equivariant for any weights."""
     return any(
-        base.__module__.partition(".")[0] in _LIBRARIES
+        base.__module__.partition(".")[0] in LIBRARIES
         and base.__name__ not in ("EquivariantModule", "SequentialModule", "ModuleList")
         for base in type(module).__mro__
     )

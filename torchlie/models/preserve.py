@@ -3,13 +3,14 @@
 import random
 import sys
 import sysconfig
-from collections import deque
+from argparse import Namespace
+from collections import UserDict, UserList, deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache, partial
 from itertools import chain, starmap
 from operator import is_
-from types import SimpleNamespace
+from types import MemberDescriptorType, SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -17,14 +18,17 @@ import torch
 from torch import Tensor, nn
 
 from torchlie._batch import without_autocast
+from torchlie.models.geometric import LIBRARIES
 from torchlie.models.modules import all_modules, all_tensors
 from torchlie.models.undo import undoing
 
 _INSTALLED = tuple(sysconfig.get_path(kind) for kind in ("stdlib", "purelib", "platlib"))
 _CONTAINERS = (dict, list, set, deque)
+_RECORDS = (nn.Module, SimpleNamespace, Namespace, UserDict, UserList)
 _CONSTANTS = frozenset([int, float, bool, str, bytes, type(None)])
 # Their objects are not the model's: process groups, a Trainer, and the tables of whole groups.
-_SHARED_LIBRARIES = {"torch", "lightning", "pytorch_lightning", "e2cnn", "escnn"}
+_SHARED_LIBRARIES = {"torch", "lightning", "pytorch_lightning", *LIBRARIES}
+_OF_MODULES = frozenset(vars(nn.Module()))
 # A larger array that is neither a parameter nor a buffer is a data set, and is not copied.
 _LARGEST_COPY = 2**28
 _SHARDED = ("FSDPModule", "FullyShardedDataParallel", "DTensor")
@@ -72,9 +76,11 @@ def preserved_modes(model: nn.Module) -> Iterator[list[Any]]:
         containers = (one for one in held if issubclass(type(one), _CONTAINERS))
         contents = [(one, _content(one)) for one in containers if one is not growing]
         later(lambda: list(starmap(_refill, contents)))
-        for module in all_modules(model):
-            if isinstance(module, torch.jit.ScriptModule):
-                later(partial(setattr, module, "training", module.training))
+        for one in held:
+            for slot, value in _slots(one).items():
+                later(partial(slot.__set__, one, value))
+            if issubclass(type(one), torch.jit.ScriptModule) and hasattr(one, "training"):
+                later(partial(setattr, one, "training", one.training))
         yield held
 
 
@@ -92,10 +98,12 @@ def _held_by(model: nn.Module) -> list[Any]:
             waiting += _content(value)
         elif issubclass(kind, tuple):
             waiting += tuple.__iter__(value)  # e3nn's Irrep refuses to tell its length
-        elif issubclass(kind, nn.Module | SimpleNamespace) or (
-            all(_library(base) in libraries for base in kind.__mro__[:-1])
-        ):
-            waiting.append(getattr(value, "__dict__", None))
+        elif issubclass(kind, nn.Module) and kind.__module__.partition(".")[0] in LIBRARIES:
+            # Beside torch's own attributes, they keep a record of each filter of their bases.
+            found[id(vars(value))] = own = vars(value)
+            waiting += [x for key, x in own.items() if key in _OF_MODULES or isinstance(x, Tensor)]
+        elif issubclass(kind, _RECORDS) or {*map(_library, kind.__mro__[:-1])} <= libraries:
+            waiting += [getattr(value, "__dict__", None), *_slots(value).values()]
     return list(found.values())
 
 
@@ -106,6 +114,13 @@ def _library(kind: type) -> str:
     path = getattr(sys.modules.get(kind.__module__), "__file__", None) or ""
     is_installed = path.startswith(_INSTALLED) or "-packages" in path
     return name if is_installed or name in (*sys.stdlib_module_names, "torch") else ""
+
+
+def _slots(value: Any) -> dict[MemberDescriptorType, Any]:
+    """What an object of the user's own holds outside a `__dict__`."""
+    bases = (vars(k) for k in type(value).__mro__ if "__slots__" in vars(k) and not _library(k))
+    slots = (one for base in bases for one in base.values() if type(one) is MemberDescriptorType)
+    return {slot: slot.__get__(value) for slot in slots if hasattr(value, slot.__name__)}
 
 
 def _content(container: Any) -> tuple[Any, ...]:
@@ -189,8 +204,17 @@ def leave_no_trace(model: nn.Module) -> Iterator[None]:
             _preserved_values(model, held),
         ):
             with without_autocast(next(iter(all_tensors(model)), torch.empty(0)).device):
-                model.eval()
+                _evaluate(model)
             yield
+
+
+def _evaluate(module: nn.Module) -> None:
+    try:
+        module.eval()
+    except NotImplementedError:  # it holds what torch.export made, whose mode is fixed
+        module.training = False
+        for child in module.children():
+            _evaluate(child)
 
 
 def check_can_be_restored(model: nn.Module) -> None:

@@ -65,7 +65,7 @@ def map_tensors(
     With `arrays`, NumPy's arrays of numbers become tensors too. `leaves` is the class to change.
     """
     if arrays and isinstance(value, np.ndarray) and value.dtype.kind in "biufc":
-        value = torch.from_numpy(value.copy())
+        value = torch.from_numpy(value.astype(value.dtype.newbyteorder("="), order="C"))
     if isinstance(value, leaves):
         return change(path, value)
     if leaves is Tensor and is_geometric(value):
