@@ -160,6 +160,35 @@ def test_copies_go_through_in_batches(limit, wanted):
     assert sizes == wanted
 
 
+def test_other_arguments_as_long_as_the_batch_are_not_repeated():
+    x, weights, prompts = torch.randn(4, 2, 6, 6), torch.rand(4), ["a", "bb", "c", "dddd"]
+    same(symmetrize(lambda x, w: x * w.sum(), IMAGES)(x, weights), x * weights.sum())
+
+    def prompted(x, prompts):
+        return x * torch.tensor([len(one) for one in prompts]).view(-1, 1, 1, 1)
+
+    same(symmetrize(prompted, IMAGES)(x, prompts), prompted(x, prompts))
+    with pytest.raises(ValueError, match="a row for each sample"):
+        symmetrize(prompted, IMAGES, "canonical")(x, prompts)
+
+
+@METHODS
+def test_a_mask_by_keyword_moves_if_it_has_a_type_and_is_refused_otherwise(method):
+    net, x = cnn(), torch.randn(3, 2, 6, 6)
+
+    def model(x, mask):
+        return net(x) * mask[:, None]
+
+    exact, mask = (
+        symmetrize(model, Symmetry("C4", ("image", "image"), "image"), method),
+        x[:, 0] > 0,
+    )
+    same(exact(turn(x), mask=turn(mask)), turn(exact(x, mask)))
+    assert exact(x[:0], mask[:0]).shape == (0, 3, 6, 6)
+    with pytest.raises(ValueError, match="tuple or dict of input types"):
+        symmetrize(model, IMAGES, method)(x, mask=mask)
+
+
 def test_an_output_without_a_batch_axis_and_an_input_that_is_overwritten():
     net, x = cnn(), torch.randn(3, 2, 6, 6)
     exact = symmetrize(

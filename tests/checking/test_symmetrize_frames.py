@@ -94,6 +94,14 @@ def test_a_model_of_sets_stays_one_where_axes_tie():
     same(exact(x[:, torch.randperm(12)]), exact(x), 1e-5)
 
 
+def test_a_sample_with_nan_spoils_no_other():
+    net, x = mlp(12, 2), randn(3, 4, 3)
+    exact = symmetrize(lambda x: net(x.flatten(1)), Symmetry("E(3)", "points", "invariant"))
+    x[2, 0, 0] = torch.nan
+    same(exact(x)[:2], exact(x[:2]))
+    assert exact(x)[2].isnan().all()
+
+
 def test_a_tensor_on_a_line_warns():
     net, x = mlp(9, 9), torch.from_numpy(g2["CO2"].positions)[None]
     with pytest.warns(UserWarning, match="on one line"):

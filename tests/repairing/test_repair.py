@@ -2,6 +2,7 @@
 
 import copy
 from collections import OrderedDict
+from unittest.mock import Mock
 
 import pytest
 import torch
@@ -105,7 +106,7 @@ def test_a_norm_among_finer_fields_gets_their_whole_group_back():
 def test_a_misfit_stride_of_e2cnn_is_averaged_alone():
     model, x = SteerableCNN("C4", (2, 2, 2), kernel=3), torch.randn(16, 1, 10, 10)
     fix = repair(model, x, CLASSES, method="layers")
-    assert fix.changes == ["`block2.conv`: averaged it over 4 poses."] and fix.cost > 1.5
+    assert fix.changes == ["`block2.conv`: averaged it over 4 poses."]
     other = torch.randn(4, 1, 12, 8)
     same(fix.model(turn(other)), fix.model(other))
     assert fix.model.block2.conv.out_type is model.block2.conv.out_type
@@ -136,7 +137,7 @@ def test_one_layer_is_mended_without_declared_types(layer, folds):
     model = plain(faulty=layer())
     fix = repair(model, torch.randn(16, 1, 8, 8), CLASSES, method="layers")
     assert fix.changes == [f"`faulty`: {FOLDED if folds else 'averaged it over 4 poses.'}"]
-    assert (fix.cost == 1) == folds
+    assert fix.cost == 1 or not folds
     x = 3 * torch.rand(8, 1, 8, 8)
     same(fix.model(turn(x)), fix.model(x))
 
@@ -260,7 +261,7 @@ def test_the_cheapest_of_the_ways_that_agree_is_taken():
     assert slight.method == "layers" and set(slight.others) == {"average", "canonical"}
     model = nn.Sequential(nn.Conv2d(1, 64, 3), nn.ReLU(), nn.Conv2d(64, 1, 3))
     fix = repair(model, x[:32], Symmetry("C4", "image", "image"))
-    assert fix.method == "average" and fix.cost == pytest.approx(4, rel=0.1)
+    assert fix.method == "average"
     assert all(one in str(fix) for one in ("Error", "agreement", "passes", 'Not taken: "layers"'))
 
 
@@ -289,6 +290,27 @@ def test_training_spares_layers_that_hold_only_for_their_weights():
     fix = repair(model, x, CLASSES, steps=40, method="layers")
     assert fix.changes == [f"`1`: {FOLDED}", "Those layers: trained for 40 steps."]
     same(fix.model(turn(x)), fix.model(x))
+
+
+def test_the_cost_is_the_time_that_a_clock_shows(monkeypatch):
+    clock = [0.0]
+
+    class Slow(nn.Conv2d):
+        def forward(self, x):
+            clock[0] += 0.003 + 0.001 * len(x)
+            return super().forward(x)
+
+    monkeypatch.setattr("torchlie.repairing.bench.time", Mock(perf_counter=lambda: clock[0]))
+    symmetry = Symmetry("C4", "image", "image")
+    fix = repair(Slow(1, 1, 3), torch.randn(8, 1, 6, 6), symmetry, method="average")
+    assert fix.cost == pytest.approx((3 + 4 * 8) / (3 + 8))
+
+
+def test_a_copy_that_would_still_call_the_original_is_refused():
+    model, inner = nn.Sequential(nn.Identity()), plain(norm=trained_norm(8))
+    model[0].inner, model[0].forward = inner, lambda x: inner(x)
+    with pytest.raises(ValueError, match=r"still calls the original's `0\.inner`"):
+        repair(model, torch.randn(16, 1, 8, 8), CLASSES)
 
 
 def test_what_does_not_pass_the_check_is_not_returned():

@@ -1,28 +1,19 @@
-"""How near a repaired model is to its original, what it costs, and training it to come nearer."""
+"""How near a repaired model is to its original, and training it to come nearer."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 import torch
 from torch import Tensor, nn
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils.flop_counter import flop_registry
 
-from torchlie.models.batches import InputBatch
-from torchlie.models.pytrees import find_tensors
 from torchlie.repairing.folding import Ties
 
-Outputs = Callable[[InputBatch], list[Tensor]]
 # A tensor's size is taken to be at least this, so that a bias can leave zero.
 _SMALLEST_SIZE = 0.03
 # The rate rises during one in so many of the steps.
 _WARM_UP = 10
 # An entry this large that a repair leaves as it is, is a mask.
 _MASK = 1e4
-# Moving a value through memory takes about as long as so many operations in a matrix product.
-_WRITE = 30
 
 
 def squared_change(new: Tensor, old: Tensor) -> Tensor:
@@ -48,25 +39,6 @@ def agreement(new: Sequence[list[Tensor]], old: Sequence[list[Tensor]], by_class
     return 1 - float(change.max())
 
 
-class _Counter(TorchDispatchMode):
-    operations = 0
-
-    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = func(*args, **(kwargs or {}))
-        if count := flop_registry.get(func.overloadpacket):
-            self.operations += count(*args, **(kwargs or {}), out_val=result)
-        if not func.is_view:
-            self.operations += _WRITE * sum(one.tensor.numel() for one in find_tensors(result))
-        return result
-
-
-def operations(outputs: Outputs, batch: InputBatch) -> int:
-    """Those of a pass in floating point. Unlike a time, a count gives the same choice each run."""
-    with _Counter() as counter:
-        outputs(batch)
-    return counter.operations
-
-
 def loss(new: list[Tensor], old: list[Tensor], by_class: bool) -> Tensor:
     """The squared changes. Classes add a cross-entropy, which looks where the top class is."""
     total = torch.stack(list(map(squared_change, new, old))).sum()
@@ -75,20 +47,17 @@ def loss(new: list[Tensor], old: list[Tensor], by_class: bool) -> Tensor:
     return total
 
 
-@contextmanager
-def trainable(model: nn.Module) -> Iterator[Sequence[Tensor]]:
-    """Its parameters that are not frozen; or all, if it was frozen whole, as for inference."""
+def descend(
+    model: nn.Module, tied: Ties, losses: Iterable[Tensor], steps: int, rate: float
+) -> None:
+    """One step of Adam for each loss, which changes a tensor by up to `rate` times its size.
+
+    Frozen parameters stay, unless the model was frozen whole, as for inference.
+    """
     floats = [one for one in model.parameters() if one.is_floating_point()]
     free = [one for one in floats if one.requires_grad]
-    yield free or [one.requires_grad_() for one in floats]
-    for one in () if free else floats:
-        one.requires_grad_(False)
-
-
-def descend(
-    parameters: Sequence[Tensor], tied: Ties, losses: Iterable[Tensor], steps: int, rate: float
-) -> None:
-    """One step of Adam for each loss, which changes a tensor by up to `rate` times its size."""
+    if not (parameters := [one.requires_grad_() for one in free or floats]):
+        return
     sizes = (max(float(one.abs().square().mean().sqrt()), _SMALLEST_SIZE) for one in parameters)
     pairs = zip(parameters, sizes, strict=True)
     optimizer = torch.optim.Adam([{"params": [one], "lr": rate * size} for one, size in pairs])
@@ -97,7 +66,7 @@ def descend(
     )
     for value in losses:
         if value.requires_grad:
-            value.backward(inputs=list(parameters))
+            value.backward(inputs=parameters)
         for tensor, project in tied:
             tensor.grad = None if tensor.grad is None else project(tensor.grad)
         optimizer.step()
@@ -105,3 +74,5 @@ def descend(
         optimizer.zero_grad()
         for tensor, project in tied:
             tensor.copy_(project(tensor))
+    for one in () if free else floats:
+        one.requires_grad_(False)

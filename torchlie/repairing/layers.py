@@ -1,30 +1,38 @@
 """Mending the layers that an audit blames, one after the other."""
 
 import math
+import re
+import warnings
 from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from itertools import takewhile
 from random import Random
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchlie.checking.symmetrizing.average import Average, Call, evenly, run
+from torchlie.auditing.api import audit
+from torchlie.checking.symmetrizing.average import Call, Passes, average, evenly, run
 from torchlie.checking.symmetrizing.poses import all_elements
-from torchlie.models.batches import InputBatch
 from torchlie.models.geometric import is_field_type, is_steerable
 from torchlie.models.modules import all_modules, named_layers, takes_hooks, watch
-from torchlie.models.pytrees import Found, find_tensors, map_tensors
+from torchlie.models.pytrees import Found, find_tensors, map_tensors, match_types
+from torchlie.repairing.bench import Bench, loader
 from torchlie.repairing.folding import Ties, fold, projections
 from torchlie.repairing.matching import Activation, Flattened, channels_of
-from torchlie.symmetry.domains.base import Inputs
 from torchlie.symmetry.groups.elements import IDENTITY, Element
+from torchlie.symmetry.groups.planar import PlanarGroup
 from torchlie.symmetry.types import read_type
 from torchlie.symmetry.types.base import Type
 from torchlie.symmetry.types.e3nn import read_irreps
 from torchlie.symmetry.types.fields import Field
 
+# With more weight matrices at fault than this, the model has no symmetry built in to restore.
+_MOST_MATRICES = 8
+# Each layer is recorded once for each element. The cube's group has this many.
+_MOST_ELEMENTS = 48
 # A layer's input is read together with so many outputs before it, which reach behind a ReLU.
 _EARLIER = 3
 # Cutting off up to this many pixels makes a stride of 4 fit, which shows what its channels do.
@@ -54,10 +62,10 @@ class AveragedLayer(nn.Module):
             return getattr(self.layer, name)
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
-        return run(self.layer, self._prepare((args, kwargs)))
+        return run(self.layer, self._passes((args, kwargs)))
 
     @torch.compiler.disable
-    def _prepare(self, call: Call) -> Average:
+    def _passes(self, call: Call) -> Passes:
         def move(element: Element) -> Call:
             return map_tensors(call, lambda _, x: self.before.act(element, x))
 
@@ -65,32 +73,32 @@ class AveragedLayer(nn.Module):
             return {one.path: self.after for one in find_tensors(output)}
 
         # Away from a grid, the rows of a hidden tensor may be the points of one set.
-        samples = len(next(find_tensors(call)).tensor) if self.elements[0].axes else None
-        return Average(call, move, types, evenly(self.elements), samples, None, self.training)
+        samples = len(next(find_tensors(call)).tensor) if self.elements[0].axes else 0
+        return average(move, types, evenly(self.elements), samples, training=self.training)
 
 
 class LayerMender:
-    """Changes `model` in place. `run` calls it on a batch, and gives its outputs with their types.
+    """Changes `model` in place, and raises `ValueError` with a reason if that leaves it broken.
 
     Attributes:
         changes: What was done, by the name of the layer.
         mended, tied: Those layers, and their tensors that were folded.
     """
 
-    def __init__(
-        self,
-        model: nn.Module,
-        run: Callable[[InputBatch], list[tuple[Tensor, Type]]],
-        inputs: Inputs,
-        probe: InputBatch,
-    ) -> None:
-        self.model, self.run, self.inputs, self.probe = model, run, inputs, probe
+    def __init__(self, bench: Bench, model: nn.Module) -> None:
+        self.bench, self.model, self.run, inputs = bench, model, bench.caller(model), bench.inputs
+        self.inputs = inputs
+        self.probe = bench.setup.runner(model, bench.probe[0]).working_copy(bench.probe[0])
         self.changes: dict[str, str] = {}
         self.mended: list[nn.Module] = []
         self.tied: Ties = []
         self.is_finite = bool(listed := inputs.group.listed())
         self.unplaced = [IDENTITY, *(listed or inputs.group.spanning(Random(0), inputs.frame))]
         self.elements = list(map(inputs.place, self.unplaced))
+        turns = [self.inputs.place(one) for one in self.unplaced[1:] if one.mixes_channels]
+        is_compact = bool(turns) and all(one.is_orthogonal and not one.axes for one in turns)
+        if not (len(self.elements) <= _MOST_ELEMENTS if listed else is_compact):
+            raise ValueError(f"Single layers are not averaged over {inputs.group}.")
         declared = (
             getattr(module, name, None)
             for module in all_modules(model)
@@ -98,6 +106,28 @@ class LayerMender:
         )
         unique = {id(one): one for one in declared if is_field_type(one) or read_irreps(one)}
         self.known = [*map(read_type, unique.values()), *inputs.types.values()]
+
+    def mend_all(self) -> None:
+        """Audit and mend in turn, since one fault can hide those behind it."""
+        seen: set[str] = set()
+        while not (result := self.bench.check(self.model, self.bench.probe)).holds:
+            if not (names := [name for name in self._blamed() if name not in seen]):
+                raise ValueError(f"No further layer is blamed, and yet: {result.reason}")
+            layers = named_layers(self.model)
+            weights = (getattr(layers.get(name), "weight", None) for name in names)
+            if (count := sum(getattr(one, "ndim", 0) > 1 for one in weights)) > _MOST_MATRICES:
+                raise ValueError(f"With {count} weight matrices at fault, no symmetry is built in.")
+            if not (done := list(takewhile(self.mend, names))):
+                raise ValueError(f"It is not known how `{names[0] or '(model)'}` should move.")
+            seen.update(done)
+
+    def _blamed(self) -> list[str]:
+        bench, group = self.bench, self.inputs.group
+        angles = max(group.order, 2) if isinstance(group, PlanarGroup) and group.order else None
+        options: dict[str, Any] = {"angles": angles, "orbits": False, "progress": bench.progress}
+        with warnings.catch_warnings(action="ignore"):  # they are about a copy, half mended
+            report = audit(self.model, loader(bench.probe), bench.symmetry, **options)
+        return list(dict.fromkeys(re.split(r"[#\[]", one.layer)[0] for one in report.faults()))
 
     def mend(self, name: str) -> bool:
         """Mend that layer, or else the nearest module around it. Whether that could be done."""
@@ -156,7 +186,12 @@ class LayerMender:
 
         if (made := _only_tensor(apply(x := copies[0]))) is None:
             return False
-        typed = [(y, kind.settled(y.shape, self.inputs.frame)) for y, kind in outputs[0] if kind]
+        kinds, frame = (
+            match_types(outputs[0], self.bench.symmetry.outputs, "outputs"),
+            self.inputs.frame,
+        )
+        found = (one for one in find_tensors(outputs[0]) if one.path in kinds)
+        typed = [(y, kinds[path].settled(y.shape, frame)) for path, y, _ in found]
         stated = [kind for y, kind in typed if y.equal(made.tensor)]
         known += [kind for _, kind in typed]
         stated += [read_type(made.field_type)] if made.field_type else []

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import islice
+from itertools import islice, pairwise
 from random import Random
 from typing import NamedTuple
 
@@ -22,6 +22,9 @@ from torchlie.symmetry.groups.base import TransformGroup
 # Generators are tried up to the first error, and are learned if finite steps stay within the
 # second. The first is wide, since a network's gradients are far rougher than its values.
 _CANDIDATE, _LEARNED = 0.5, 0.15
+# A smooth function may nearly keep one or two directions by chance, but not so many more that
+# close under brackets. Those are learned up to this error, if their slopes have foretold it.
+_MANY, _LEARNED_TOGETHER = 3, 0.25
 # A built-in group, or a mirror, may change the output this many times as much as what was found.
 _AS_GOOD = 2
 # A group that changes the output by less than this share of its spread goes to `check`, with so
@@ -51,8 +54,11 @@ class Search:
     def run(self) -> Discovery:
         """An exact symmetry comes before a larger one that was learned, but for a `tolerance`."""
         spectrum, tolerance, learned = self.spectrum, self.question.tolerance, list[_Finding]()
-        limit = _LEARNED if tolerance is None else tolerance
-        for count in (counts := spectrum.gaps(max(limit, _CANDIDATE))):
+        counts = spectrum.gaps(max(tolerance or 0, _CANDIDATE))
+        for count, fewer in pairwise([*counts, 0]):
+            foretold = min(float(spectrum.errors[count - 1]), _LEARNED_TOGETHER)
+            usual = _LEARNED if count - fewer < _MANY else max(_LEARNED, foretold)
+            limit = usual if tolerance is None else tolerance
             found = self._state(spectrum.algebra(count))
             error = found.algebra.finite_error
             if found.exact and (tolerance is None or not learned):
@@ -63,7 +69,7 @@ class Search:
                 self.remarks.append(f"{count} generators have an error of {error:.2g} when finite.")
         if learned:
             return self._report(learned[0], [])
-        is_near = bool(counts) or spectrum.errors[0] <= limit
+        is_near = bool(counts) or spectrum.errors[0] <= (tolerance or _LEARNED)
         if spectrum.is_saturated and is_near:
             raise CannotTell("the model is saturated: it is mostly flat, and changes in steps")
         if spectrum.is_blind:
@@ -159,7 +165,7 @@ class Search:
         for one in larger[:1]:
             remarks.append(
                 f"It nearly has {one.group}, of dimension {len(one.generators)}, with an error of "
-                f"{one.algebra.finite_error:.2g}. Pass tolerance={_LEARNED} for that."
+                f"{one.algebra.finite_error:.2g}. A `tolerance` above that selects it."
             )
         symmetry, generators = self.question.symmetry(group), lie.square(generators)
         return Discovery(count, name, generators, errors, symmetry, exact, None, lines + remarks)

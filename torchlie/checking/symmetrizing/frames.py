@@ -13,7 +13,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlie._settings import cpu_by_default
 from torchlie.models.batches import GraphBatch, InputBatch
 from torchlie.models.pytrees import map_tensors
 from torchlie.symmetry.domains.rows import RowInputs
@@ -62,11 +61,11 @@ class Frames:
             counts = owners[is_point].bincount(minlength=self.count).clamp_min(1)
             centres = centres.index_add(0, owners[is_point], arrows[is_point]) / counts[:, None]
             arrows = torch.where(is_point[:, None], arrows - centres[owners], arrows)
-        axes, self._on_a_line = _principal_axes(arrows @ plane, owners, self.count)
+        arrows = arrows.nan_to_num(0, 0, 0) @ plane  # a sample with NaN must not stop the others
+        axes, self._on_a_line = _principal_axes(arrows, owners, self.count)
         if not mirrors:
-            axes = torch.cat(
-                [axes[..., :-1], axes[..., -1:] * axes.detach().det().view(-1, 1, 1)], 2
-            )
+            handedness = axes.detach().det().view(-1, 1, 1)
+            axes = torch.cat([axes[..., :-1], axes[..., -1:] * handedness], 2)
         axes = plane @ axes @ plane.T + still
         last_row = torch.eye(dim + 1).to(axes)[-1:].expand(self.count, 1, -1)
         self._motions = torch.cat([torch.cat([axes, centres[..., None]], 2), last_row], 1)
@@ -102,8 +101,6 @@ class Frames:
         motions = torch.linalg.inv_ex(self._motions).inverse
         return self._act(self.inputs.types[path], x, motions, path)
 
-    @torch.compiler.disable
-    @cpu_by_default()
     def leave(self, output: Any, types: Mapping[str, Type]) -> Any:
         """The output, back in the user's coordinates."""
         return map_tensors(output, lambda path, x: self._act(types[path], x, self._motions, None))

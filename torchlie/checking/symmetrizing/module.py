@@ -1,5 +1,6 @@
 """`symmetrize`, and the module that it returns."""
 
+import inspect
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -9,9 +10,8 @@ import torch
 from torch import Tensor, nn
 
 from torchlie._batch import seeded_normal
-from torchlie._settings import cpu_by_default
 from torchlie.checking.leaves import unreadable
-from torchlie.checking.symmetrizing.average import Average, Call, evenly, run
+from torchlie.checking.symmetrizing.average import Call, Passes, average, evenly, run
 from torchlie.checking.symmetrizing.frames import Frames, has_frames
 from torchlie.checking.symmetrizing.poses import all_elements, canonical_poses, is_finite
 from torchlie.models.batches import GraphBatch, InputBatch, as_batch
@@ -82,9 +82,9 @@ def symmetrize(
 
 def methods_for(group: TransformGroup) -> tuple[str, ...]:
     """Those that suit it, the usual one first."""
-    return (
-        ("frames",) if has_frames(group) else ("average", "canonical") if is_finite(group) else ()
-    )
+    if has_frames(group):
+        return ("frames",)
+    return ("average", "canonical") if is_finite(group) else ()
 
 
 class Symmetrized(nn.Module):
@@ -107,14 +107,16 @@ class Symmetrized(nn.Module):
         return f"{self.symmetry!r}, method={self.method!r}"
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
-        average, frames = self._prepare((args, kwargs))
-        output = run(self.model, average)
-        return output if frames is None else frames.leave(output, average.types)
+        return run(self.model, self._passes((args, kwargs)))
 
     @torch.compiler.disable
-    @cpu_by_default()
-    def _prepare(self, call: Call) -> tuple[Average, Frames | None]:
-        batch, paths = _read_call(call, self.symmetry.inputs)
+    def _passes(self, call: Call) -> Passes:
+        stated = self.symmetry.inputs
+        if isinstance(stated, tuple) and len(call[0]) < len(stated) and call[1]:
+            forward = getattr(self.model, "forward", self.model)
+            bound = inspect.signature(forward).bind(*call[0], **call[1])
+            call = bound.args, bound.kwargs
+        batch, paths = _read_call(call, stated)
         inputs, elements, tried = self._domain(batch)
         padded = inputs.real_entries(batch, batch.inputs) is not None
         rows = inputs.rows(batch) if padded and isinstance(inputs, RowInputs) else None
@@ -131,22 +133,30 @@ class Symmetrized(nn.Module):
             return changed(call, lambda path, x: inputs.types[path].act(element, x))
 
         def output_types(output: Any, element: Element) -> dict[str, Type]:
-            return _output_types(output, self.symmetry.outputs, inputs, element, elements, tried)
+            outputs = self.symmetry.outputs
+            types.update(_output_types(output, outputs, inputs, element, elements, tried))
+            return types
 
-        frames, samples = None, None if isinstance(batch, GraphBatch) else len(batch)
+        frames, types = None, dict[str, Type]()
         if self.method == "frames" and isinstance(inputs, RowInputs):
             frames = Frames(inputs, batch)
             call, elements = changed(call, frames.enter), frames.signs
-        if not inputs.can_act_apart(batch) and (frames is None or frames.one_set):
-            samples = None
-        poses = evenly(elements)
-        if self.method == "canonical":
-            if samples is None:
-                raise ValueError('Expected a row for each sample in every input, for "canonical".')
+        has_rows = inputs.can_act_apart(batch) or (frames is not None and not frames.one_set)
+        samples, poses = len(batch) if has_rows else 0, evenly(elements)
+        # What else is as long as the batch may belong to its samples, or be so by chance.
+        typed = match_types(batch.item, stated, "inputs") if batch.path else [""]
+        unsaid = [x for p, x, _ in find_tensors(call) if paths.get(p) not in typed]
+        is_unclear = self.method != "canonical" and any(x.shape[:1] == (samples,) for x in unsaid)
+        if is_unclear or isinstance(batch, GraphBatch) or _holds_list(call, samples):
+            samples = 0
+        if self.method == "canonical" and len(batch):
+            if not samples:
+                raise ValueError('Expected tensors with a row for each sample, for "canonical".')
             moving = [(inputs.types[p], x) for p, x in batch.tensors().items() if p in inputs.types]
             poses = canonical_poses(elements, ([k.act(g, x) for k, x in moving] for g in elements))
         options = samples, self.batch_size, self.training
-        return Average(call, move, output_types, poses, *options), frames
+        output = yield from average(move, output_types, poses, *options)
+        return output if frames is None else frames.leave(output, types)
 
     @torch.inference_mode(False)  # what it keeps is used again in training
     def _domain(self, batch: InputBatch) -> tuple[Inputs, list[Element], set[str]]:
@@ -186,14 +196,24 @@ def _read_call(call: Call, types: Any) -> tuple[InputBatch, dict[str, str]]:
     if batch.path is not None:
         return batch, {prefix + path: path for path in batch.tensors()}
     lead, shape = batch.inputs, batch.inputs.shape
-    alike = [one for one in find_tensors(call) if one.tensor.shape[2:] == shape[2:]]
+    shapes = [one.tensor.shape for one in find_tensors(call)]
+    maps = [one for one in shapes if len(one) == len(shape) or one[-2:] == shape[-2:]]
+    alike = maps if len(shape) > 3 else [one for one in shapes if one[2:] == shape[2:]]
     if len(shape) > 2 and len(alike) > 1:
         raise ValueError(
             f"Expected a tuple or dict of input types, since {len(alike)} inputs are shaped like "
             f'{tuple(shape)}: for example ("image", "image"), with "invariant" for one that stays.'
         )
-    place = next(one.path for one in find_tensors(item) if one.tensor is lead)
+    if (place := next((p for p, x, _ in find_tensors(item) if x is lead), None)) is None:
+        raise TypeError(f"Expected the input as a tensor, got {type(item).__name__}.")
     return replace(batch, picked=""), {prefix + place: ""}
+
+
+def _holds_list(value: Any, length: int) -> bool:
+    """Whether it holds so many things that are no tensors, as a prompt for each sample is."""
+    if isinstance(value, list) and len(value) == length and not any(find_tensors(value)):
+        return True
+    return any(_holds_list(part, length) for _, part in _parts(value))
 
 
 def _output_types(

@@ -59,6 +59,7 @@ def _lean(tensors: list[Tensor]) -> Tensor:
     """
     totals = []
     for number, x in enumerate(tensors):
+        x = torch.view_as_real(x) if x.is_complex() else x
         x = x.detach().to(torch.float32 if x.is_mps else torch.float64).nan_to_num(0, 0, 0)
         x = torch.stack([x, x.abs()])
         for axis in range(x.ndim - 2):

@@ -131,7 +131,7 @@ class Shifts(AlongAxes):
 
     def subgroups(self, tested: Sequence[Element]) -> Iterator[TransformGroup]:
         shifts = [one for one in self.members(tested) if isinstance(one, Shift)]
-        yield from map(self.by, sorted({one.pixels for one in shifts}))
+        yield from map(self.by, sorted({abs(one.pixels) for one in shifts}))
         yield Subgroup("none", ())
 
     def largest(self, held: Collection[Element], tested: Sequence[Element]) -> TransformGroup:
