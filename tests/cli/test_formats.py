@@ -44,6 +44,8 @@ WRITERS = {
     "described.parquet": lambda path: pd.concat(
         [PLAIN, PLAIN.describe()], ignore_index=True
     ).to_parquet(path),
+    "captioned.parquet": pd.concat([PLAIN.rename(str), PLAIN.agg(["std", "max"])]).to_parquet,
+    "gaps.parquet": PLAIN.assign(label=[1, None] * 20, loss=np.nan).to_parquet,
     "repeated.parquet": lambda path: parquet.write_table(
         pa.table([*POINTS.T[:2], list(map(str, range(40))), *POINTS.T[2:]], list("abaab")), path
     ),
@@ -148,6 +150,22 @@ def test_a_bad_column_is_refused_with_its_place(tmp_path, rows, cause):
     parquet.write_table(pa.table({"e": rows}), tmp_path / "a.parquet")
     with pytest.raises(BadInput, match=cause):
         read(tmp_path / "a.parquet")
+
+
+def test_a_token_that_is_spelled_like_a_summary_stays_a_point(tmp_path):
+    tokens = [*map(str, range(37)), "mean", "std", "max"]
+    PLAIN.set_axis(tokens).to_parquet(path := tmp_path / "a.parquet")
+    np.testing.assert_array_equal(read(path)[0][0].points, POINTS)
+
+
+def test_a_file_of_labels_may_have_a_header_and_several_columns(tmp_path):
+    np.save(path := tmp_path / "a.npy", POINTS)
+    np.savetxt(labels := tmp_path / "at.txt", POINTS[:, :3], header="x y z", comments="")
+    (cloud,), notes = read(path, labels=(str(labels),))
+    np.testing.assert_array_equal(cloud.labels.astype(float), POINTS[:, :3])
+    assert "at.txt: took line 1 as a header" in notes
+    labels.write_text("Mon\nTue\n" * 20 + "Wed\n")  # one too many, for detection to refuse
+    assert len(read(path, labels=(str(labels),))[0][0].labels) == 41
 
 
 def test_octaves_variables_are_kept_apart(tmp_path):

@@ -270,6 +270,11 @@ def test_a_point_that_is_the_others_deviation_or_maximum_is_kept(read):
         np.testing.assert_array_equal(read(savetxt(points))[0], points)
 
 
+def test_rows_of_whole_numbers_among_fractions_are_kept_with_a_note(read):
+    values, notes = read(BARE + "1,2,3,4\n2,3,4,5\n")
+    assert len(values) == 32 and "kept 2 lines, from line 31: only whole numbers" in notes
+
+
 def test_marks_among_tokens_that_are_numbers(read):
     table = csv(first("token", ["1", "2", "%", "##ing", "#"] * 6))
     np.testing.assert_array_equal(read(table, drop=("token",))[0], POINTS)

@@ -1,8 +1,9 @@
 """torchlie audit. Heavy imports wait for their use, so that help and errors come at once."""
 
 import re
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
@@ -16,11 +17,10 @@ from torchlie.cli.options import (
     numbers,
     output_option,
 )
-from torchlie.cli.readers.source import BadInput, Source
+from torchlie.cli.readers.source import BadInput
 from torchlie.cli.status import DONE, NOT_MET
 
-if TYPE_CHECKING:
-    from torchlie.report.report import AuditReport
+_count_option = partial(click.option, type=click.IntRange(min=1), metavar="N")
 
 
 def _size(_context: Any, _option: Any, value: str | None) -> tuple[int, int] | None:
@@ -64,9 +64,7 @@ def _types(_context: Any, _option: Any, value: str | None) -> Any:
     help="Exit with 1 unless it holds: C4, ..., or a Symmetry's MODULE:NAME.",
 )
 @click.option("-g", "--group", metavar="GROUP", help="The group to expect, without requiring it.")
-@click.option(
-    "--step", type=click.IntRange(min=1), metavar="N", help="With shifts: only multiples of N."
-)
+@_count_option("--step", help="With shifts: only multiples of N.")
 @click.option("--all-rows", is_flag=True, help="Fold no layers in a long table.")
 @json_option
 @output_option("Save the report as .html, .json, .txt, .png, .pdf or .svg.")
@@ -77,9 +75,7 @@ def _types(_context: Any, _option: Any, value: str | None) -> Any:
     default="resize",
     help="Reach that size by resizing (default), or by cropping and padding.",
 )
-@click.option(
-    "--channels", type=click.IntRange(min=1), metavar="N", help="By default, as the model takes."
-)
+@_count_option("--channels", help="By default, as the model takes.")
 @click.option(
     "--normalize",
     type=click.Choice(["unit", "none", "imagenet", "standard"]),
@@ -88,13 +84,7 @@ def _types(_context: Any, _option: Any, value: str | None) -> Any:
 )
 @click.option("--mean", callback=numbers, metavar="LIST", help="Subtract this, by channel.")
 @click.option("--std", callback=numbers, metavar="LIST", help="Then divide by this.")
-@click.option(
-    "--count",
-    type=click.IntRange(min=1),
-    default=64,
-    metavar="N",
-    help="The most images to use. [default: 64]",
-)
+@_count_option("--count", default=64, help="The most images to use. [default: 64]")
 @click.option("--key", metavar="NAME", help="The array to read, if there are several.")
 @click.option("--raw", is_flag=True, help="Take the array as it is: signals, points, volumes.")
 @click.option(
@@ -109,7 +99,7 @@ def _types(_context: Any, _option: Any, value: str | None) -> Any:
     "--angles", callback=_angles, metavar="N|LIST", help="N equal steps, or degrees: 90,180,270."
 )
 @click.option("--forward", metavar="MODULE:FUNCTION", help="Call function(model, images) instead.")
-@click.option("--batch-size", type=click.IntRange(min=1), metavar="N", help="Images in one pass.")
+@_count_option("--batch-size", help="Images in one pass.")
 @click.option("--orbits/--no-orbits", default=True, help="--no-orbits skips the orbit scores.")
 @click.option("--device", metavar="NAME", help="Move the model there, such as cuda.")
 @click.option(
@@ -120,28 +110,13 @@ def _types(_context: Any, _option: Any, value: str | None) -> Any:
     help="For the model's initial weights.",
 )
 def audit(
-    factory: str,
-    images: Path,
-    weights: Path | None,
-    weights_prefix: str | None,
     require: str | None,
     group: str | None,
     step: int | None,
     all_rows: bool,
     as_json: bool,
     outputs: tuple[Path, ...],
-    raw: bool,
-    input_types: Any,
-    output_types: Any,
-    perturb_weights: bool,
-    layers: tuple[str, ...],
-    angles: int | tuple[float, ...] | None,
-    forward: str | None,
-    batch_size: int | None,
-    orbits: bool,
-    device: str | None,
-    seed: int,
-    **preparation: Any,
+    **options: Any,
 ) -> int:
     """Test a network, layer by layer, against rotations, shifts or permutations of its input.
 
@@ -157,122 +132,22 @@ def audit(
       torchlie audit models:build --images clouds.npy --require "E(3)"
       torchlie audit models:build --images photos/ --require models:pose_symmetry
     """
-    check_outputs(outputs, (".html", ".htm", ".json", ".txt", *PICTURES), (images, weights))
-    _check_normalisation(preparation)
-    for path in filter(None, (images, weights)):
+    inputs, preset = (options["images"], options["weights"]), options["normalize"]
+    check_outputs(outputs, (".html", ".htm", ".json", ".txt", *PICTURES), inputs)
+    if preset in ("imagenet", "standard") and (options["mean"] or options["std"]):
+        raise BadInput(f"--normalize {preset} sets the mean and std: drop it, or --mean and --std.")
+    if any(value <= 0 for value in options["std"]):
+        raise BadInput("Expected --std to be positive.")
+    for path in filter(None, inputs):
         if not path.exists():
             raise BadInput(f"{path}: there is no such file or folder.")
 
-    import torchlie
-    from torchlie.cli import models
-    from torchlie.cli.readers.images import ImageOptions, read_images
-    from torchlie.cli.typed_inputs import read_typed
-    from torchlie.models.pytrees import find_tensors
+    from torchlie.cli.display import show_report
+    from torchlie.cli.run_audit import run_audit, stated_symmetry
 
     with terminal.keeping_stdout_clear():
-        stated = _expected_symmetry(require, group, step, angles)
-        model = _model(factory, seed, weights, weights_prefix, device)
-        call = models.find(forward) if forward else None
-        source = Source(images)
-        with models.running("Reading the types"):
-            takes_pictures = not raw and _takes_pictures(stated, input_types)
-        if takes_pictures:
-            # A forward function may well convert the channels itself.
-            channels = None if call else models.input_channels(model)
-            batch = read_images(source, ImageOptions(**preparation), channels)
-        else:
-            types = input_types or (stated and stated.inputs) or "image"
-            batch = read_typed(source, ImageOptions(**preparation), types)
-        terminal.show_notes(source)
-        shapes = " and ".join(str(tuple(found.tensor.shape)) for found in find_tensors(batch))
-        with models.running(f"Auditing {factory} on inputs of shape {shapes}"):
-            report = torchlie.audit(
-                model,
-                batch,
-                stated,
-                layers=list(layers) or None,
-                angles=angles,
-                forward=call,
-                input_types=input_types,
-                output_types=output_types,
-                perturb_weights=perturb_weights,
-                batch_size=batch_size,
-                orbits=orbits,
-            )
-    _hand_over(report, as_json, all_rows, outputs)
-    return _judge(report, str(stated.group)) if require else DONE
-
-
-def _takes_pictures(stated: Any, input_types: Any) -> bool:
-    from torchlie.symmetry.groups.axes import AlongAxes
-    from torchlie.symmetry.statement import read_statement
-    from torchlie.symmetry.types import IMAGE
-
-    group, types, _ = read_statement(stated, input_types)
-    on_images = group is None or group.grid_rank == 2 or isinstance(group, AlongAxes)
-    return types in (None, IMAGE) and on_images
-
-
-def _check_normalisation(preparation: dict[str, Any]) -> None:
-    preset = preparation["normalize"]
-    if preset in ("imagenet", "standard") and (preparation["mean"] or preparation["std"]):
-        raise BadInput(f"--normalize {preset} sets the mean and std: drop it, or --mean and --std.")
-    if any(value <= 0 for value in preparation["std"]):
-        raise BadInput("Expected --std to be positive.")
-
-
-def _expected_symmetry(
-    require: str | None, group: str | None, step: int | None, angles: Any
-) -> Any:
-    """A group by its name, or a `Symmetry` or a group by its place, as MODULE:NAME."""
-    from torchlie.cli import models
-    from torchlie.symmetry.statement import Symmetry, read_statement
-
-    given = [name for name in (require, group) if name is not None]
-    found = [models.find(name) if ":" in name else name for name in given]
-    try:
-        stated = [read_statement(one, step=step, angles=angles) for one in found or [None]]
-    except ValueError as error:
-        raise BadInput(str(error)) from error
-    if len({str(one[0]) for one in stated}) > 1:
-        raise BadInput(f"--require {require} and --group {group} differ: pass one of them.")
-    return Symmetry(*stated[0]) if given else None
-
-
-def _model(
-    factory: str, seed: int, weights: Path | None, prefix: str | None, device: str | None
-) -> Any:
-    import random
-
-    import numpy as np
-    import torch
-
-    from torchlie.cli import models
-    from torchlie.cli.weights import load_weights
-
-    for set_seed in (random.seed, np.random.seed, torch.manual_seed):
-        set_seed(seed)
-    model = models.build(factory)
-    if not isinstance(model, torch.nn.Module):
-        if weights is not None or device is not None:
-            raise BadInput(f"--weights and --device need a module, but {factory} is a function.")
-        return model
-    if weights is not None:
-        source = Source(weights)
-        with models.running(f"Loading {weights}"):
-            load_weights(model, source, prefix)
-        terminal.show_notes(source)
-    if device is not None:
-        with models.running(f"Moving the model to {device}"):
-            model.to(device)
-    return model
-
-
-def _hand_over(
-    report: "AuditReport", as_json: bool, all_rows: bool, outputs: tuple[Path, ...]
-) -> None:
-    from torchlie.cli.display import show_report
-
+        stated = stated_symmetry(require, group, step, options["angles"])
+        report = run_audit(stated, **options)
     # Files first, since a pipe may close early, but one that fails must not cost the result.
     try:
         for path in outputs:
@@ -283,13 +158,12 @@ def _hand_over(
             terminal.print_json(report.to_dict())
         else:
             show_report(report, all_rows)
-
-
-def _judge(report: "AuditReport", group: str) -> int:
+    if not require:
+        return DONE
     try:
-        failure = report.why_not(group)
+        failure = report.why_not(stated)
     except ValueError as error:
-        raise BadInput(f"--angles does not cover --require {group}. {error}") from error
+        raise BadInput(f"--angles does not cover --require {stated.group}. {error}") from error
     verdict = f"not met. {failure}" if failure else "met."
-    click.echo(terminal.plain(f"Requirement {group} {verdict}"), err=True)
+    click.echo(terminal.plain(f"Requirement {stated.group} {verdict}"), err=True)
     return NOT_MET if failure else DONE

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -90,15 +90,8 @@ def _separator(_context: Any, _option: Any, value: str | None) -> str | None:
 def detect(
     files: tuple[Path, ...],
     group: tuple[str, ...],
-    labels: tuple[str, ...],
     period: tuple[float, ...],
-    objects: str | None,
     keys: tuple[str, ...],
-    columns: tuple[str, ...],
-    drop: tuple[str, ...],
-    separator: str | None,
-    decimal: str | None,
-    header: bool | None,
     out: Path | None,
     as_json: bool,
     outputs: tuple[Path, ...],
@@ -120,19 +113,19 @@ def detect(
     from torchlie.cli.readers.points import Cloud, read_clouds
 
     check_outputs(outputs, (".json", *PICTURES), files)
-    mark = _DECIMALS.get(decimal or "")
-    table = TableOptions(separator, mark, header, columns, drop, labels, objects)
+    search["decimal"] = _DECIMALS.get(search["decimal"])
+    table = TableOptions(**{one.name: search.pop(one.name) for one in fields(TableOptions)})
     search["group"] = group[0] if len(group) == 1 else list(group) or "auto"
     search["period"] = period[0] if len(period) == 1 else period or None
     search["period_range"] = search["period_range"] or None
     stated = {
         "--period": period,
         "--period-range": search["period_range"],
-        "--objects": objects,
+        "--objects": table.objects,
         "--independent": search["independent"],
         "--harmonics": search["harmonics"] == "all",
     }
-    if not labels and (flag := next((flag for flag, given in stated.items() if given), None)):
+    if not table.labels and (flag := next((flag for flag, given in stated.items() if given), None)):
         raise BadInput(f"{flag} goes with labels: name them with --labels.")
     clouds: list[Cloud] = []
     for path in files:

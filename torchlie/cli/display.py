@@ -20,7 +20,7 @@ _VERDICT_STYLES = {"orbit": "green", "approximate": "yellow", "none": "red"}
 _UNLIMITED = 10_000
 # What gives way first in a narrow terminal.
 _DISPENSABLE = (
-    *("orbit", "frequencies", "type", "floor", "15°", "180°", "orbit fit", "hausdorff"),
+    *("frequencies", "type", "floor", "15°", "180°", "orbit fit", "hausdorff"),
     *("by 3", "border", "by 16", "by 8", "by 4"),
 )
 

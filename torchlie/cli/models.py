@@ -15,7 +15,8 @@ from typing import Any
 
 from torch import nn
 
-from torchlie.cli.readers.source import BadInput, listed
+from torchlie._text import listed
+from torchlie.cli.readers.source import BadInput
 from torchlie.models.geometric import input_type
 
 _PACKAGE = Path(__file__).parents[1]

@@ -5,7 +5,8 @@ from collections.abc import Iterable
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
-from torchlie.cli.readers.source import Source, counted, listed, quoted
+from torchlie._text import counted, listed
+from torchlie.cli.readers.source import Source, quoted
 from torchlie.cli.readers.tensors import read_state
 
 # e2cnn keeps these in evaluation mode only, and works them out from its weights.

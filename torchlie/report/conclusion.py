@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from itertools import pairwise
 
+from torchlie._text import listed
 from torchlie.report import shifts
 from torchlie.report.findings import (
     BROKEN,
@@ -18,7 +19,7 @@ from torchlie.report.findings import (
     label,
 )
 from torchlie.report.queries import Reading, added, holds, nearly_worst
-from torchlie.report.wording import capital, first_few, output_name, some
+from torchlie.report.wording import capital, output_name, some
 from torchlie.symmetry.groups.planar import QUARTER_TURNS, rotations
 
 # The places that are named for one cause. Names in large models are long.
@@ -80,7 +81,7 @@ def _breaks(reading: Reading, first: LayerReport) -> Iterator[str]:
             size = f"adds {added(fault):.2g} to the error" if added(fault) else "adds no error"
         size += f", in {len(repeats) + 1} calls" if repeats else ""
         parts = [f"At fault: {fault.location} ({size}).", fault.cause, fault.remedy]
-        if places := first_few([place(calls[0]) for calls in others], NAMED_PLACES - 1):
+        if places := listed((place(calls[0]) for calls in others), NAMED_PLACES - 1):
             also = "Also at fault:" if fault.kind == "unknown" else "The same kind of fault is at"
             parts.append(f"{also} {places}.")
         yield " ".join(filter(None, parts))

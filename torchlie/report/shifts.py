@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 
+from torchlie._text import counted
 from torchlie.report.findings import (
     BORDER,
     BROKEN,
@@ -13,7 +14,7 @@ from torchlie.report.findings import (
     LayerReport,
 )
 from torchlie.report.queries import Reading
-from torchlie.report.wording import counted, output_name, some
+from torchlie.report.wording import output_name, some
 from torchlie.symmetry.groups.shifts import by_shift
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 
+from torchlie._text import counted, listed
 from torchlie.report.findings import LayerReport
 from torchlie.report.queries import Reading
 from torchlie.symmetry.groups.planar import rotations
@@ -15,20 +16,9 @@ STATES = {
 }
 
 
-def first_few(phrases: list[str], most: int) -> str:
-    """Up to `most` of them, and a count of the others."""
-    first = ", ".join(phrases[:most])
-    return f"{first} and {len(phrases) - most} more" if len(phrases) > most else first
-
-
 def some(names: Iterable[str], most: int = 5) -> str:
     """The first few names, as code."""
-    return first_few([f"`{name}`" for name in names], most)
-
-
-def counted(count: int, noun: str) -> str:
-    """Such as "1 input" or "8 inputs"."""
-    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
+    return listed((f"`{name}`" for name in names), most)
 
 
 def capital(text: str) -> str:

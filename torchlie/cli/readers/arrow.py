@@ -2,18 +2,18 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from fnmatch import fnmatchcase
 from typing import Any
 
 import numpy as np
 
 from torchlie._extras import require
+from torchlie._text import counted, listed
 from torchlie.cli.readers import source as limits
 from torchlie.cli.readers.columns import Columns, TableOptions
 from torchlie.cli.readers.formats import PARQUET
-from torchlie.cli.readers.source import Source, counted, listed, quoted
-from torchlie.cli.readers.summaries import summary_rows
+from torchlie.cli.readers.source import Source, quoted
+from torchlie.cli.readers.summaries import NAME, summary_rows
 
 pa = require("pyarrow", "arrow")
 
@@ -27,74 +27,67 @@ def read_columns(
     with source.reading(kind):
         schema = _schema(source, kind)
         index = (schema.pandas_metadata or {}).get("index_columns", ())
-    columns = Columns(source, len(schema), schema.names)
-    labels = columns.known(options)
-    kinds = [_kind(field.type) for field in schema]
-    lists = [c for c, found in enumerate(kinds) if found == "lists" and c not in labels]
-    chosen = _lists_meant(columns, lists, options, keys)
-    if not chosen:
-        asked = columns.asked_for(options)
-        reasons = {c: kinds[c] for c in asked if kinds[c] != "numbers"}
-        if options.columns and reasons:
-            place = columns.title(min(reasons))
-            raise source.error(f"expected numbers, got {schema[min(reasons)].type}.", place)
-        if not options.columns:
-            for column in asked:
-                if (name := schema.names[column]) in index or name.startswith("__index_level_"):
-                    reasons[column] = "pandas' index"
-            named = set(columns.named_as_labels()) & set(asked)
-            reasons |= {c: "named as a label" for c in named if pa.types.is_integer(schema[c].type)}
-        columns.note("left out", reasons)
-        if not (chosen := [column for column in asked if column not in reasons]):
-            raise source.error(
-                f"found no column of numbers, nor of lists of them: {_all(columns)}."
-            )
-    elif others := [c for c in range(len(schema)) if c not in (*chosen, *labels)]:
-        rest = listed(map(columns.title, others))
-        source.note(f"read {listed(map(columns.title, chosen))}, and left out {rest}.")
-
+    columns, kinds = (
+        Columns(source, options, len(schema), schema.names),
+        [*map(_kind, schema.types)],
+    )
+    lists = _lists_meant(columns, [c for c, found in enumerate(kinds) if found == "lists"], keys)
+    unfit = {c: kinds[c] for c in columns.asked if kinds[c] != "numbers"}
+    if options.columns and unfit and not lists:
+        place = columns.title(min(unfit))
+        raise source.error(f"expected numbers, got {schema[min(unfit)].type}.", place)
+    for column, name in enumerate(schema.names):
+        if not options.columns and (name in index or name.startswith("__index_level_")):
+            unfit[column] = "pandas' index"
+    # Where a row would be called "mean".
+    captions = [c for c in unfit if kinds[c] == "text" and (c == 0 or unfit[c] != "text")]
+    numbers = [column for column in columns.asked if column not in unfit]
+    if not (lists or numbers):
+        raise source.error(f"found no column of numbers, nor of lists of them: {_all(columns)}.")
     with source.reading(kind):
-        wanted = [*chosen, *labels]
-        read = zip(_read(source, kind, schema, wanted), map(columns.title, wanted), strict=True)
-        values = [_as_array(source, column, title) for column, title in read]
-    values, known = values[: len(chosen)], values[len(chosen) :]
-    if kinds[chosen[0]] == "lists":
-        names = [schema.names[column] for column in chosen]
-        keys = names if len(set(names)) == len(names) else list(map(columns.title, chosen))
-        return dict(zip(keys, values, strict=True)), known
-    points = np.stack(values, 1)
-    if np.isfinite(points).all():
-        if not known and (rows := summary_rows(points.astype(float, copy=False), {})):
-            source.note(f"skipped the last {counted(len(rows), 'row')}: a summary of the others.")
-            points = points[: rows[0]]
-        if not options.columns:
-            points = points[:, columns.coordinates(points, chosen)]
-    return {"": points}, known
+        read = _read(source, kind, schema, [*(lists or numbers + captions), *columns.known])
+
+        def array(column: int) -> np.ndarray:
+            return _as_array(source, read[column], columns.title(column))
+
+        known = list(map(array, columns.known))
+        if lists:
+            if others := columns.titles(c for c in range(len(schema)) if c not in read):
+                source.note(f"read {columns.titles(lists)}, and left out {others}.")
+            names = [schema.names[column] for column in lists]
+            keys = names if len(set(names)) == len(names) else list(map(columns.title, lists))
+            return dict(zip(keys, map(array, lists), strict=True)), known
+        unfit |= {c: "empty" for c in numbers if 0 < len(read[c]) == read[c].null_count}
+        chosen = columns.choose(unfit, lambda c: (read[c].drop_null().to_numpy() % 1).any())
+        if not chosen:
+            raise source.error("no column is left for coordinates. Name them with --columns.")
+        points = np.stack(list(map(array, chosen)), 1)
+        cells = (pair for column in captions for pair in enumerate(read[column].to_pylist()))
+        named = {row: cell for row, cell in cells if NAME.fullmatch(cell or "")}
+    if rows := summary_rows(points, named, unnamed=not known):
+        which = f"{counted(len(rows), 'row')}, from row {rows[0] + 1}"
+        source.note(f"skipped {which}: a summary of the other rows.")
+        points, *known = (np.delete(values, rows, 0) for values in (points, *known))
+    return {"": points[:, columns.coordinates(points, chosen)]}, known
 
 
 def _all(columns: Columns) -> str:
-    return f"it has {listed(map(quoted, columns.names or ())) or 'no columns'}"
+    return f"it has {listed(map(quoted, columns.names)) or 'no columns'}"
 
 
-def _lists_meant(
-    columns: Columns, lists: list[int], options: TableOptions, keys: Sequence[str]
-) -> list[int]:
+def _lists_meant(columns: Columns, lists: list[int], keys: Sequence[str]) -> list[int]:
     """Those named with --key or --columns, or else the only one that is not dropped."""
-    names, chosen = columns.names or (), []
+    lists, chosen = [column for column in lists if column not in columns.known], []
     for key in keys:
-        exact = [column for column in lists if names[column] == key]
-        if not (matches := exact or [c for c in lists if fnmatchcase(names[c], key)]):
+        exact = [column for column in lists if columns.names[column] == key]
+        if not (matches := exact or [c for c in lists if fnmatchcase(columns.names[c], key)]):
             raise columns.source.error(f"no column of lists {quoted(key)}: {_all(columns)}.")
         chosen += matches
-    if chosen or not lists:
-        return list(dict.fromkeys(chosen))
-    asked = columns.asked_for(replace(options, labels=(), objects=None))
-    if options.columns and not set(asked) <= set(lists):
-        return []
-    meant = [column for column in lists if column in asked]
-    if len(meant) > 1 and not options.columns:
-        titles = listed(map(columns.title, meant))
-        raise columns.source.error(f"it holds lists in {titles}. Choose with --key.")
+    meant = list(dict.fromkeys(chosen)) or [column for column in lists if column in columns.asked]
+    if columns.options.columns and not chosen:
+        return meant if len(meant) == len(columns.asked) else []
+    if len(meant) > 1 and not chosen:
+        raise columns.source.error(f"it holds lists in {columns.titles(meant)}. Choose with --key.")
     return meant
 
 
@@ -103,8 +96,9 @@ def _kind(kind: Any) -> str:
         return _kind(kind.storage_type)
     if type(kind).__name__ in _LISTS:
         return "lists" if _kind(kind.value_type) in ("numbers", "lists") else "not numbers"
-    tests = (pa.types.is_floating, pa.types.is_integer, pa.types.is_decimal)
-    return "numbers" if any(test(kind) for test in tests) else "not numbers"
+    if pa.types.is_floating(kind) or pa.types.is_integer(kind) or pa.types.is_decimal(kind):
+        return "numbers"
+    return "text" if str(kind) in ("string", "large_string", "string_view") else "not numbers"
 
 
 def _schema(source: Source, kind: str) -> Any:
@@ -121,7 +115,7 @@ def _open(file: Any, **options: Any) -> Any:
     return opener(file, options=pa.ipc.IpcReadOptions(**options))
 
 
-def _read(source: Source, kind: str, schema: Any, wanted: list[int]) -> list[Any]:
+def _read(source: Source, kind: str, schema: Any, wanted: list[int]) -> dict[int, Any]:
     """Only these columns. Parquet says their size beforehand, and Arrow with each batch."""
     if kind == PARQUET:
         file = require("pyarrow.parquet", "arrow").ParquetFile(source.path)
@@ -136,10 +130,10 @@ def _read(source: Source, kind: str, schema: Any, wanted: list[int]) -> list[Any
         source.check_bytes(size, limits.MAX_ARRAY_BYTES, "its content")
         table = file.read(list(dict.fromkeys(names)))  # all the columns that have these names
         places = zip(names, wanted, strict=True)
-        return [
-            table.column(table.schema.get_all_field_indices(name)[schema.names[:c].count(name)])
+        return {
+            c: table.column(table.schema.get_all_field_indices(name)[schema.names[:c].count(name)])
             for name, c in places
-        ]
+        }
     included, batches, size = sorted(set(wanted)), [], 0
     reader = _open(pa.memory_map(str(source.path)), included_fields=included)
     numbered = getattr(reader, "num_record_batches", None)
@@ -147,8 +141,7 @@ def _read(source: Source, kind: str, schema: Any, wanted: list[int]) -> list[Any
         batch.validate(full=True)
         source.check_bytes(size := size + batch.nbytes, limits.MAX_ARRAY_BYTES, "its content")
         batches.append(batch)
-    table = pa.Table.from_batches(batches, reader.schema)
-    return [table.column(included.index(column)) for column in wanted]
+    return dict(zip(included, pa.Table.from_batches(batches, reader.schema).columns, strict=True))
 
 
 def _as_array(source: Source, column: Any, title: str) -> np.ndarray:

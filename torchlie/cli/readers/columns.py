@@ -1,12 +1,13 @@
 """Which columns are coordinates, and which only count or label the points."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from torchlie.cli.readers.source import Source, listed, quoted
+from torchlie._text import listed
+from torchlie.cli.readers.source import Source, quoted
 
 _LABEL_NAME = re.compile(
     r"(.*[_ ])?(id|idx|index|label|class)|#|no|nr|row|unnamed: \d+|target|cluster|category|split"
@@ -39,38 +40,40 @@ class TableOptions:
         return (*self.labels, self.objects) if self.objects else self.labels
 
 
-@dataclass(frozen=True)
 class Columns:
-    """A table's columns, numbered from 1 wherever a user sees them."""
+    """A table's columns, numbered from 1 wherever a user sees them.
 
-    source: Source
-    count: int
-    names: Sequence[str] | None = None
+    Attributes:
+        known: Those of --labels, and then the one of --objects.
+        asked: Those of --columns, or else all, less those of --drop and the known ones.
+    """
+
+    def __init__(
+        self, source: Source, options: TableOptions, count: int, names: Sequence[str] | None = None
+    ) -> None:
+        self.source, self.options, self.count, self.names = source, options, count, names or []
+        for word in options.known:
+            several = len(found := self._find(word)) > 1
+            if several and (word == options.objects or not isinstance(found, range)):
+                titles = self.titles(found)
+                raise source.error(f"{quoted(word)} may be {titles}. Give one by its number.")
+        self.known = self.find(options.labels) + self.find(options.known[len(options.labels) :])
+        dropped = {*self.find(options.drop), *self.known}
+        self.asked = [c for c in self.find(options.columns) or range(count) if c not in dropped]
 
     def title(self, column: int) -> str:
         name = self.names[column] if self.names else ""
         return f"column {column + 1}" + (f" ({quoted(name)})" if name else "")
 
-    def asked_for(self, options: TableOptions) -> list[int]:
-        """Those of --columns, or else all, less those of --drop, --labels and --objects."""
-        dropped = set(self.find((*options.drop, *options.known)))
-        return [c for c in self.find(options.columns) or range(self.count) if c not in dropped]
-
-    def known(self, options: TableOptions) -> list[int]:
-        """Those of --labels, and then the one of --objects."""
-        for word in options.known:
-            several = len(found := self._find(word)) > 1
-            if several and (word == options.objects or not isinstance(found, range)):
-                titles = listed(map(self.title, found))
-                raise self.source.error(f"{quoted(word)} may be {titles}. Give one by its number.")
-        return self.find(options.labels) + self.find(options.known[len(options.labels) :])
+    def titles(self, columns: Iterable[int]) -> str:
+        return listed(map(self.title, columns))
 
     def find(self, words: Sequence[str]) -> list[int]:
         return list(dict.fromkeys(column for word in words for column in self._find(word)))
 
     def _find(self, word: str) -> Sequence[int]:
         """The columns meant by a name, a number or a range such as "2-5"."""
-        names = self.names or []
+        names = self.names
         bare = word.casefold().lstrip("#%/ ")  # a header loses what looks like a comment marker
         for same in (word.__eq__, lambda name: name.casefold() in (word.casefold(), bare or word)):
             found = [column for column, name in enumerate(names) if same(name)]
@@ -83,23 +86,33 @@ class Columns:
         named = f", named {listed(map(quoted, names))}" if names else ""
         raise self.source.error(f"no column {quoted(word)}: there are 1 to {self.count}{named}.")
 
-    def note(self, verb: str, reasons: dict[int, str], advice: str = "") -> None:
+    def _note(self, verb: str, reasons: dict[int, str], advice: str = "") -> None:
         """One note for all the columns that share a reason."""
         for reason in dict.fromkeys(reasons[column] for column in sorted(reasons)):
-            titles = (self.title(column) for column in sorted(reasons) if reasons[column] == reason)
-            self.source.note(f"{verb} {listed(titles)}: {reason}.{advice}")
+            titles = self.titles(column for column in sorted(reasons) if reasons[column] == reason)
+            self.source.note(f"{verb} {titles}: {reason}.{advice}")
 
-    def named_as_labels(self) -> list[int]:
-        names = enumerate(self.names or [])
-        found = [column for column, name in names if _LABEL_NAME.fullmatch(name.casefold())]
-        return found if len(found) < self.count - 1 else []
+    def choose(self, unfit: dict[int, str], has_fractions: Callable[[int], bool]) -> list[int]:
+        """Those to read. `unfit` has the reasons against some, which --columns overrules."""
+        if self.options.columns:
+            return self.asked
+        named = [c for c, name in enumerate(self.names) if _LABEL_NAME.fullmatch(name.casefold())]
+        # A name alone is not enough, since a title of the right length passes for a header.
+        reasons = {
+            column: unfit.get(column, "named as a label")
+            for column in self.asked
+            if column in unfit
+            or (column in named and len(named) < self.count - 1 and not has_fractions(column))
+        }
+        self._note("left out", reasons)
+        return [column for column in self.asked if column not in reasons]
 
     def coordinates(self, values: np.ndarray, columns: list[int], labels: bool = True) -> list[int]:
         """The places in `values` of those `columns` to keep. The doubtful ones get a note.
 
         `labels` is whether whole numbers among fractions are left out, or only remarked on.
         """
-        if len(values) < FEWEST_POINTS:
+        if self.options.columns or len(values) < FEWEST_POINTS or not np.isfinite(values).all():
             return list(range(len(columns)))
         varies = values.min(0) < values.max(0)
         whole = np.array([np.array_equal(column, column.round()) for column in values.T])
@@ -130,8 +143,8 @@ class Columns:
                 doubtful[column] = "named as a label, a time or an angle"
             elif whole[place] and column == 0 and _all_differ(series):
                 doubtful[column] = "whole numbers that all differ, like an index"
-        self.note("left out", left_out)
-        self.note("kept", doubtful, " If it is no coordinate, pass --drop.")
+        self._note("left out", left_out)
+        self._note("kept", doubtful, " If it is no coordinate, pass --drop.")
         return [place for place, column in enumerate(columns) if column not in left_out]
 
 

@@ -10,9 +10,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from torchlie.cli.readers import arrays, pictures
+from torchlie._text import counted
+from torchlie.cli.readers import pictures
+from torchlie.cli.readers.arrays import ArrayFile
 from torchlie.cli.readers.formats import array_format
-from torchlie.cli.readers.source import BadInput, Source, counted
+from torchlie.cli.readers.source import BadInput, Source
 
 Size = tuple[int, int]
 
@@ -43,10 +45,9 @@ def read_images(source: Source, options: ImageOptions, expected: int | None = No
         if not source.path.is_dir():
             source.start(1)
         found = pictures.find_pictures(source, options.count)
-        size = options.size or _common_size(source, [picture.size for picture in found])
-        given = 1 if all(picture.grey for picture in found) else 3
-        count = len(found)
-        singles: Iterable[np.ndarray] = (pictures.decode(picture, done) for picture in found)
+        size = options.size or _common_size(source, [(h, w) for h, w, _ in found.values()])
+        count, given = len(found), max(shape[2] for shape in found.values())
+        singles: Iterable[np.ndarray] = (pictures.decode(path, done) for path in found)
     else:
         values = _read_array(source, options)
         if values.ndim == 3 and values.shape[-1] == 2:
@@ -97,18 +98,16 @@ def _read_array(source: Source, options: ImageOptions) -> np.ndarray:
     kind = array_format(source)
     if kind is None:
         raise source.error("expected a folder of images, or .npy, .npz, .pt or .safetensors.")
-    keys = [] if options.key is None else [options.key]
-    entry, *others = arrays.choose(source, arrays.entries(source, kind), keys, (3, 4), _WANTED)
+    file = ArrayFile(source, kind, _WANTED)
+    entry, *others = file.choose([] if options.key is None else [options.key], (3, 4))
     if others:
         raise source.error(f"--key matches {len(others) + 1} arrays; expected one.")
-    values = arrays.load(source, kind, entry, _WANTED)
-    rows = pictures.spread(len(values), options.count)
-    if len(rows) < len(values):
-        source.note(f"took {len(rows)} of {len(values):,} images, evenly spread; see --count.")
+    values = file.load(entry)
+    rows = source.sample(len(values), options.count, "images")
     for row in rows:
         if not np.isfinite(values[row]).all():
             raise source.error("expected finite values, got NaN or infinity.", f"image {row}")
-    return values[rows].astype(values.dtype.newbyteorder("="))
+    return values[rows]
 
 
 def _channels_last(source: Source, values: np.ndarray, channels: int | None) -> np.ndarray:

@@ -51,7 +51,7 @@ class Notation:
 
 
 # What a column holds.
-NUMBERS, WORDS, EMPTY = "numbers", "words", "empty"
+NUMBERS, WORDS, EMPTY = "numbers", "text", "empty"
 POINT, COMMA = Notation("."), Notation(",")
 
 

@@ -5,37 +5,22 @@ import warnings
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
 
+from torchlie._text import counted, listed
 from torchlie.cli.readers import source as limits
-from torchlie.cli.readers.source import BadInput, Source, counted, listed
+from torchlie.cli.readers.source import BadInput, Source, spread
 
 # Not all that Pillow knows: it would hand PostScript to another program.
 _FORMATS = ("PNG", "JPEG", "TIFF", "BMP", "GIF", "WEBP", "PPM")
 SUFFIXES = {suffix for suffix, kind in Image.registered_extensions().items() if kind in _FORMATS}
-_GREY_MODES = ("1", "L", "LA", "La", "I", "F", "I;16", "I;16L", "I;16B", "I;16N")
 
 
-@dataclass(frozen=True)
-class Picture:
-    """A file that decodes, with its size as it is meant to be seen."""
-
-    path: Path
-    size: tuple[int, int]  # height, width
-    grey: bool
-
-
-def spread(total: int, count: int) -> list[int]:
-    """At most `count` places, evenly apart, since data sets are often sorted by class."""
-    return [place * total // min(count, total) for place in range(min(count, total))]
-
-
-def find_pictures(source: Source, count: int) -> list[Picture]:
-    """Up to `count` images from a folder and its subfolders, in order of name."""
+def find_pictures(source: Source, count: int) -> dict[Path, tuple[int, ...]]:
+    """The shapes of up to `count` images from a folder and its subfolders, in order of name."""
     files = list(_visible_files(source.path)) if source.path.is_dir() else [source.path]
     candidates = [path for path in files if path.suffix.lower() in SUFFIXES]
 
@@ -44,13 +29,14 @@ def find_pictures(source: Source, count: int) -> list[Picture]:
 
     if strays := [name(path) for path in files if path.suffix.lower() not in SUFFIXES]:
         source.note(f"passed over {counted(len(strays), 'other file')}: {listed(strays)}.")
-    found: dict[int, Picture] = {}
+    found: dict[int, tuple[int, ...]] = {}
     failures = defaultdict(list)
     for place in dict.fromkeys([*spread(len(candidates), count), *range(len(candidates))]):
         if len(found) == count:
             break
         try:
-            found[place] = _inspect(candidates[place])
+            # Only decoding shows a file to be whole. Large photographs are not kept meanwhile.
+            found[place] = decode(candidates[place], Counter()).shape
         except BadInput:
             raise
         except Exception as error:  # Pillow's decoders raise all kinds.
@@ -65,13 +51,14 @@ def find_pictures(source: Source, count: int) -> list[Picture]:
         source.note(f"skipped {problem}.")
     if len(found) == count < len(candidates):
         source.note(f"took {count} of {len(candidates):,} images, evenly spread; see --count.")
-    return [found[place] for place in sorted(found)]
+    return {candidates[place]: found[place] for place in sorted(found)}
 
 
-def decode(picture: Picture, done: Counter[str]) -> np.ndarray:
+def decode(path: Path, done: Counter[str]) -> np.ndarray:
     """Its pixels, upright and opaque: uint8, uint16 or float32. `done` counts what that took."""
-    with _opened(picture.path) as image:
-        done["turned upright as EXIF says"] += _orientation(image) in range(2, 9)
+    with _opened(path) as image:
+        orientation = image.getexif().get(ExifTags.Base.Orientation, 1)
+        done["turned upright as EXIF says"] += orientation in range(2, 9)
         done["cut to the first frame"] += getattr(image, "is_animated", False)
         upright = ImageOps.exif_transpose(image)
     if upright.mode == "F":
@@ -81,11 +68,14 @@ def decode(picture: Picture, done: Counter[str]) -> np.ndarray:
         values = np.asarray(upright)[..., None]
         fits = values.min() >= 0 and values.max() < 2**16
         return values.astype(np.uint16 if fits else np.float32)
+    grey = upright.mode in ("1", "L", "LA", "La")
+    if upright.mode == "P":
+        grey = not np.ptp(np.asarray(upright.convert("RGBA"))[..., :3], axis=2).any()
     if upright.has_transparency_data:
         done["laid on black, for transparency"] += 1
         black = Image.new("RGBA", upright.size, "black")
         upright = Image.alpha_composite(black, upright.convert("RGBA"))
-    return np.atleast_3d(np.asarray(upright.convert("L" if picture.grey else "RGB")))
+    return np.atleast_3d(np.asarray(upright.convert("L" if grey else "RGB")))
 
 
 def _visible_files(folder: Path) -> Iterator[Path]:
@@ -108,18 +98,3 @@ def _opened(path: Path) -> Iterator[Image.Image]:
             if image.width * image.height > limits.MAX_IMAGE_PIXELS:
                 raise too_large
             yield image
-
-
-def _orientation(image: Image.Image) -> int:
-    return image.getexif().get(ExifTags.Base.Orientation, 1)
-
-
-def _inspect(path: Path) -> Picture:
-    with _opened(path) as image:
-        # Only decoding shows a file to be whole. Large photographs are not kept meanwhile.
-        upright = ImageOps.exif_transpose(image)
-    grey = upright.mode in _GREY_MODES
-    if upright.mode == "P":
-        colours = np.asarray(upright.convert("RGBA"))[..., :3]
-        grey = bool((colours == colours[..., :1]).all())
-    return Picture(path, (upright.height, upright.width), grey)

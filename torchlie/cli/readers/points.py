@@ -8,10 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
-from torchlie.cli.readers import arrays
+from torchlie._text import listed
+from torchlie.cli.readers.arrays import ArrayFile
 from torchlie.cli.readers.columns import FEWEST_POINTS, Columns, TableOptions
 from torchlie.cli.readers.formats import ARROW, PARQUET, Entry, array_format
-from torchlie.cli.readers.source import Source, listed, quoted
+from torchlie.cli.readers.numerals import is_number
+from torchlie.cli.readers.source import Source, quoted
 from torchlie.cli.readers.table_body import read_table
 from torchlie.cli.readers.table_text import Text
 
@@ -34,8 +36,8 @@ class Cloud:
 def read_clouds(source: Source, options: TableOptions, keys: tuple[str, ...] = ()) -> list[Cloud]:
     """Labels and objects are columns, arrays in the same file, or files of their own."""
     kind, name = array_format(source), str(source.path)
-    label_file = _named_file(options.labels[0]) if len(options.labels) == 1 else None
-    object_file = _named_file(options.objects or "")
+    label_file = _named_file(options.labels[0], source) if len(options.labels) == 1 else None
+    object_file = _named_file(options.objects or "", source)
     options = replace(
         options,
         labels=() if label_file else options.labels,
@@ -51,7 +53,7 @@ def read_clouds(source: Source, options: TableOptions, keys: tuple[str, ...] = (
         columns, known = read_columns(source, kind, options, keys)
         found = {key: (values, known) for key, values in columns.items()}
     else:
-        found = _read_arrays(source, kind, options, keys)
+        found = _read_arrays(ArrayFile(source, kind, _WANTED), options, keys)
     clouds = []
     for key, (values, known) in found.items():
         if values.ndim not in (2, 3):
@@ -73,8 +75,8 @@ def read_clouds(source: Source, options: TableOptions, keys: tuple[str, ...] = (
     return clouds
 
 
-def _named_file(word: str) -> Source | None:
-    return Source(path) if (path := Path(word)).suffix and path.is_file() else None
+def _named_file(word: str, source: Source) -> Source | None:
+    return Source(path, source.notes) if (path := Path(word)).suffix and path.is_file() else None
 
 
 def _holds_compact_dates(labels: np.ndarray) -> bool:
@@ -87,51 +89,55 @@ def _holds_compact_dates(labels: np.ndarray) -> bool:
 
 
 def _read_arrays(
-    source: Source, kind: str, options: TableOptions, keys: tuple[str, ...]
+    file: ArrayFile, options: TableOptions, keys: tuple[str, ...]
 ) -> dict[str, tuple[np.ndarray, list[np.ndarray]]]:
-    found = arrays.entries(source, kind)
-    by_name, known = {entry.name: entry for entry in found}, options.known
-    named = {}
+    by_name, known, named = {entry.name: entry for entry in file.entries}, options.known, {}
     for word in (word for word in known if not re.fullmatch(r"\d+(-\d*)?", word)):
         if word not in by_name:
-            holds = listed(map(str, found))
-            raise source.error(f"no array or file {quoted(word)} of labels: it holds {holds}.")
-        named[word] = arrays.load(source, kind, by_name[word], "labels", text=True)
-    found = [entry for entry in found if entry.name not in named]
+            raise file.source.error(f"no array or file {quoted(word)} of labels: it holds {file}.")
+        named[word] = file.load(by_name[word], text=True)
+    file.entries = [entry for entry in file.entries if entry.name not in named]
     numbered = tuple(word for word in options.labels if word not in named)
     objects = None if options.objects in named else options.objects
     options = replace(options, labels=numbered, objects=objects)
-    if not keys and len(found) > 1 and all(map(_is_listed_cloud, found)):
+    if not keys and len(file.entries) > 1 and all(map(_is_listed_cloud, file.entries)):
         keys = ("*",)
-    chosen = arrays.choose(source, found, keys, (2, 3), _WANTED)
-    source.check_shape((sum(math.prod(entry.shape) for entry in chosen),))
-    read = {}
+    chosen, read = file.choose(keys, (2, 3)), {}
+    file.source.check_shape((sum(math.prod(entry.shape) for entry in chosen),))
     for entry in chosen:
-        values = arrays.load(source, kind, entry, _WANTED)
-        columns = Columns(source, values.shape[-1])
-        columns.known(options)  # refuses a range of objects
-        own: list[np.ndarray] = []
+        values, own = file.load(entry), list[np.ndarray]()
+        columns = Columns(file.source, options, values.shape[-1])
         for word in known:
-            if word in named:
-                own.append(named[word])
-            else:
-                own += [values[..., column] for column in columns.find([word])]
-        read[entry.name] = _coordinates(columns, values, options), own
+            own += (
+                [named[word]] if word in named else [values[..., c] for c in columns.find([word])]
+            )
+        kept, first = columns.asked, values if values.ndim == 2 else values[0]
+        if values.dtype != bool:  # in half precision, any large coordinate is a whole number
+            kept = [
+                kept[place] for place in columns.coordinates(first[:, kept], kept, labels=False)
+            ]
+        read[entry.name] = values if kept == [*range(columns.count)] else values[..., kept], own
     return read
 
 
 def _read_labels(source: Source, count: int) -> np.ndarray:
     """A file's one array, or its text with a label on each line, for `count` points."""
-    if (kind := array_format(source)) is None:
-        lines = list(Text.read(source).rows("\t"))
-        rows = [row.cells for row in lines if row.comment is None or len(lines) == count]
-        if len(set(map(len, rows))) != 1:
-            raise source.error("expected a label on each line, with tabs between its parts.")
-        return np.array(rows)
-    found = arrays.entries(source, kind)
-    if len(found) != 1:
-        raise source.error(f"expected one array of labels, got {listed(map(str, found))}.")
-    return arrays.load(source, kind, found[0], "labels", text=True)
+    if (kind := array_format(source)) is not None:
+        if len((file := ArrayFile(source, kind, "labels")).entries) != 1:
+            raise source.error(f"expected one array of labels, got {file}.")
+        return file.load(file.entries[0], text=True)
+    lines = list(Text.read(source).rows("\t"))
+    lines = [row for row in lines if row.comment is None or len(lines) == count]
+    first, *others = [row.cells for row in lines] or [[]]
+    if len(others) == count and first not in others and not any(map(is_number, first)):
+        source.note(f"took line {lines.pop(0).line} as a header.")
+    # Blanks part numbers, as numpy.savetxt writes directions, but not the words of a name.
+    parted = [" ".join(row.cells).split() for row in lines]
+    is_numeric = all(is_number(cell) for cells in parted for cell in cells)
+    rows = parted if is_numeric else [row.cells for row in lines]
+    if len(set(map(len, rows))) != 1:
+        raise source.error("expected a label on each line, with tabs between its parts.")
+    return np.array(rows)
 
 
 def _joined(source: Source, parts: list[np.ndarray]) -> np.ndarray | None:
@@ -168,13 +174,3 @@ def _checked(cloud: Cloud) -> Cloud:
 def _is_listed_cloud(entry: Entry) -> bool:
     """As torch.save leaves a list, and numpy.savez its unnamed arguments."""
     return len(entry.shape) == 2 and entry.name.removeprefix("arr_").isdigit()
-
-
-def _coordinates(columns: Columns, values: np.ndarray, options: TableOptions) -> np.ndarray:
-    kept = columns.asked_for(options)
-    if not options.columns and values.dtype != bool:
-        first = (values if values.ndim == 2 else values[0])[:, kept]
-        if np.isfinite(first).all():
-            # In half precision, any large coordinate is a whole number.
-            kept = [kept[place] for place in columns.coordinates(first, kept, labels=False)]
-    return values if kept == list(range(columns.count)) else values[..., kept]

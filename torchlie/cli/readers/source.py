@@ -1,7 +1,7 @@
 """A file that is being read: its errors, its notes, and the limits on its size."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -14,7 +14,6 @@ MAX_VALUES = 2**30
 MAX_WEIGHT_BYTES = 32 * GIB
 MAX_IMAGE_PIXELS = 80_000_000
 
-_LISTED = 5
 _QUOTED = 40
 
 
@@ -76,18 +75,18 @@ class Source:
                 f"shape {shape} has {count:,} values, over the limit of {MAX_VALUES:,}.", place
             )
 
+    def sample(self, total: int, count: int, noun: str) -> list[int]:
+        """The places of `spread`, with a note if they leave some out."""
+        if count < total:
+            self.note(f"took {count} of {total:,} {noun}, evenly spread; see --count.")
+        return spread(total, count)
+
+
+def spread(total: int, count: int) -> list[int]:
+    """At most `count` places, evenly apart, since data sets are often sorted by class."""
+    return [place * total // min(count, total) for place in range(min(count, total))]
+
 
 def quoted(text: str) -> str:
     """A piece of a user's file, short enough for a message."""
     return repr(text if len(text) <= _QUOTED else text[:_QUOTED] + "...")
-
-
-def listed(items: Iterable[str]) -> str:
-    """The first few, and how many more."""
-    names = list(items)
-    more = f" and {len(names) - _LISTED} more" if len(names) > _LISTED else ""
-    return ", ".join(names[:_LISTED]) + more
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"

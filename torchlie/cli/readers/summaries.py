@@ -37,10 +37,11 @@ def summary_rows(values: np.ndarray, named: Mapping[int, str], unnamed: bool = T
     vocabulary. With `unnamed`, the last rows are tried too.
     """
     # A column of whole numbers may be an index, which goes on counting.
-    fractional = np.flatnonzero((values[-_ROWS:] % 1).any(0))
+    fractional = np.flatnonzero((values[-_ROWS:] != values[-_ROWS:].round()).any(0))
     values = values[:, fractional[:_COLUMNS] if len(fractional) > 1 else slice(_COLUMNS)]
+    values = values.astype(float)
     rest = np.delete(values, list(named), 0)
-    if len(rest) < 3 or not np.ptp(rest, axis=0).any():
+    if len(rest) < 3 or not np.isfinite(rest).all() or not np.ptp(rest, axis=0).any():
         return []
     spread = np.subtract(*np.quantile(rest[:_ROWS], [0.75, 0.25], 0))
 

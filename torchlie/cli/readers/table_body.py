@@ -8,11 +8,20 @@ from itertools import compress
 
 import numpy as np
 
+from torchlie._text import counted
 from torchlie.cli.readers import summaries
 from torchlie.cli.readers.columns import Columns, TableOptions
-from torchlie.cli.readers.numerals import EMPTY, WORDS, is_missing, is_number, is_word
-from torchlie.cli.readers.source import BadInput, Source, counted, quoted
-from torchlie.cli.readers.table_layout import TableLayout, find_layout
+from torchlie.cli.readers.numerals import (
+    EMPTY,
+    NUMBERS,
+    WORDS,
+    is_missing,
+    is_number,
+    is_whole,
+    is_word,
+)
+from torchlie.cli.readers.source import BadInput, Source, quoted
+from torchlie.cli.readers.table_layout import find_layout
 from torchlie.cli.readers.table_text import Record, Text
 
 _TOTAL = re.compile(r"(grand )?totals?:?", re.I)
@@ -21,60 +30,41 @@ _SUMMARY = "a summary of the other rows"
 
 def read_table(source: Source, options: TableOptions) -> tuple[np.ndarray, list[np.ndarray]]:
     """The coordinates (N, n), and the columns of `options.known`. What is left out is noted."""
-    text = Text.read(source)
-    layout = find_layout(text, options)
-    columns = Columns(source, len(layout.kinds), layout.names)
-    if not (chosen := _choose(columns, layout, options)):
-        raise source.error("no column is left for coordinates. Name them with --columns.")
-    values, labels = _Body(text, layout, columns, chosen, options).read()
-    if not options.columns:
-        values = values[:, columns.coordinates(values, chosen)]
+    table = _Table(Text.read(source), options)
+    values, labels = table.read()
+    values = values[:, table.columns.coordinates(values, table.chosen)]
     return values, [np.array(column) for column in zip(*labels, strict=True)]
 
 
-def _choose(columns: Columns, layout: TableLayout, options: TableOptions) -> list[int]:
-    asked = columns.asked_for(options)
-    if options.columns:
-        return asked
+class _Table:
+    """The rows of data are read one by one, so that only their numbers are kept."""
 
-    def has_fractions(column: int) -> bool:
-        cells = (row.cells[column] for row in layout.sample if column < len(row.cells))
-        return any((layout.notation.read(cell) or 0) % 1 for cell in cells)
-
-    # A name alone is not enough, since a title of the right length passes for a header.
-    reasons = {c: "named as a label" for c in columns.named_as_labels() if not has_fractions(c)}
-    if layout.names and not layout.names[0] and all(layout.names[1:-1]):
-        reasons[0] = "an unnamed index"
-    for column, kind in enumerate(layout.kinds):
-        if kind in (WORDS, EMPTY):
-            reasons[column] = "text" if kind == WORDS else "empty"
-    columns.note("left out", {column: reasons[column] for column in asked if column in reasons})
-    return [column for column in asked if column not in reasons]
-
-
-class _Body:
-    """The rows of data, read one by one, so that only their numbers are kept."""
-
-    def __init__(
-        self,
-        text: Text,
-        layout: TableLayout,
-        columns: Columns,
-        kept: list[int],
-        options: TableOptions,
-    ) -> None:
-        self.text, self.layout, self.columns, self.chosen = text, layout, columns, kept
-        self.labels = columns.known(options)
+    def __init__(self, text: Text, options: TableOptions) -> None:
+        self.text, self.layout = text, (layout := find_layout(text, options))
+        self.columns = Columns(text.source, options, len(layout.kinds), layout.names)
+        unfit = {column: kind for column, kind in enumerate(layout.kinds) if kind != NUMBERS}
+        if layout.names and not layout.names[0] and all(layout.names[1:-1]):
+            unfit.setdefault(0, "an unnamed index")
+        self.chosen, self.labels = (
+            self.columns.choose(unfit, self._has_fractions),
+            self.columns.known,
+        )
+        if not self.chosen:
+            raise text.source.error("no column is left for coordinates. Name them with --columns.")
         self.objects = self.labels[-1] if options.objects else None
         filled = [column for column, kind in enumerate(layout.kinds) if kind != EMPTY]
-        self.fewest = max(*filled, *kept, *self.labels) + 1
-        self.others = sorted(set(filled) - set(kept))
+        self.fewest = max(*filled, *self.chosen, *self.labels) + 1
+        self.others = sorted(set(filled) - set(self.chosen))
         self.skipped: dict[str, list[int]] = defaultdict(list)  # lines, by the reason
+
+    def _has_fractions(self, column: int) -> bool:
+        cells = (cell for row in self.layout.sample for cell in row.under([column]))
+        return any((self.layout.notation.read(cell) or 0) % 1 for cell in cells)
 
     def read(self) -> tuple[np.ndarray, list[list[float | str]]]:
         values, lines, labels, named = array("d"), array("q"), [], {}
         footer: list[tuple[int, BadInput]] = []
-        last = None
+        last, whole = None, set()
         rows = (row.filling(self.columns.count) for row in self.text.rows(self.layout.separator))
         for row in filter(self._may_be_data, rows):
             try:
@@ -92,6 +82,8 @@ class _Body:
                 raise footer[0][1]
             if name := next(filter(summaries.NAME.fullmatch, row.under(self.others)), ""):
                 named[len(lines)] = name
+            if all(is_whole(row.cells[column]) for column in self.chosen):
+                whole.add(row.line)
             values.extend(numbers)
             lines.append(row.line)
             labels += [own] if own else []
@@ -103,6 +95,9 @@ class _Body:
         kept = self._without_summaries(points, lines, named)
         if kept[-1] and not footer and not self.text.ends_with_newline:
             self._check_last_cell(last)
+        if 0 < len(whole := whole - set(self.skipped[_SUMMARY])) < kept.sum():
+            which = f"{counted(len(whole), 'line')}, from line {min(whole)}"  # a mesh's faces, say
+            self.text.source.note(f"kept {which}: only whole numbers, unlike the other rows.")
         for reason, found in self.skipped.items():
             if found:
                 count = counted(len(found), "line")

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 from itertools import islice, pairwise
 
+from torchlie._text import counted
 from torchlie.cli.readers.columns import TableOptions
 from torchlie.cli.readers.numerals import (
     COMMA,
@@ -23,7 +24,7 @@ from torchlie.cli.readers.numerals import (
     is_whole,
     is_word,
 )
-from torchlie.cli.readers.source import BadInput, counted, quoted
+from torchlie.cli.readers.source import BadInput, quoted
 from torchlie.cli.readers.table_text import Record, Text, split
 
 # On a tie the earlier wins: a tab or a semicolon is never part of a number.

@@ -13,9 +13,10 @@ import torch
 from safetensors import safe_open
 from torch import Tensor
 
+from torchlie._text import listed
 from torchlie.cli.readers import source as limits
 from torchlie.cli.readers.formats import SAFETENSORS, TORCH, Entry, array_format
-from torchlie.cli.readers.source import BadInput, Source, listed
+from torchlie.cli.readers.source import BadInput, Source
 from torchlie.cli.readers.stand_ins import stand_ins
 
 # A container may hold itself, or the same container many times over.
