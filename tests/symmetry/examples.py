@@ -10,6 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import nn
 
+from tests.auditing.models import Function
 from torchlie import Symmetry
 from torchlie.symmetry import (
     Boxes,
@@ -31,15 +32,6 @@ class Example(NamedTuple):
     data: object
     exact: nn.Module
     slipped: nn.Module
-
-
-class Function(nn.Module):
-    def __init__(self, function):
-        super().__init__()
-        self.function = function
-
-    def forward(self, x):
-        return self.function(x)
 
 
 class Stack(nn.Sequential):

@@ -23,6 +23,8 @@ from torchlie.symmetry import (
     Vectors,
 )
 from torchlie.symmetry.domains import Setup
+from torchlie.symmetry.groups import read_element
+from torchlie.symmetry.groups.elements import Frame
 
 
 def acting(symmetry, data):
@@ -213,6 +215,25 @@ def test_matrices_follow_the_generators():
     assert worst_gap(Symmetry(group, "vectors", "invariant"), vandermonde, x) > 0.01
 
 
+def test_a_generator_may_be_a_reversed_view_of_numpy():
+    (mirror,) = MatrixGroup([torch.eye(2).numpy()[::-1]]).listed()
+    assert mirror.matrix.tolist() == [[0, 1], [1, 0]]
+
+
+def test_three_axes_under_shifts_say_how_they_were_read():
+    series = torch.randn(4, 16, 64)
+    assert "Shifts([-1])" in acting(Symmetry("shifts", "image"), series)[1].notes[0]
+    assert not acting(Symmetry(Shifts([-1]), "image"), series)[1].notes
+
+
+@pytest.mark.parametrize("name", ["D4", "O(2)", "E(2)", "E(3)", "octahedral", "permutations"])
+def test_drawn_elements_belong_to_their_group_and_are_read_back_from_their_keys(name):
+    group = Symmetry(name).group
+    drawn = [group.draw(Frame()) for _ in range(100)]
+    assert all(one in group and read_element(one.key) == one for one in drawn)
+    assert group.is_generated_by(drawn)
+
+
 class Transposed:
     def act(self, element, x):
         return x @ element.matrix
@@ -239,6 +260,8 @@ SPIN = [[0.0, -1], [1, 0]]
         (lambda: MatrixGroup([cycle(2), cycle(3)]), "one size"),
         (lambda: MatrixGroup([torch.zeros(2, 2)]), "invertible"),
         (lambda: MatrixGroup(cycle(3)), "square"),
+        (lambda: MatrixGroup([[[-1, 0], [5, 1]]], affine=True), r"the 1 of \(x, 1\)"),
+        (lambda: Vectors(axis=0), "other than the batch"),
         (lambda: Symmetry(MatrixGroup([cycle(2)]), None, Matrices([cycle(3)])), "representation"),
         (lambda: Symmetry(MatrixGroup([cycle(2)]), None, Matrices([cycle(2)] * 2)), "1 generators"),
         (lambda: Symmetry("Lorentz", None, Matrices(algebra=torch.randn(6, 2, 2))), "bracket"),

@@ -186,11 +186,8 @@ def _graph_types(
     irreps, types = _model_irreps(model, group), dict[str, Any]()
     first = batch.path or ""
     for path, tensor in batch.tensors().items():
-        key, (*stores, name), rows = (
-            key_of(path),
-            path[1:-1].split("]["),
-            batch.graphs.rows.get(path),
-        )
+        key, rows = key_of(path), batch.graphs.rows.get(path)
+        *stores, name = path[1:-1].split("][")
         # Each type of nodes has its "pos", and each side of a pair its "pos_s" or "pos_t".
         is_side = stem_of(path) == stem_of(first) and ("_" in key) == ("_" in key_of(first))
         is_side &= tensor.shape[1:] == batch.inputs.shape[1:]

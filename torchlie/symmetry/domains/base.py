@@ -28,22 +28,13 @@ class Inputs:
         frame: The grid of the leading input, which is at `path`.
         types: The type of each input that moves, by its path.
         unmoved: The paths of inputs that have no type and stay, though they look as if they move.
-        picked: The path of the leading input, if it was a guess among several of a loader's.
+        notes: What a user should know of the inputs before trusting a verdict, in sentences.
     """
 
     def __init__(
-        self,
-        batch: InputBatch,
-        group: TransformGroup,
-        frame: Frame,
-        types: Mapping[str, Type],
+        self, batch: InputBatch, group: TransformGroup, frame: Frame, types: Mapping[str, Type]
     ) -> None:
-        self.group, self.frame, self.path, self.picked = (
-            group,
-            frame,
-            batch.path or "",
-            batch.picked,
-        )
+        self.group, self.frame, self.path = group, frame, batch.path or ""
         self._placed: dict[Element, Element] = {}
         self._samples = tensors = batch.tensors()
         self.types = {
@@ -51,27 +42,20 @@ class Inputs:
             for path, kind in types.items()
             if not kind.is_invariant
         }
-        self.unmoved = [
-            path
-            for path, tensor in tensors.items()
-            if path not in (*types, self.path)
-            # Whole numbers are labels, masks or counts of cells.
-            if tensor.is_floating_point() and self._may_move(tensor) and tensor.frac().any()
-        ]
+        self.notes: list[str] = []
+        if batch.picked:
+            note = f"The model was given the batch's {batch.picked}, and nothing else of it."
+            self.notes.append(note)
+        untyped = {p: x for p, x in tensors.items() if p not in (*types, self.path)}
+        # Whole numbers are labels, masks or counts of cells.
+        floats = {p: x for p, x in untyped.items() if x.is_floating_point() and self._may_move(x)}
+        self.unmoved = [path for path, x in floats.items() if x.frac().any()]
+        if names := " and ".join(f"input{path}" for path in self.unmoved):
+            self.notes.append(f"The {names} did not move. If that should, give it a type.")
 
     def _may_move(self, tensor: Tensor) -> bool:
         """Whether its shape is that of something which the group moves."""
         return False
-
-    @property
-    def notes(self) -> list[str]:
-        """What a user should know of the inputs before trusting a verdict, in sentences."""
-        found = []
-        if self.picked:
-            found.append(f"The model was given the batch's {self.picked}, and nothing else of it.")
-        if names := " and ".join(f"input{path}" for path in self.unmoved):
-            found.append(f"The {names} did not move. If that should, give it a type.")
-        return found
 
     def place(self, element: Element) -> Element:
         """The element as types are given it."""

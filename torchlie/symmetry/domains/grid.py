@@ -38,6 +38,11 @@ class GridInputs(Inputs):
             _check_shape(shape, lead, len(axes), group)
         sizes = tuple(shape[axis] for axis in axes) if len(axes) < len(shape) else ()
         super().__init__(batch, group, Frame(axes, sizes, ndim), types)
+        if ndim > len(shape) and not path:
+            self.notes.append(
+                f"The input {shape} was read as images (B, H, W), and shifted along both axes. "
+                "For series (B, C, T), use Shifts([-1]); for images, Shifts([-2, -1])."
+            )
         for other, kind in self.types.items():
             self._check_beside(other, types[other], kind, tuple(tensors[other].shape))
 

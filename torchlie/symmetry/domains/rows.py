@@ -35,8 +35,7 @@ class RowInputs(Inputs):
 
     def __init__(self, batch: InputBatch, group: TransformGroup, types: Mapping[str, Type]) -> None:
         self.is_dense, self._mask = has_places(batch), _find_mask(batch, types)
-        super().__init__(batch, group, self._frame(batch), self._moving(types))
-        self.unmoved = [path for path in self.unmoved if path not in types]
+        super().__init__(batch, group, self._frame(batch), types)
         if Translation() in group and not self.holds_points:
             raise ValueError(
                 f'Expected an input of type "points" for {group}, which translates it.'
@@ -44,9 +43,6 @@ class RowInputs(Inputs):
 
     def _frame(self, batch: InputBatch) -> Frame:
         return Frame(unit=float(centred(batch.inputs, self.rows(batch))[1].mean()) or 1.0)
-
-    def _moving(self, types: Mapping[str, Type]) -> Mapping[str, Type]:
-        return types
 
     def _may_move(self, tensor: Tensor) -> bool:
         return tensor.shape[1:][-1:] == (self.group.dim,) != (1,)
@@ -117,6 +113,7 @@ class ShuffledInputs(RowInputs):
             _require_known_edges(batch)
         self._given = types
         super().__init__(batch, group, types)
+        self.types = {path: kind for path, kind in self.types.items() if not kind.is_trusted}
         rows = self.rows(batch)
         self.pointers = {
             path
@@ -129,9 +126,6 @@ class ShuffledInputs(RowInputs):
 
     def _frame(self, batch: InputBatch) -> Frame:
         return Frame(sizes=tuple(batch.inputs.shape[1:2]) if self.is_dense else ())
-
-    def _moving(self, types: Mapping[str, Type]) -> Mapping[str, Type]:
-        return {path: kind for path, kind in types.items() if not kind.is_trusted}
 
     def _may_move(self, tensor: Tensor) -> bool:
         return False
@@ -177,21 +171,18 @@ class ShuffledInputs(RowInputs):
         if isinstance(batch, GraphBatch) and isinstance(rows, GraphRows):
             structure = batch.graphs
             tensor = rows.renamed(tensor, structure.targets.get(path, []), element)
-            if (own := structure.rows.get(path)) is None or structure.roles.get(
-                path
-            ) == graphs.POINTERS:
+            own = structure.rows.get(path)
+            if own is None or structure.roles.get(path) == graphs.POINTERS:
                 return tensor
             if own != structure.nodes or path in structure.targets:
-                return tensor.index_select(
-                    structure.axis(path), rows.sources(own, element).to(tensor.device)
-                )
+                sources = rows.sources(own, element).to(tensor.device)
+                return tensor.index_select(structure.axis(path), sources)
             kinds = [NODES]
         elif shape[:2] == (rows.sets, places):
             kinds = [SETS, PLACES]
         else:  # shared by all sets, as an adjacency matrix may be
-            kinds = (
-                [PLACES] if shape[:1] == (places,) != (rows.sets,) and not rows.is_padded else []
-            )
+            is_shared = shape[:1] == (places,) != (rows.sets,) and not rows.is_padded
+            kinds = [PLACES] if is_shared else []
         if kinds and not points and self._is_pairwise(path, tensor, len(kinds)):
             kinds.append(kinds[-1])
         return rows.shuffle(tensor, kinds, element)

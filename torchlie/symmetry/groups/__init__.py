@@ -8,21 +8,12 @@ from typing import Any
 from torchlie.symmetry.groups.base import TransformGroup
 from torchlie.symmetry.groups.elements import Element, Named
 from torchlie.symmetry.groups.matrices import parse_matrices
-from torchlie.symmetry.groups.permutations import Permutations, read_shuffle
-from torchlie.symmetry.groups.planar import PlanarGroup, read_turn
-from torchlie.symmetry.groups.shifts import Shifts, parse_shifts, read_shift
-from torchlie.symmetry.groups.solid import SolidGroup, read_rotation
-from torchlie.symmetry.groups.translations import PlaneMotions, read_translation
+from torchlie.symmetry.groups.permutations import Permutations, Shuffle
+from torchlie.symmetry.groups.planar import LEFT_RIGHT, PlanarGroup, Turn, tidy
+from torchlie.symmetry.groups.shifts import Shift, Shifts
+from torchlie.symmetry.groups.solid import Rotation, SolidGroup
+from torchlie.symmetry.groups.translations import PlaneMotions, Translation
 
-_PARSERS = (
-    PlanarGroup.parse,
-    parse_shifts,
-    PlaneMotions.parse,
-    SolidGroup.parse,
-    Permutations.parse,
-    parse_matrices,
-)
-_READERS = (read_turn, read_shift, read_translation, read_rotation, read_shuffle)
 _EXAMPLES = (
     '"C4", "C8", "hflip", "vflip", "D1" (either mirror), "D4", "SO(2)", "O(2)", "SE(2)", "E(2)", '
     '"SO(3)", "O(3)", "SE(3)", "E(3)", "octahedral", "full octahedral", "shifts", "permutations", '
@@ -33,7 +24,13 @@ _EXAMPLES = (
 @lru_cache(maxsize=1024)
 def _parse(name: str) -> TransformGroup | None:
     text = re.sub(r"[\s()_]", "", name).upper()
-    return next(filter(None, (parse(text) for parse in _PARSERS)), None)
+    if text == "PERMUTATIONS":
+        return Permutations()
+    if match := re.fullmatch(r"SHIFTS(?:BY([1-9]\d*))?", text):
+        return Shifts(step=int(match[1] or 1))
+    if text in ("SE2", "E2"):
+        return PlaneMotions(PlanarGroup(0, LEFT_RIGHT if text == "E2" else None))
+    return PlanarGroup.parse(text) or SolidGroup.parse(text) or parse_matrices(text)
 
 
 def parse_transforms(name: Any, *, trivial: bool = False) -> TransformGroup:
@@ -67,6 +64,14 @@ def read_element(key: str) -> Element:
     kind, colon, label = key.partition(": ")
     if colon:
         return Named(kind, label)
-    if element := next(filter(None, (read(key) for read in _READERS)), None):
-        return element
+    word, texts = key.partition(" ")[0], re.findall(r"-?\d+(?:\.\d+)?(?:e[-+]\d+)?", key)
+    match word, [int(one) if one.lstrip("-").isdigit() else float(one) for one in texts]:
+        case "rotation" | "mirror", [angle]:
+            return Turn(tidy(angle), word == "mirror")
+        case "turn" | "inversion", [angle, *axis]:
+            return Rotation(tuple(axis), angle, word == "inversion")
+        case "translation", vector:
+            return Translation(tuple(map(float, vector)))
+        case "shift" | "shuffle", [int(number)]:
+            return Shift(number) if word == "shift" else Shuffle(number)
     raise ValueError(f"Expected a known transformation, got {key!r}. Is torchlie up to date?")

@@ -63,8 +63,7 @@ class AlongAxes(TransformGroup):
         matrix = torch.eye(rank, dtype=torch.float64)
         if len(places):
             matrix[places[:, None], places] = index_order(element.matrix)
-        linear, offset = downwards(matrix.flip(0, 1)), matrix.new_zeros(rank)
-        return element.concrete(linear=linear, offset=offset, axes=frame.axes, grid=frame.sizes)
+        return element.on(frame, downwards(matrix.flip(0, 1)), matrix.new_zeros(rank))
 
 
 class _FiniteAlongAxes(AlongAxes, GeneratedGroup):
@@ -73,7 +72,7 @@ class _FiniteAlongAxes(AlongAxes, GeneratedGroup):
         return [*self.tested, *chance.sample(others, min(1, len(others)))]
 
     def _element(self, matrix: torch.Tensor, label: str, kind: str) -> Element:
-        return Affine(matrix, matrix.new_zeros(len(matrix)), self.axes, label=label, heading=kind)
+        return Affine(matrix, matrix.new_zeros(len(matrix)), self.axes, label=label, kind=kind)
 
 
 @dataclass(frozen=True, init=False)

@@ -56,14 +56,16 @@ class TransformGroup(ABC):
     def draw(self, frame: Frame) -> Element:
         """A random element other than the identity, from torch's global generator."""
         chance = Random(int(torch.randint(2**62, (), device="cpu")))
-        return chance.choice(self.listed() or self.spanning(chance, frame))
+        return chance.choice(self._to_draw_from(chance, frame))
+
+    def _to_draw_from(self, chance: Random, frame: Frame) -> Sequence[Element]:
+        return self.listed() or self.spanning(chance, frame)
 
     def place(self, element: Element, frame: Frame) -> Element:
         """The element as it acts on inputs with this frame, which is what types are given."""
         offset = torch.zeros(self.dim, dtype=torch.float64)
         offset[: len(element.translation)] = frame.unit * element.translation[: self.dim]
-        linear = element.in_dimension(self.dim)
-        return element.concrete(linear=linear, offset=offset, axes=frame.axes, grid=frame.sizes)
+        return element.on(frame, element.in_dimension(self.dim), offset)
 
     def positions(self, ndim: int, channel_axis: int | None) -> tuple[int, ...]:
         """The axes that it moves in an image with `ndim` axes, whose channels may be unsaid."""
@@ -163,7 +165,7 @@ class GeneratedGroup(TransformGroup):
             return self
         whole = [k for k in self._kinds if all(e in kept for e in own if e.kind == k)]
         names = (e.kind.replace("_", " ") if e.kind in whole else str(e) for e in kept)
-        return Subgroup(f"only {', '.join(dict.fromkeys(names))}" if kept else "none", kept)
+        return Subgroup(f"only {', '.join(dict.fromkeys(names))}", kept) if kept else NO_GROUP
 
 
 @dataclass(frozen=True)
@@ -185,6 +187,9 @@ class Subgroup(GeneratedGroup):
 
     def __str__(self) -> str:
         return self.name
+
+
+NO_GROUP = Subgroup("none", ())
 
 
 def expected_elements(

@@ -48,6 +48,7 @@ class Element:
         wraps: Whether what a shift pushes out of a grid belongs at the other edge.
         word: The generators that it is a product of, in a `MatrixGroup`.
         kind: The heading under which its error is logged, such as "quarter_turns".
+        optional: Whether a model is held to it only on request, as to mirrors and translations.
         mixes_channels: Whether its ρ may be anything but the identity.
 
     Example:
@@ -61,22 +62,20 @@ class Element:
     grid: tuple[int, ...] = ()
     wraps: bool = False
     word: Word = ()
+    kind: str = ""
+    optional: bool = False
     mixes_channels: bool = True
-
-    @property
-    def kind(self) -> str:
-        return ""
 
     @property
     def key(self) -> str:
         """Its name in stored reports, which must never change."""
         return f"{self.kind}: {self}"
 
-    @property
+    @cached_property
     def matrix(self) -> Tensor:
-        return torch.eye(0, dtype=torch.float64)
+        return torch.eye(0, dtype=torch.float64, device="cpu")
 
-    @property
+    @cached_property
     def translation(self) -> Tensor:
         return self.matrix.new_zeros(len(self.matrix))
 
@@ -84,11 +83,6 @@ class Element:
     def reflects(self) -> bool:
         """Whether it exchanges left and right."""
         return bool(self.matrix.cpu().double().det() < 0)
-
-    @property
-    def optional(self) -> bool:
-        """Whether a model is held to it only on request, as it is to mirrors and translations."""
-        return False
 
     @cached_property
     def is_orthogonal(self) -> bool:
@@ -142,13 +136,18 @@ class Element:
 
     def concrete(self, **changes: Any) -> "Affine":
         """The same as plain matrices, with these attributes changed."""
-        same = Affine(self.matrix, self.translation, self.axes, self.grid, self.wraps, self.word)
-        return replace(replace(same, origin=self.source), **changes)
+        same = self.matrix, self.translation, self.axes, self.grid, self.wraps, self.word
+        return replace(Affine(*same, str(self), self.kind, self.source), **changes)
+
+    def on(self, frame: Frame, matrix: Tensor, translation: Tensor) -> "Affine":
+        """As it acts on inputs with this frame."""
+        where = {"axes": frame.axes, "grid": frame.sizes}
+        return self.concrete(matrix=matrix, translation=translation, **where)
 
     def to(self, like: Tensor) -> "Element":
         """The same, with `matrix` and `translation` in the precision and on the device of this."""
         like = like if like.is_floating_point() else like.new_empty(0, dtype=torch.float32)
-        return self.concrete(linear=self.matrix.to(like), offset=self.translation.to(like))
+        return self.concrete(matrix=self.matrix.to(like), translation=self.translation.to(like))
 
     @cached_property
     def _on_indices(self) -> tuple[list[int], list[int], list[float]]:
@@ -238,29 +237,17 @@ IDENTITY = Identity()
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Affine(Element):
-    """x ↦ linear·x + offset. All elements are of this class once they are placed on inputs."""
+    """x ↦ matrix·x + translation. Elements are of this class once they are placed on inputs."""
 
-    linear: Tensor
-    offset: Tensor
+    matrix: Tensor = field()
+    translation: Tensor = field()
     axes: tuple[int, ...] = ()
     grid: tuple[int, ...] = ()
     wraps: bool = False
     word: Word = ()
     label: str = "a transformation"
-    heading: str = "transformations"
-    origin: Element | None = field(default=None)
-
-    @property
-    def matrix(self) -> Tensor:
-        return self.linear
-
-    @property
-    def translation(self) -> Tensor:
-        return self.offset
-
-    @property
-    def kind(self) -> str:
-        return self.heading if self.origin is None else self.origin.kind
+    kind: str = "transformations"
+    origin: Element | None = None
 
     @property
     def source(self) -> Element:
@@ -268,7 +255,7 @@ class Affine(Element):
 
     @cached_property
     def _value(self) -> tuple[Any, ...]:
-        numbers = (one.cpu().double().numpy().tobytes() for one in (self.linear, self.offset))
+        numbers = (one.cpu().double().numpy().tobytes() for one in (self.matrix, self.translation))
         return *numbers, self.axes, self.grid, self.word, str(self)
 
     def __eq__(self, other: object) -> bool:
@@ -278,7 +265,7 @@ class Affine(Element):
         return hash(self._value)
 
     def __str__(self) -> str:
-        return self.label if self.origin is None else str(self.origin)
+        return self.label
 
     __repr__ = __str__
 
@@ -287,12 +274,8 @@ class Affine(Element):
 class Named(Element):
     """All that a report keeps of an element that its key cannot rebuild."""
 
-    heading: str
+    kind: str = field()
     label: str
-
-    @property
-    def kind(self) -> str:
-        return self.heading
 
     def __str__(self) -> str:
         return self.label

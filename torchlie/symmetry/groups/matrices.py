@@ -28,7 +28,8 @@ _MOST_DIRECTIONS = 6
 def read_matrices(given: Any, what: str) -> tuple[Tensor, ...]:
     """Square, finite and real matrices, in float64 on the CPU."""
     try:
-        found = [torch.as_tensor(one).detach().cpu() for one in given]
+        copies = (one.copy() if isinstance(one, np.ndarray) else one for one in given)
+        found = [torch.as_tensor(one).detach().cpu() for one in copies]
     except (TypeError, ValueError, RuntimeError) as error:
         raise ValueError(f"Expected {what} to be a list of matrices, got {given!r}.") from error
     for place, one in enumerate(found):
@@ -124,6 +125,10 @@ class MatrixGroup(GeneratedGroup):
         if not (self.generators or self.algebra):
             raise ValueError("Expected a MatrixGroup to have generators or an algebra, got none.")
         self.dim = common_size(self.generators, self.algebra, self.name) - affine
+        ends = [one[-1] - torch.eye(len(one))[-1] for one in self.generators]
+        ends += [one[-1] for one in self.algebra]
+        if affine and (not self.dim or torch.stack(ends).abs().max() > SAME_MATRIX):
+            raise ValueError(f"Expected {self.name}, which is affine, to keep the 1 of (x, 1).")
         self.table = None if self.algebra else multiplication_table(self.generators)
         if not self.algebra and self.table is None:
             raise ValueError(
@@ -137,7 +142,7 @@ class MatrixGroup(GeneratedGroup):
     def _element(self, word: Word, label: str, kind: str) -> Element:
         matrix = evaluate(word, self.generators, self.algebra)
         offset = matrix[:-1, -1] if self.affine else matrix.new_zeros(self.dim)
-        return Affine(matrix[: self.dim, : self.dim], offset, word=word, label=label, heading=kind)
+        return Affine(matrix[: self.dim, : self.dim], offset, word=word, label=label, kind=kind)
 
     def _product(self, numbers: Sequence[int]) -> Element:
         name = "generator" if len(numbers) == 1 else "the product of generators"
@@ -190,9 +195,8 @@ class MatrixGroup(GeneratedGroup):
             found.append(self._along(direction, length, "a random element", self.tested[-1].kind))
         return found
 
-    def draw(self, frame: Frame) -> Element:
-        chance = Random(int(torch.randint(2**62, (), device="cpu")))
-        return chance.choice(self.spanning(chance, frame))
+    def _to_draw_from(self, chance: Random, frame: Frame) -> Sequence[Element]:
+        return self.spanning(chance, frame)  # it takes too long to list thousands of elements
 
     def place(self, element: Element, frame: Frame) -> Element:
         if len(element.matrix):

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from random import Random
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchlie.symmetry.groups.base import TransformGroup, refuse_angles
+from torchlie.symmetry.groups.base import NO_GROUP, TransformGroup, refuse_angles
 from torchlie.symmetry.groups.elements import Element, Frame
 
 
@@ -22,15 +23,11 @@ class Shuffle(Element):
 
     seed: int
     apart: bool = False
-    mixes_channels = False
+    kind, mixes_channels = "permutations", False
 
     @property
     def key(self) -> str:
         return f"shuffle {self.seed}"
-
-    @property
-    def kind(self) -> str:
-        return "permutations"
 
     def sources(self, real: Tensor) -> Tensor:
         """For a mask (sets, places), the place that each gets its point from. Padding stays."""
@@ -47,11 +44,6 @@ class Shuffle(Element):
         return "a shuffle of the points"
 
 
-def read_shuffle(key: str) -> Element | None:
-    word, _, seed = key.partition(" ")
-    return Shuffle(int(seed)) if word == "shuffle" else None
-
-
 @dataclass(frozen=True)
 class Reordering(Element):
     """A shuffle as it acts on sets (B, N, ...): place i gets the point `order[i]`."""
@@ -59,7 +51,7 @@ class Reordering(Element):
     order: tuple[int, ...]
     dtype: torch.dtype = torch.float64
 
-    @property
+    @cached_property
     def matrix(self) -> Tensor:
         return torch.eye(len(self.order), dtype=self.dtype)[list(self.order)]
 
@@ -84,28 +76,22 @@ class Reordering(Element):
 
 @dataclass(frozen=True)
 class Permutations(TransformGroup):
-    """All of them, or else the identity alone."""
+    """All orders of the points."""
 
-    whole: bool = True
     moves_points = True
 
-    @classmethod
-    def parse(cls, name: str) -> Self | None:
-        return cls() if name == "PERMUTATIONS" else None
-
     def __contains__(self, element: Element) -> bool:
-        return self.whole and isinstance(element, Shuffle)
+        return isinstance(element, Shuffle)
 
     def elements(self, angles: Any, wanted: Sequence[TransformGroup]) -> list[Element]:
         refuse_angles(angles, "permutations")
         return [Shuffle(0), Shuffle(1)]
 
     def subgroups(self, tested: Sequence[Element]) -> Iterator[TransformGroup]:
-        return (group for group in (self, Permutations(False)) if group.is_generated_by(tested))
+        return iter([self, NO_GROUP] if self.is_generated_by(tested) else [NO_GROUP])
 
     def is_generated_by(self, elements: Iterable[Element]) -> bool:
-        parities = {element.seed % 2 for element in elements if isinstance(element, Shuffle)}
-        return not self.whole or len(parities) == 2
+        return len({one.seed % 2 for one in elements if isinstance(one, Shuffle)}) == 2
 
     def spanning(self, chance: Random, frame: Frame) -> list[Element]:
         return [Shuffle(2 * chance.randrange(2**30) + parity) for parity in (0, 1)]
@@ -115,8 +101,5 @@ class Permutations(TransformGroup):
             return element
         return Reordering(tuple(element.sources(torch.ones(1, *frame.sizes).bool())[0].tolist()))
 
-    def draw(self, frame: Frame) -> Element:
-        return Shuffle(int(torch.randint(2**31, (), device="cpu")))
-
     def __str__(self) -> str:
-        return "permutations" if self.whole else "none"
+        return "permutations"

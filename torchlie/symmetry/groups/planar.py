@@ -27,7 +27,6 @@ _DEFAULT_STEPS = 24
 _MAX_EXTRA_ANGLES = 8
 _TABLE_ANGLES = 4
 LEFT_RIGHT, UP_DOWN = 90, 0
-_FLIPS: dict[float | None, str] = {LEFT_RIGHT: "hflip", UP_DOWN: "vflip"}
 
 
 def tidy(angle: float, period: int = 360) -> float:
@@ -44,17 +43,13 @@ class Turn(Element):
     mirror: bool = False
     axes = (-2, -1)
 
+    def __post_init__(self) -> None:
+        kind = "mirrors" if self.mirror else "quarter_turns" if self.on_grid else "other_angles"
+        vars(self).update(kind=kind, optional=self.mirror)
+
     @property
     def key(self) -> str:
         return f"{'mirror' if self.mirror else 'rotation'} {self.angle}"
-
-    @property
-    def kind(self) -> str:
-        return "mirrors" if self.mirror else "quarter_turns" if self.on_grid else "other_angles"
-
-    @property
-    def optional(self) -> bool:
-        return self.mirror
 
     @property
     def _rotation(self) -> float:
@@ -81,11 +76,6 @@ class Turn(Element):
         if self.angle in named:
             return f"the {named[self.angle]} mirror"
         return f"the mirror about {self.angle:g}°"
-
-
-def read_turn(key: str) -> Element | None:
-    word, _, angle = key.partition(" ")
-    return Turn(tidy(float(angle)), word == "mirror") if word in ("rotation", "mirror") else None
 
 
 def as_turn(element: Element) -> Turn | None:
@@ -160,9 +150,8 @@ class PlanarGroup(TransformGroup):
 
     @classmethod
     def parse(cls, name: str) -> Self | None:
-        for axis, flip in _FLIPS.items():
-            if name == flip.upper():
-                return cls(1, axis, pinned=True)
+        if name in ("HFLIP", "VFLIP"):
+            return cls(1, LEFT_RIGHT if name == "HFLIP" else UP_DOWN, pinned=True)
         name = {"SO2": "C", "O2": "D", "NONE": "C1", "C": "", "D": ""}.get(name, name)
         match = re.fullmatch(r"([CD])([1-9]\d{0,2})?", name)
         return cls(int(match[2] or 0), LEFT_RIGHT if match[1] == "D" else None) if match else None
@@ -232,18 +221,12 @@ class PlanarGroup(TransformGroup):
         on_grid = self.axis is None or self.axis % 45 == 0
         return replace(self, order=math.gcd(self.order, 4), axis=self.axis if on_grid else None)
 
-    def draw(self, frame: Frame) -> Element:
-        if self.order == 0:
-            angle, flip, kind = torch.rand(3, device="cpu").tolist()
-            # Only elements on the grid reach fine detail and the border: they get half the draws.
-            if kind < 0.5:
-                return replace(self, order=4).draw(frame)
-            mirror = self.axis is not None and flip < 0.5
-            return Turn(tidy(360 * angle, 180 if mirror else 360), mirror)
-        index = int(torch.randint(1, self.order * (1 + (self.axis is not None)), (), device="cpu"))
-        if self.axis is None or index < self.order:
-            return Turn(tidy(360 * index / self.order))
-        return Turn(tidy(self.axis + 180 * (index / self.order - 1), 180), mirror=True)
+    def _to_draw_from(self, chance: Random, frame: Frame) -> Sequence[Element]:
+        # Only elements on the grid reach fine detail and the border: they get half the draws.
+        if self.order or chance.random() < 0.5:
+            return replace(self, order=self.order or 4).listed() or ()
+        angle = chance.uniform(0, 360)
+        return [Turn(tidy(angle)), Turn(tidy(angle, 180), True)][: 1 if self.axis is None else 2]
 
     def oriented(self, mirror_axis: float) -> "PlanarGroup":
         return self if self.axis is None or self.pinned else replace(self, axis=mirror_axis)
@@ -270,7 +253,7 @@ class PlanarGroup(TransformGroup):
 
     def __str__(self) -> str:
         if self.pinned:
-            return _FLIPS[self.axis]
+            return "hflip" if self.axis == LEFT_RIGHT else "vflip"
         if self.axis is not None:
             return f"D{self.order}" if self.order else "O(2)"
         return {0: "SO(2)", 1: "none"}.get(self.order, f"C{self.order}")

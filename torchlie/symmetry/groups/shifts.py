@@ -1,7 +1,6 @@
 """Shifts by whole pixels, and the groups of those that are multiples of a step."""
 
 import math
-import re
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from random import Random
@@ -11,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchlie.symmetry.groups.axes import AlongAxes, axes_text, read_axes
-from torchlie.symmetry.groups.base import Subgroup, TransformGroup, axes_beside, refuse_angles
+from torchlie.symmetry.groups.base import NO_GROUP, TransformGroup, axes_beside, refuse_angles
 from torchlie.symmetry.groups.elements import Element, Frame
 
 # Every audit tests these, which are each phase of a stride of 2 or 4.
@@ -27,14 +26,11 @@ class Shift(Element):
     pixels: int
     axis: int | None = None
     wraps: bool = False
+    kind = "shifts"
 
     @property
     def key(self) -> str:
         return f"shift {self.pixels}" if self.axis is None else super().key
-
-    @property
-    def kind(self) -> str:
-        return "shifts"
 
     def inverse(self) -> Element:
         return Shift(-self.pixels, self.axis, self.wraps)
@@ -51,16 +47,6 @@ class Shift(Element):
 def by_shift(values: Mapping[Element, Any]) -> dict[int, Any]:
     """The values of shifts along all axes at once, by their pixels."""
     return {e.pixels: v for e, v in values.items() if isinstance(e, Shift) and e.axis is None}
-
-
-def read_shift(key: str) -> Element | None:
-    word, _, pixels = key.partition(" ")
-    return Shift(int(pixels)) if word == "shift" else None
-
-
-def parse_shifts(name: str) -> "Shifts | None":
-    match = re.fullmatch(r"SHIFTS(?:BY([1-9]\d*))?", name)
-    return Shifts(step=int(match[1] or 1)) if match else None
 
 
 @dataclass(frozen=True, init=False)
@@ -109,9 +95,8 @@ class Shifts(AlongAxes):
             for axis in [element.axis] if element.axis else self.axes or frame.axes:
                 component = len(offset) - 1 - frame.place_of(axis)
                 offset[component] = -element.pixels if component else element.pixels
-        linear = torch.eye(len(offset), dtype=torch.float64)
-        where = {"axes": frame.axes, "grid": frame.sizes, "wraps": self.periodic}
-        return element.concrete(linear=linear, offset=offset, **where)
+        placed = element.on(frame, torch.eye(len(offset), dtype=torch.float64), offset)
+        return placed.concrete(wraps=self.periodic)
 
     def __contains__(self, element: Element) -> bool:
         if not isinstance(element, Shift) or element.wraps != self.periodic:
@@ -132,7 +117,7 @@ class Shifts(AlongAxes):
     def subgroups(self, tested: Sequence[Element]) -> Iterator[TransformGroup]:
         shifts = [one for one in self.members(tested) if isinstance(one, Shift)]
         yield from map(self.by, sorted({abs(one.pixels) for one in shifts}))
-        yield Subgroup("none", ())
+        yield NO_GROUP
 
     def largest(self, held: Collection[Element], tested: Sequence[Element]) -> TransformGroup:
         lines = [Shifts(axis, True, self.step) for axis in self.axes if self.periodic]
@@ -155,10 +140,10 @@ class Shifts(AlongAxes):
                 found.append(Shift(self.step * steps, axis, self.periodic))
         return found
 
-    def draw(self, frame: Frame) -> Element:
+    def _to_draw_from(self, chance: Random, frame: Frame) -> Sequence[Element]:
         if self.periodic:
-            return super().draw(frame)
-        return Shift(self.step * SMALL_SHIFTS[torch.randint(len(SMALL_SHIFTS), (), device="cpu")])
+            return self.spanning(chance, frame)
+        return [Shift(self.step * n) for n in SMALL_SHIFTS]
 
     def columns(
         self, tested: Sequence[Element], shown: Sequence[TransformGroup]

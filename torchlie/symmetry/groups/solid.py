@@ -15,7 +15,7 @@ from torch import Tensor
 from torchlie.symmetry.groups.base import TransformGroup, refuse_angles
 from torchlie.symmetry.groups.elements import Element, Frame
 from torchlie.symmetry.groups.planar import order_of, tidy
-from torchlie.symmetry.groups.translations import Translation, draw_motion, spanning_motions
+from torchlie.symmetry.groups.translations import Translation, spanning_motions, with_translation
 
 Axis = tuple[float, ...]
 X, Y, Z, DIAGONAL = (1, 0, 0), (0, 1, 0), (0, 0, 1), (1, 1, 1)
@@ -54,18 +54,13 @@ class Rotation(Element):
     inverted: bool = False
     axes = (-3, -2, -1)
 
+    def __post_init__(self) -> None:
+        vars(self).update(kind="mirrors" if self.inverted else "rotations", optional=self.inverted)
+
     @property
     def key(self) -> str:
         word = "inversion" if self.inverted else "turn"
         return f"{word} {self.angle!r} {','.join(map(repr, self.axis))}"
-
-    @property
-    def kind(self) -> str:
-        return "mirrors" if self.inverted else "rotations"
-
-    @property
-    def optional(self) -> bool:
-        return self.inverted
 
     @cached_property
     def matrix(self) -> Tensor:
@@ -86,14 +81,6 @@ class Rotation(Element):
         if not self.inverted:
             return turn
         return f"the inversion after {turn}" if self.angle else "the inversion"
-
-
-def read_rotation(key: str) -> Element | None:
-    word, *numbers = key.replace(",", " ").split()
-    if word not in ("turn", "inversion"):
-        return None
-    angle, *axis = (int(one) if one.lstrip("-").isdigit() else float(one) for one in numbers)
-    return Rotation(tuple(axis), angle, word == "inversion")
 
 
 INVERSION = Rotation(Z, 0, inverted=True)
@@ -223,20 +210,14 @@ class SolidGroup(TransformGroup):
             turns.append(Rotation(axis, chance.uniform(1, 359), inverted))
         return [*turns, *spanning_motions(chance, 3)] if self.translations else turns
 
-    def draw(self, frame: Frame) -> Element:
-        if self.translations:
-            return draw_motion(replace(self, translations=False), frame)
-        turn, flip = torch.rand(2, dtype=torch.float64, device="cpu").tolist()
-        if self.cube:
-            members = self.members(cube_symmetries())
-            return members[int(turn * len(members))]
-        if self.axis is not None:
-            steps = (1 + int(turn * (self.order - 1))) / self.order if self.order else turn
-            return Rotation(self.axis, 360 * steps)
+    def _to_draw_from(self, chance: Random, frame: Frame) -> Sequence[Element]:
+        if not self.is_whole:
+            return super()._to_draw_from(chance, frame)
         # A unit quaternion drawn evenly gives a rotation drawn evenly.
-        real, *axis = torch.randn(4, dtype=torch.float64, device="cpu").tolist()
+        real, *axis = (chance.gauss(0, 1) for _ in range(4))
         angle = 2 * math.degrees(math.atan2(math.hypot(*axis), real))
-        return Rotation(tuple(axis), angle, self.mirrors and flip < 0.5)
+        turn = Rotation(tuple(axis), angle, self.mirrors and chance.random() < 0.5)
+        return with_translation(turn, chance) if self.translations else [turn]
 
     def __str__(self) -> str:
         if self.order == 1:

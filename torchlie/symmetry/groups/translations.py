@@ -5,17 +5,15 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from random import Random
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchlie.symmetry.groups.base import TransformGroup
 from torchlie.symmetry.groups.elements import Element, Frame
-from torchlie.symmetry.groups.planar import LEFT_RIGHT, PlanarGroup
+from torchlie.symmetry.groups.planar import PlanarGroup
 
-# Of the draws from a group with translations, this share are translations.
-_SHARE_OF_DRAWS = 1 / 3
 # In units of the points' spread: far enough to leave any box or range that a model clips them to.
 _FAR = 30, 60
 
@@ -25,25 +23,17 @@ class Translation(Element):
     """Adds `vector` to points. An audit measures it in units of the points' own spread."""
 
     vector: tuple[float, ...] = (0.83, -0.47, 0.61)
-    mixes_channels = False
+    kind, optional, mixes_channels = "translations", True, False
 
     @property
     def key(self) -> str:
         return f"translation {','.join(map(repr, self.vector))}"
 
-    @property
-    def kind(self) -> str:
-        return "translations"
-
-    @property
-    def optional(self) -> bool:
-        return True
-
-    @property
+    @cached_property
     def matrix(self) -> Tensor:
         return torch.eye(len(self.vector), dtype=torch.float64, device="cpu")
 
-    @property
+    @cached_property
     def translation(self) -> Tensor:
         return self.matrix.new_tensor(self.vector)
 
@@ -57,11 +47,6 @@ class Translation(Element):
         return f"a translation by {length:.0f} times the points' spread" if far else "a translation"
 
 
-def read_translation(key: str) -> Element | None:
-    word, _, vector = key.partition(" ")
-    return Translation(tuple(map(float, vector.split(",")))) if word == "translation" else None
-
-
 def spanning_motions(chance: Random, dim: int) -> list[Element]:
     """A near translation and a far one."""
     near, far = ([chance.gauss(0, 1) for _ in range(dim)] for _ in range(2))
@@ -69,11 +54,9 @@ def spanning_motions(chance: Random, dim: int) -> list[Element]:
     return [Translation(tuple(near)), Translation(tuple(stretch * part for part in far))]
 
 
-def draw_motion(rotations: TransformGroup, frame: Frame) -> Element:
-    """A random translation, or else an element of `rotations`."""
-    if torch.rand((), device="cpu") < _SHARE_OF_DRAWS:
-        return Translation(tuple(torch.randn(3, device="cpu").tolist()))
-    return rotations.draw(frame)
+def with_translation(drawn: Element, chance: Random) -> list[Element]:
+    """What to draw from in a group with translations, so that they get a third of the draws."""
+    return [drawn, drawn, Translation(tuple(chance.gauss(0, 1) for _ in range(3)))]
 
 
 @dataclass(frozen=True)
@@ -82,11 +65,6 @@ class PlaneMotions(TransformGroup):
 
     about_origin: PlanarGroup
     moves_points = is_rigid = True
-
-    @classmethod
-    def parse(cls, name: str) -> Self | None:
-        axes = {"SE2": None, "E2": LEFT_RIGHT}
-        return cls(PlanarGroup(0, axes[name])) if name in axes else None
 
     def __contains__(self, element: Element) -> bool:
         return isinstance(element, Translation) or element in self.about_origin
@@ -112,8 +90,8 @@ class PlaneMotions(TransformGroup):
     def spanning(self, chance: Random, frame: Frame) -> list[Element]:
         return [*self.about_origin.spanning(chance, frame), *spanning_motions(chance, 2)]
 
-    def draw(self, frame: Frame) -> Element:
-        return draw_motion(self.about_origin, frame)
+    def _to_draw_from(self, chance: Random, frame: Frame) -> Sequence[Element]:
+        return with_translation(self.about_origin.draw(frame), chance)
 
     def oriented(self, mirror_axis: float) -> "PlaneMotions":
         return replace(self, about_origin=self.about_origin.oriented(mirror_axis))

@@ -73,9 +73,12 @@ class Entries(Type):
 
     axis: int = -1
 
-    @abstractmethod
     def on_entries(self, element: Element, x: Tensor) -> Tensor:
-        """The action on a tensor whose entries are on its last axis."""
+        """The action on a tensor whose entries are on its last axis. By default, that of its ρ."""
+        self.dimension(element, x.shape[-1])
+        if (matrix := self.representation(element)) is None:
+            raise Misfit(f"it is built for {self.group}, which does not include {element}")
+        return multiply(matrix, x)
 
     def on_rows(self, element: Element, x: Tensor) -> Tensor:
         """What it does to the axis before that, such as exchanging left and right joints."""
@@ -103,6 +106,11 @@ class Entries(Type):
 
     def __radd__(self, other: Any) -> "Sum":
         return Sum((*_parts(other), *_parts(self)))
+
+
+def require_axis(axis: Any, what: str) -> None:
+    if axis == 0 or not hasattr(axis, "__index__"):
+        raise ValueError(f"Expected an axis other than the batch's for {what}, got {axis!r}.")
 
 
 def dimensions(element: Element) -> list[int]:

@@ -13,7 +13,7 @@ from torchlie.symmetry.groups.base import TransformGroup
 from torchlie.symmetry.groups.elements import Element
 from torchlie.symmetry.groups.planar import PlanarGroup, as_turn, tidy
 from torchlie.symmetry.groups.solid import SolidGroup
-from torchlie.symmetry.types.base import Entries, Misfit, multiply
+from torchlie.symmetry.types.base import Entries
 
 
 def read_fields(field_type: Any) -> "Fields | None":
@@ -52,11 +52,7 @@ class Fields(Entries):
 
     def on_entries(self, element: Element, x: Tensor) -> Tensor:
         self.dimension(element, x.shape[-1])
-        if self.is_invariant:
-            return x
-        if (matrix := self.representation(element)) is None:
-            raise Misfit(f"it is built for {self.group}, which does not include {element}")
-        return multiply(matrix, x)
+        return x if self.is_invariant else super().on_entries(element, x)
 
     def __repr__(self) -> str:
         return f"{self.field_type.size} channels of fields"

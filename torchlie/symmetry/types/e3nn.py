@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from torchlie.symmetry.groups.base import TransformGroup
 from torchlie.symmetry.groups.elements import Element, Frame, index_order
-from torchlie.symmetry.types.base import Entries, Type, multiply
+from torchlie.symmetry.types.base import Entries, Type
 from torchlie.symmetry.types.fields import Field
 
 _TERM = re.compile(r"(?:(\d{1,6})x)?(\d{1,2})([eoy])")
@@ -53,8 +53,7 @@ class Irreps(Entries):
         return super().act(element, x[..., None] if bare else x).reshape(x.shape)
 
     def on_entries(self, element: Element, x: Tensor) -> Tensor:
-        self.dimension(element, x.shape[-1])
-        return multiply(self.representation(element), x) if element.source.mixes_channels else x
+        return super().on_entries(element, x) if element.source.mixes_channels else x
 
     def __repr__(self) -> str:
         return "+".join(f"{n}x{degree}{'e' if p > 0 else 'o'}" for n, degree, p in self.terms)

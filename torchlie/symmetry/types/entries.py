@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchlie.symmetry.groups.elements import Element, Frame, downwards
-from torchlie.symmetry.types.base import STAYS, TURNS, Entries, Misfit, Type, multiply
+from torchlie.symmetry.types.base import STAYS, TURNS, Entries, Misfit, Type, multiply, require_axis
 from torchlie.symmetry.types.fields import Field
 
 # The entries of a symmetric tensor in Voigt's order, by dimension.
@@ -155,6 +155,7 @@ class Vectors(Entries):
 
     def __post_init__(self) -> None:
         require_choice("y", self.y, ("up", "down"))
+        require_axis(self.axis, "the components of Vectors")
 
     def width(self, dim: int) -> int:
         return dim

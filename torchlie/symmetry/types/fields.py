@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchlie.symmetry.groups.base import TransformGroup, axes_beside
 from torchlie.symmetry.groups.elements import Element, Frame
-from torchlie.symmetry.types.base import PIXELS, Entries, Misfit, Type, as_entries
+from torchlie.symmetry.types.base import PIXELS, Entries, Misfit, Type, as_entries, require_axis
 
 
 @dataclass(frozen=True, repr=False)
@@ -29,8 +29,7 @@ class Field(Type):
     precedence = PIXELS
 
     def __post_init__(self) -> None:
-        if self.axis == 0 or not (self.axis is None or hasattr(self.axis, "__index__")):
-            raise ValueError(f"Expected the axis of a Field's channels, got {self.axis!r}.")
+        require_axis(1 if self.axis is None else self.axis, "the channels of a Field")
         if self.channels is not None:
             entries = as_entries(self.channels)
             vars(self).update(channels=entries, axis=self.axis or 1, group=entries.group)
@@ -57,7 +56,7 @@ class Field(Type):
         else:
             axes = axes_beside(ndim, self.axis)[-rank:] if -ndim < self.axis < ndim else ()
         if len(axes) < rank:
-            raise Misfit(f"that has {rank} axes of positions")
+            raise Misfit(f"that has {rank} axes of positions beside axis {self.axis or 1}")
         return axes[len(axes) - rank :]
 
     def move(self, element: Element, x: Tensor) -> Tensor:

@@ -18,7 +18,7 @@ from torchlie.symmetry.groups.matrices import (
     multiplication_table,
     read_matrices,
 )
-from torchlie.symmetry.types.base import Entries, multiply
+from torchlie.symmetry.types.base import Entries
 
 
 class Matrices(Entries):
@@ -48,10 +48,6 @@ class Matrices(Entries):
 
     def representation(self, element: Element) -> Tensor:
         return evaluate(element.word, self.generators, self.algebra)
-
-    def on_entries(self, element: Element, x: Tensor) -> Tensor:
-        self.dimension(element, x.shape[-1])
-        return multiply(self.representation(element), x)
 
     def validate(self, group: TransformGroup) -> None:
         if not isinstance(group, MatrixGroup):
@@ -83,9 +79,7 @@ class Matrices(Entries):
         for j, one in enumerate(flows):
             speeds = torch.linalg.eigvals(one[:size, :size]).imag.abs()
             if (speeds := speeds[speeds > SAME_MATRIX * one.norm()]).numel():
-                gap = torch.linalg.matrix_exp(2 * math.pi / speeds.min() * one) - torch.eye(
-                    len(one)
-                )
+                gap = (2 * math.pi / speeds.min() * one).matrix_exp() - torch.eye(len(one))
                 if gap[:size].norm() < SAME_MATRIX and gap.norm() > math.sqrt(SAME_MATRIX):
                     yield f"a whole turn along member {j} of its algebra is not the identity"
 
