@@ -146,3 +146,15 @@ def test_it_logs_how_well_an_operator_moves_unseen_objects(tmp_path, in_batches)
 def test_bad_labels(tmp_path, options, message):
     with pytest.raises(ValueError, match=message):
         trainer(tmp_path, OrbitDetection("net.head", **options)).validate(classifier(), loader())
+
+
+def test_labels_that_are_words_stay_with_their_inputs(tmp_path):
+    days = ["Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday"]
+    order = torch.randperm(28, generator=torch.Generator().manual_seed(0))
+    model, angles = Table(), torch.arange(120) * math.tau / 7
+    model.validation_step = lambda batch: None
+    model.embed.weight.data[:, :2] += 50 * torch.stack([angles.cos(), angles.sin()], 1)
+    samples = [{"x": token[None], "day": days[token % 7]} for token in order]
+    callback = OrbitDetection("embed", labels="day", batch_size=5)
+    trainer(tmp_path, callback).validate(model, DataLoader(samples, 8), verbose=False)
+    assert callback.fit.period == 7 and callback.fit.harmonics[1] > 0.99

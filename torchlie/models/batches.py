@@ -63,9 +63,20 @@ class InputBatch:
     def _has_rows(self, tensor: Tensor) -> bool:
         return tensor.shape[:1] == (len(self),)
 
+    def _map_texts(self, item: Any, change: Callable[[str, Any], Any]) -> Any:
+        """A loader collates strings, such as names or labels, as a list with one for each input."""
+
+        def is_texts(value: Any) -> bool:
+            fits = type(value) in (list, tuple) and len(value) == len(self) > 0
+            return fits and all(isinstance(part, str) for part in value)
+
+        return map_tensors(item, change, leaves=is_texts)
+
     def take(self, rows: slice | Tensor) -> "InputBatch":
         """These rows of the inputs, and of all that came with them."""
         item = map_tensors(self.item, lambda _, one: one[rows] if self._has_rows(one) else one)
+        places = rows if isinstance(rows, slice) else rows.tolist()
+        item = self._map_texts(item, lambda _, texts: np.array(texts, object)[places].tolist())
         return replace(self, inputs=self.inputs[rows], item=item)
 
     def join(self, others: Sequence["InputBatch"]) -> "InputBatch":
@@ -79,7 +90,10 @@ class InputBatch:
                 raise ValueError(f"Expected batch{path} to have one shape for all inputs.")
             return torch.cat([first, *(part[path] for part in parts)])
 
-        item = map_tensors(self.item, join)
+        texts: dict[str, list[str]] = {}
+        for one in (self, *others):
+            one._map_texts(one.item, lambda path, own: texts.setdefault(path, []).extend(own))
+        item = self._map_texts(map_tensors(self.item, join), lambda path, _: texts[path])
         return replace(self, inputs=torch.cat([one.inputs for one in (self, *others)]), item=item)
 
 

@@ -58,17 +58,17 @@ def map_tensors(
     path: str = "",
     *,
     arrays: bool = False,
-    leaves: type = Tensor,
+    leaves: Callable[[Any], bool] | None = None,
 ) -> Any:
     """`value` with `change(path, tensor)` for each tensor. What does not change is not copied.
 
-    With `arrays`, NumPy's arrays of numbers become tensors too. `leaves` is the class to change.
+    With `arrays`, NumPy's arrays of numbers become tensors too. `leaves` picks others to change.
     """
     if arrays and isinstance(value, np.ndarray) and value.dtype.kind in "biufc":
         value = torch.from_numpy(value.astype(value.dtype.newbyteorder("="), order="C"))
-    if isinstance(value, leaves):
+    if leaves(value) if leaves else isinstance(value, Tensor):
         return change(path, value)
-    if leaves is Tensor and is_geometric(value):
+    if leaves is None and is_geometric(value):
         tensor = change(path, value.tensor)
         if tensor is not value.tensor:
             value = copy.copy(value)

@@ -42,4 +42,4 @@ def with_edge_lists(item: Any) -> Any:
 
 def with_matrices(item: Any) -> Any:
     """The item as the model takes it."""
-    return map_tensors(item, lambda _, one: one.matrix(), leaves=Adjacency)
+    return map_tensors(item, lambda _, one: one.matrix(), leaves=lambda x: type(x) is Adjacency)
