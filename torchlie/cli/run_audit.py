@@ -86,9 +86,9 @@ def _model(
 def _read_as_they_are(source: Source, options: ImageOptions, types: Any) -> Any:
     """A tensor, a tuple or a dict, as `types` is. A dict's names are those of the arrays."""
     if replace(options, count=1, key=None) != ImageOptions(count=1):
-        raise BadInput("These --input-types are read as they are: drop the options for images.")
+        raise BadInput("These inputs are read as they are: drop the options for images.")
     if source.path.is_dir() or (kind := array_format(source)) is None:
-        raise source.error("these --input-types need a file of arrays, such as .npz or .pt.")
+        raise source.error("inputs that are read as they are need a file of arrays, such as .npz.")
     file, count = ArrayFile(source, kind, "an input"), len(types) if is_nested(types) else 1
     is_named, found = isinstance(types, Mapping), file.entries
     keys = list(types if is_named else filter(None, (options.key or "").split(",")))

@@ -69,9 +69,8 @@ def _breaks(reading: Reading, first: LayerReport) -> Iterator[str]:
     """A paragraph for each cause: its first fault in full, then the other places."""
 
     def place(fault: Fault) -> str:
-        name = (
-            f"the code before `{fault.between[-1]}`" if fault.between else f"`{label(fault.layer)}`"
-        )
+        name = f"`{label(fault.between[-1] if fault.between else fault.layer)}`"
+        name = f"the code before {name}" if fault.between else name
         return f"{name} (adds {added(fault):.2g})" if reading.by_shift else name
 
     for (fault, *repeats), *others in reading.causes():
@@ -156,9 +155,8 @@ def _passes(reading: Reading) -> Iterator[str]:
     text += " that was audited" if findings.skipped else ""
     text += ", or block that undoes its own breaks," if cancelled else ""
     text += "" if last is judged[-1] else f" up to `{last.label}`"
-    text += (
-        f" is equivariant to {', then '.join(dict.fromkeys(target(reading, one) for one in held))}"
-    )
+    groups = dict.fromkeys(target(reading, layer) for layer in held)
+    text += f" is equivariant to {', then '.join(groups)}"
     text += ", with its weights disturbed." if findings.perturbed else "."
     # The headline has said what the last is, unless it keeps more than was expected.
     if last is not layers[-1] or last.symmetry != target(reading, last):

@@ -52,9 +52,8 @@ def _headline(reading: Reading) -> str:
         size = f" (error {check.error:.2g})" if math.isfinite(check.error) else ""
         return f"the output is not equivariant to {check.group}{size}{inside and f': {inside}'}"
     if unsettled or findings.unjudged or findings.problem:
-        claim = (
-            f"cannot tell whether {name if unsettled else 'the output'} is equivariant to {group}"
-        )
+        name = name if unsettled else "the output"
+        claim = f"cannot tell whether {name} is equivariant to {group}"
     elif not any(map(reading.wanted, outputs)):
         claim = f"no symmetry of {name} was expected, or none was tested"
     else:

@@ -37,9 +37,8 @@ def plot_errors(reading: Reading, axes: Any = None) -> Any:
     if by_angle and len(ticks) > _MOST_TICKS:
         ticks = [i for i in ticks if findings.angles[i] % 45 == 0] or ticks[:: len(ticks) // 8]
     axes.set_xticks(ticks, [list(columns)[i] for i in ticks])
-    axes.set_xlabel(
-        f"{'rotation' if by_angle else noun(reading)} of the input (a dot: equivariant)"
-    )
+    element = "rotation" if by_angle else noun(reading)
+    axes.set_xlabel(f"{element} of the input (a dot: equivariant)")
     # parse_math=False keeps a dollar sign in a name from starting a formula.
     names = [f"{printable(layer.label)}  ({layer.symmetry})" for layer in layers]
     axes.set_yticks(range(len(layers)), names, fontsize=8, parse_math=False)

@@ -50,9 +50,8 @@ def movement(reading: Reading, layer: LayerReport, name: str) -> str:
         # Under any other doubt, the error need not come from the shift.
         moved = one.status == BROKEN or one.doubt in (BORDER, NO_INTERIOR)
         if moved and one.error > layer.tolerance:
-            text = (
-                f"when the input moves by {counted(pixels, 'pixel')}, {name} {_off(layer, pixels)}"
-            )
+            text = f"when the input moves by {counted(pixels, 'pixel')}, "
+            text += f"{name} {_off(layer, pixels)}"
             if share := layer.top_class_changes.get(pixels):
                 text += f", and its largest entry is another for {share:.0%} of the inputs"
             return text

@@ -26,58 +26,57 @@ def read_columns(
     """The chosen columns of lists by name, or the table with no name; and the known columns."""
     with source.reading(kind):
         schema = _schema(source, kind)
-        index = (schema.pandas_metadata or {}).get("index_columns", ())
-    columns, kinds = (
-        Columns(source, options, len(schema), schema.names),
-        [*map(_kind, schema.types)],
-    )
-    lists = _lists_meant(columns, [c for c, found in enumerate(kinds) if found == "lists"], keys)
+        columns = Columns(source, options, len(schema), schema.names)
+        if not (lists := _lists_meant(columns, schema, keys)):
+            points, known = _read_numbers(columns, kind, schema)
+            return {"": points}, known
+        read = _read(source, kind, schema, [*lists, *columns.known])
+        arrays = {column: _as_array(columns, column, read[column]) for column in read}
+    if others := columns.titles(column for column in range(len(schema)) if column not in read):
+        source.note(f"read {columns.titles(lists)}, and left out {others}.")
+    names = [schema.names[column] for column in lists]
+    keys = names if len(set(names)) == len(names) else list(map(columns.title, lists))
+    found = {key: arrays[column] for key, column in zip(keys, lists, strict=True)}
+    return found, [arrays[column] for column in columns.known]
+
+
+def _read_numbers(columns: Columns, kind: str, schema: Any) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The columns that are coordinates, and the known ones, without rows of summaries."""
+    source, kinds = columns.source, list(map(_kind, schema.types))
     unfit = {c: kinds[c] for c in columns.asked if kinds[c] != "numbers"}
-    if options.columns and unfit and not lists:
-        place = columns.title(min(unfit))
-        raise source.error(f"expected numbers, got {schema[min(unfit)].type}.", place)
-    for column, name in enumerate(schema.names):
-        if not options.columns and (name in index or name.startswith("__index_level_")):
+    if columns.options.columns and unfit:
+        first = min(unfit)
+        raise source.error(f"expected numbers, got {schema[first].type}.", columns.title(first))
+    index = (schema.pandas_metadata or {}).get("index_columns", ())
+    for column, name in enumerate(() if columns.options.columns else schema.names):
+        if name in index or name.startswith("__index_level_"):
             unfit[column] = "pandas' index"
     # Where a row would be called "mean".
     captions = [c for c in unfit if kinds[c] == "text" and (c == 0 or unfit[c] != "text")]
     numbers = [column for column in columns.asked if column not in unfit]
-    if not (lists or numbers):
+    read = _read(source, kind, schema, [*numbers, *captions, *columns.known]) if numbers else {}
+    unfit |= {c: "empty" for c in numbers if 0 < len(read[c]) == read[c].null_count}
+    if not (chosen := columns.choose(unfit, lambda c: (read[c].drop_null().to_numpy() % 1).any())):
         raise source.error(f"found no column of numbers, nor of lists of them: {_all(columns)}.")
-    with source.reading(kind):
-        read = _read(source, kind, schema, [*(lists or numbers + captions), *columns.known])
-
-        def array(column: int) -> np.ndarray:
-            return _as_array(source, read[column], columns.title(column))
-
-        known = list(map(array, columns.known))
-        if lists:
-            if others := columns.titles(c for c in range(len(schema)) if c not in read):
-                source.note(f"read {columns.titles(lists)}, and left out {others}.")
-            names = [schema.names[column] for column in lists]
-            keys = names if len(set(names)) == len(names) else list(map(columns.title, lists))
-            return dict(zip(keys, map(array, lists), strict=True)), known
-        unfit |= {c: "empty" for c in numbers if 0 < len(read[c]) == read[c].null_count}
-        chosen = columns.choose(unfit, lambda c: (read[c].drop_null().to_numpy() % 1).any())
-        if not chosen:
-            raise source.error("no column is left for coordinates. Name them with --columns.")
-        points = np.stack(list(map(array, chosen)), 1)
-        cells = (pair for column in captions for pair in enumerate(read[column].to_pylist()))
-        named = {row: cell for row, cell in cells if NAME.fullmatch(cell or "")}
+    points = np.stack([_as_array(columns, column, read[column]) for column in chosen], 1)
+    known = [_as_array(columns, column, read[column]) for column in columns.known]
+    cells = (pair for column in captions for pair in enumerate(read[column].to_pylist()))
+    named = {row: cell for row, cell in cells if NAME.fullmatch(cell or "")}
     if rows := summary_rows(points, named, unnamed=not known):
         which = f"{counted(len(rows), 'row')}, from row {rows[0] + 1}"
         source.note(f"skipped {which}: a summary of the other rows.")
         points, *known = (np.delete(values, rows, 0) for values in (points, *known))
-    return {"": points[:, columns.coordinates(points, chosen)]}, known
+    return points[:, columns.coordinates(points, chosen)], known
 
 
 def _all(columns: Columns) -> str:
     return f"it has {listed(map(quoted, columns.names)) or 'no columns'}"
 
 
-def _lists_meant(columns: Columns, lists: list[int], keys: Sequence[str]) -> list[int]:
+def _lists_meant(columns: Columns, schema: Any, keys: Sequence[str]) -> list[int]:
     """Those named with --key or --columns, or else the only one that is not dropped."""
-    lists, chosen = [column for column in lists if column not in columns.known], []
+    kinds, chosen = enumerate(map(_kind, schema.types)), []
+    lists = [column for column, kind in kinds if kind == "lists" and column not in columns.known]
     for key in keys:
         exact = [column for column in lists if columns.names[column] == key]
         if not (matches := exact or [c for c in lists if fnmatchcase(columns.names[c], key)]):
@@ -144,8 +143,9 @@ def _read(source: Source, kind: str, schema: Any, wanted: list[int]) -> dict[int
     return dict(zip(included, pa.Table.from_batches(batches, reader.schema).columns, strict=True))
 
 
-def _as_array(source: Source, column: Any, title: str) -> np.ndarray:
+def _as_array(columns: Columns, number: int, column: Any) -> np.ndarray:
     """(rows, ...), with an axis for each level of lists."""
+    source, title = columns.source, columns.title(number)
     if pa.types.is_dictionary(column.type):  # pyarrow can neither join nor decode those of views
         column = pa.chunked_array([pa.array(column.to_pylist())])
     values, shape = column.combine_chunks(), [len(column)]

@@ -108,14 +108,14 @@ def _read_arrays(
         values, own = file.load(entry), list[np.ndarray]()
         columns = Columns(file.source, options, values.shape[-1])
         for word in known:
-            own += (
-                [named[word]] if word in named else [values[..., c] for c in columns.find([word])]
-            )
-        kept, first = columns.asked, values if values.ndim == 2 else values[0]
+            if word in named:
+                own.append(named[word])
+            else:
+                own += [values[..., column] for column in columns.find([word])]
+        kept = columns.asked
         if values.dtype != bool:  # in half precision, any large coordinate is a whole number
-            kept = [
-                kept[place] for place in columns.coordinates(first[:, kept], kept, labels=False)
-            ]
+            first = (values if values.ndim == 2 else values[0])[:, kept]
+            kept = [kept[place] for place in columns.coordinates(first, kept, labels=False)]
         read[entry.name] = values if kept == [*range(columns.count)] else values[..., kept], own
     return read
 

@@ -45,10 +45,8 @@ class _Table:
         unfit = {column: kind for column, kind in enumerate(layout.kinds) if kind != NUMBERS}
         if layout.names and not layout.names[0] and all(layout.names[1:-1]):
             unfit.setdefault(0, "an unnamed index")
-        self.chosen, self.labels = (
-            self.columns.choose(unfit, self._has_fractions),
-            self.columns.known,
-        )
+        self.chosen = self.columns.choose(unfit, self._has_fractions)
+        self.labels = self.columns.known
         if not self.chosen:
             raise text.source.error("no column is left for coordinates. Name them with --columns.")
         self.objects = self.labels[-1] if options.objects else None
