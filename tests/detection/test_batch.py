@@ -77,7 +77,8 @@ def test_the_number_of_operations_does_not_grow_with_the_batch(monkeypatch):
 
     class Count(TorchDispatchMode):
         def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
-            seen[operation.__name__] += 1
+            if not operation.is_view:
+                seen[operation.__name__] += 1
             return operation(*args, **(kwargs or {}))
 
     cloud = torch.tensor(orbits.torus_orbit(np.random.default_rng(2), [1, 3], 100))

@@ -8,7 +8,7 @@ import pytest
 
 from tests import orbits
 from torchlie import detect, detect_batch
-from torchlie.detection import api
+from torchlie.detection.batching import unlabelled
 from torchlie.detection.request import progress
 
 CIRCLE = orbits.torus_orbit(np.random.default_rng(0), [1, 2], 100)
@@ -26,14 +26,14 @@ class Cell(io.StringIO):
 @pytest.fixture
 def slow(monkeypatch):
     """Every search outlasts the patience."""
-    search = api.detect_padded
+    search = unlabelled.detect_padded
 
     def delayed(*arguments, **options):
         fits = search(*arguments, **options)
         threading.Event().wait(0.3)
         return fits
 
-    monkeypatch.setattr(api, "detect_padded", delayed)
+    monkeypatch.setattr(unlabelled, "detect_padded", delayed)
     monkeypatch.setattr(progress, "_PATIENCE", 0.01)
     monkeypatch.setattr(progress, "_REDRAW", 0.02)
 

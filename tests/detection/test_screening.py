@@ -116,7 +116,7 @@ def test_each_cloud_may_have_its_own_labels(tmp_path):
     orders[8] = orders[8][:-1]  # alone in its chunk
     fits = detect_batch(clouds, labels=orders, period=12, out=tmp_path)
     assert_right(fits[:8])
-    assert "labels for each of 24 points, got 23" in fits[8].reason
+    assert "one label for each of 24 points, got 23" in fits[8].reason
     orders[2] = MONTHS
     with pytest.raises(ValueError, match="cloud 2 differs"):
         detect_batch(clouds, labels=orders, period=12, out=tmp_path)

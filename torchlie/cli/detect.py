@@ -176,14 +176,13 @@ def _detect_one(
 
 def _with_labels_checked(cloud: "Cloud", search: dict[str, Any]) -> "Cloud":
     """In a batch, bad labels are bad input, and not just a reason for "none"."""
-    from torchlie.detection.labelled.batches import table_for
+    from torchlie.detection.labelled.labels import read_labels
     from torchlie.detection.request.options import read_options
 
     try:
         if not (cloud.problem or cloud.labels is None or cloud.points is None):
             given = cloud.labels, cloud.objects, len(cloud.points), search["period"]
-            table = table_for(*given, read_options(search["group"]))
-            table[~table.strays()].labels()
+            read_labels(*given, read_options(search["group"]))
     except ValueError as error:
         return replace(cloud, problem=f"{cloud.name}: {error}")
     return cloud

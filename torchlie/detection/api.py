@@ -1,9 +1,7 @@
 """`detect` and `detect_batch`, with chunks within a memory budget and shares across processes."""
 
 import os
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Sequence
 from numbers import Real
 from typing import Any
 
@@ -13,21 +11,19 @@ from torch import Tensor
 
 from torchlie._processes import Processes
 from torchlie.detection.batching.background import Sifted
-from torchlie.detection.batching.batches import Detector, Outcome, Outcomes, in_chunks
-from torchlie.detection.labelled.batches import BatchLabels, Labelled, size_of, table_for
-from torchlie.detection.labelled.design import Design, read_design
-from torchlie.detection.prepare.clouds import as_tensor, shape_problem
-from torchlie.detection.prepare.reduction import SAMPLE
-from torchlie.detection.propose import proposers
+from torchlie.detection.batching.batches import Detector, detect_each
+from torchlie.detection.batching.source import CloudSource, GivenCloud, length
+from torchlie.detection.batching.unlabelled import Unlabelled
+from torchlie.detection.labelled.design import read_design
+from torchlie.detection.labelled.detector import Labelled
+from torchlie.detection.prepare.clouds import as_tensor
 from torchlie.detection.request.options import Options, read_options, whole_number
 from torchlie.detection.request.progress import progress_bar
 from torchlie.detection.result.collection import Fits
-from torchlie.detection.result.fit import Fit, no_fit
+from torchlie.detection.result.fit import Fit
 from torchlie.detection.screening.job import screen
-from torchlie.detection.search.finish import detect_padded
 
-# Larger chunks leave a CPU's cache and get slower.
-_CPU_CHUNK = 256
+_NOT_OF_THE_FITS = ("clouds", "max_memory", "progress", "distributed", "out")
 
 
 def detect(
@@ -93,15 +89,11 @@ def detect(
     """
     options = read_options(group, dim, neighbors, max_weight, transitive, refine, objective, seed)
     design = read_design(options, labels, objects, period, period_range, independent, harmonics)
-    share, cloud = _read_background(background, options), as_tensor(points)
-    if design is None:
-        detector = _unlabelled(options, share, memory=1)
-    else:
-        detector = _labelled(design, options, share, 1, labels, objects, size_of(cloud.shape))
-    if problem := detector.problem(tuple(cloud.shape)):
-        raise ValueError(problem)
+    search = Unlabelled(options, 1) if design is None else Labelled(design, options, 1)
+    detector = _with_background(search, background, options)
+    _, cloud = detector.admit(GivenCloud(as_tensor(points), labels, objects))
     with progress_bar(None):
-        (result,) = detector(cloud[None], torch.full((1,), len(cloud), device=cloud.device))
+        (result,) = detector([cloud])
     if isinstance(result, Exception):
         raise ValueError(*result.args)
     return result
@@ -173,119 +165,54 @@ def detect_batch(
         >>> [fit.representation for fit in fits]
         [(1, 2), (2, 5)]
     """
+    given = dict(locals())
     options = read_options(group, dim, neighbors, max_weight, transitive, refine, objective, seed)
     design = read_design(options, labels, objects, period, period_range, independent, harmonics)
-    share = _read_background(background, options)
     memory = whole_number("max_memory", max_memory, 1)
-    clouds = _as_batch(clouds, lazy=out is not None)
+    search = (
+        Unlabelled(options, memory // 2) if design is None else Labelled(design, options, memory)
+    )
+    detector = _with_background(search, background, options)
+    source, processes = (
+        CloudSource(clouds, labels, objects, out is not None),
+        Processes(distributed),
+    )
+    if isinstance(search, Labelled) and len(source) and not source.own:
+        # Bad labels that all the clouds share are an error, and no reason for "none".
+        is_array = isinstance(clouds, Tensor | np.ndarray) and clouds.ndim == 3
+        shared = source.given["labels"], source.given["objects"]
+        search.searcher(*shared, clouds.shape[1] if is_array else length(shared[0]))
     if out is not None:
-        given = {
-            "group": group, "labels": labels, "period": period, "period_range": period_range,
-            "objects": objects, "independent": independent, "harmonics": harmonics,
-            "background": background, "dim": dim, "neighbors": neighbors, "max_weight": max_weight,
-            "transitive": transitive, "refine": refine, "objective": objective, "seed": seed,
-        }  # fmt: skip
-        search = partial(detect_batch, max_memory=memory, progress=False)
-        return screen(search, clouds, out, given, memory, distributed, progress)
-    processes = Processes(distributed)
-    known = None
-    if design is None:
-        proposers(options)  # Refuses a bad dim, even for an empty batch.
-    else:
-        detector = partial(_labelled, design, options, share, memory)
-        known = BatchLabels(clouds, labels, objects, detector)
+        stated = {name: value for name, value in given.items() if name not in _NOT_OF_THE_FITS}
+        defaults = detect_batch.__kwdefaults__ or {}
+        return screen(source, detector, out, stated, defaults, memory, processes, progress)
 
-    def detect_rows(start: int, stop: int, progress: bool) -> list[Fit]:
-        rows = range(start, stop)
-        if known is None:
-            outcomes = in_chunks(_unlabelled(options, share, memory // 2), clouds, rows)
-            return _collect(outcomes, rows, progress)
-        return _collect(known.detect(rows), rows, progress)
+    def detect_rows(rows: range) -> list[Fit]:
+        with progress_bar(len(rows), progress and processes.rank == 0) as bar:
+            return detect_each(detector, map(source.read, rows), bar.update)
 
     if not processes.several:
-        return Fits(detect_rows(0, len(clouds), progress))
-    counts, rank = processes.gather(len(clouds)), processes.rank
+        return Fits(detect_rows(range(len(source))))
+    counts, rank = processes.gather(len(source)), processes.rank
     if len(set(counts)) > 1:
         raise ValueError(f"Expected the same clouds on every rank, got {counts} of them.")
-    start, stop = (len(clouds) * place // len(counts) for place in (rank, rank + 1))
+    start, stop = (len(source) * place // len(counts) for place in (rank, rank + 1))
     with processes.failing_together():
-        own = [fit._state() for fit in detect_rows(start, stop, progress and rank == 0)]
+        own = [fit._state() for fit in detect_rows(range(start, stop))]
     states = (state for part in processes.gather(own) for state in part)
-    devices = (cloud.device if isinstance(cloud, Tensor) else "cpu" for cloud in clouds)
+    devices = (one.device if isinstance(one, Tensor) else "cpu" for one in source.clouds)
     return Fits(map(Fit._from_state, states, map(torch.device, devices)))
-
-
-def _read_background(share: Any, options: Options) -> float:
-    if isinstance(share, bool) or not isinstance(share, Real) or not 0 <= float(share) < 1:
-        raise ValueError(f"Expected background to be a share from 0 to under 1, got {share!r}.")
-    if share and not options.transitive:
-        raise ValueError("Expected no background with transitive=False: every point has an orbit.")
-    return float(share)
-
-
-def _unlabelled(options: Options, background: float, memory: int) -> Detector:
-    search = _Unlabelled(options, memory)
-    return Sifted(search, background) if background else search
-
-
-def _labelled(
-    design: Design,
-    options: Options,
-    background: float,
-    memory: int,
-    labels: Any,
-    objects: Any,
-    count: int,
-) -> Detector:
-    table = table_for(labels, objects, count, design.period, options)
-    search = Labelled(table, design, options, memory)
-    return Sifted(search, background, search.for_rows) if background else search
-
-
-def _as_batch(clouds: Any, lazy: bool) -> Any:
-    if isinstance(clouds, Tensor | np.ndarray) and clouds.dtype != object:
-        if clouds.ndim != 3:
-            hint = " For one cloud, use detect." if clouds.ndim == 2 else ""
-            shape = tuple(clouds.shape)
-            raise ValueError(f"Expected clouds of shape (B, N, n) or a list, got {shape}.{hint}")
-        return clouds
-    one_thing = isinstance(clouds, str | bytes | dict) or hasattr(clouds, "columns")
-    if one_thing or not np.iterable(clouds):
-        kind = type(clouds).__name__
-        raise TypeError(f"Expected a (B, N, n) array or a list of clouds, got {kind}.")
-    return clouds if lazy else list(clouds)
 
 
 def detect_all(clouds: Any, options: Options, memory: int, progress: bool) -> list[Fit]:
     """For a list or an array of clouds with no labels."""
-    proposers(options)  # Refuses a bad dim, even for an empty batch.
-    rows = range(len(clouds))
-    return _collect(in_chunks(_Unlabelled(options, memory // 2), clouds, rows), rows, progress)
+    with progress_bar(len(clouds), progress) as bar:
+        return detect_each(Unlabelled(options, memory // 2), map(GivenCloud, clouds), bar.update)
 
 
-def _collect(outcomes: Iterable[Outcomes], rows: range, progress: bool) -> list[Fit]:
-    fits: dict[int, Fit] = {}
-    with progress_bar(len(rows), progress) as bar:
-        for some in outcomes:
-            for row, result in some.items():
-                fits[row] = result if isinstance(result, Fit) else no_fit(str(result))
-            bar.update(len(some))
-    return [fits[row] for row in rows]
-
-
-@dataclass(frozen=True)
-class _Unlabelled:
-    options: Options
-    memory: int
-
-    def problem(self, shape: tuple[int, ...]) -> str | None:
-        return shape_problem(shape)
-
-    def chunk_size(self, size: int, width: int, device: torch.device) -> int:
-        """From the copies that reduction makes: the input's, and several of the sample."""
-        sample = min(size, SAMPLE)
-        each = 16 * size * (width + 8) + 64 * (sample * width + min(sample, width, 512) ** 2)
-        return max(1, min(self.memory // each, _CPU_CHUNK if device.type == "cpu" else 1 << 16))
-
-    def __call__(self, points: Tensor, lengths: Tensor) -> Sequence[Outcome]:
-        return detect_padded(points, lengths, self.options, self.memory)
+def _with_background(search: Detector, share: Any, options: Options) -> Detector:
+    if isinstance(share, bool) or not isinstance(share, Real) or not 0 <= float(share) < 1:
+        raise ValueError(f"Expected background to be a share from 0 to under 1, got {share!r}.")
+    if share and not options.transitive:
+        raise ValueError("Expected no background with transitive=False: every point has an orbit.")
+    return Sifted(search, float(share)) if share else search

@@ -7,8 +7,10 @@ from scipy.spatial.transform import Rotation
 from tests.detection.labelled.clouds import DRIFTS, waves
 from torchlie import detect, detect_batch
 from torchlie.detection.labelled import chance
-from torchlie.detection.labelled.labels import read_table
+from torchlie.detection.labelled.labels import read_labels
 from torchlie.detection.labelled.waves import Waves
+from torchlie.detection.labelled.whitening import Partition, whiten
+from torchlie.detection.request.options import read_options
 
 RNG = np.random.default_rng(11)
 LABELS = {
@@ -37,10 +39,10 @@ def test_p_values_are_uniform_under_shuffles(case):
 def test_one_harmonics_chance_is_that_of_real_shuffles():
     rng = np.random.default_rng(2)
     points = torch.from_numpy(rng.standard_t(3, size=(1, 50, 6)))
-    labels = read_table(rng.random(50), 1, 50).labels()
-    features, tried = chance.whiten(points, labels).features[0], Waves(labels, (1.0,), 3, {}, 0)
+    features = whiten(points, Partition([np.arange(50)], points)).features[0].numpy()
+    labels = read_labels(rng.random(50), None, 50, 1, read_options("auto"))
+    tried, kernel = Waves(labels, (1.0,), 3, {}, 0), chance.moments(chance.diagonals_of(features))
     energies = tried.energies(features[rng.random((20_000, 50)).argsort(1)])
-    kernel = chance.kernel_moments(features)
     chances = np.exp(chance.log_chance(energies, tried.moments, kernel, 49, 50))
     for level in (0.5, 0.1, 0.01):
         assert (chances < level).mean(0) == pytest.approx(level, rel=0.2)

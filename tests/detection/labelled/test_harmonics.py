@@ -4,8 +4,9 @@ from scipy.spatial.transform import Rotation
 
 from tests.detection.labelled.clouds import frame, waves
 from torchlie import detect
-from torchlie.detection.labelled.labels import read_table
+from torchlie.detection.labelled.labels import read_labels
 from torchlie.detection.labelled.waves import Waves
+from torchlie.detection.request.options import read_options
 
 
 @pytest.fixture
@@ -210,7 +211,7 @@ def test_the_periods_of_a_torus_are_found(rng):
 
 
 def test_few_labels_on_a_fine_grid_try_few_harmonics(rng):
-    labels = read_table(rng.integers(60, size=(9, 3)), 60, 9).labels()
+    labels = read_labels(rng.integers(60, size=(9, 3)), None, 9, 60, read_options("auto"))
     assert len(Waves(labels, labels.periods, None, {}, 0).frequencies) == 64
 
 

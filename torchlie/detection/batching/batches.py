@@ -1,76 +1,58 @@
 """Many clouds, taken in chunks of like shape that keep within a budget of memory."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any, Protocol
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Protocol
 
 import torch
-from torch import Tensor
-from torch.nn.utils.rnn import pad_sequence
 
-from torchlie.detection.prepare.clouds import as_tensor
-from torchlie.detection.result.fit import Fit
+from torchlie.detection.batching.source import GivenCloud
+from torchlie.detection.result.fit import Fit, no_fit
 
 # A cloud that cannot be searched gets the error in place of a fit.
-Outcome = Fit | ValueError | TypeError
-Outcomes = Mapping[int, Outcome]
+Outcome = Fit | Exception
 
 
 class Detector(Protocol):
     """A search for an orbit, with labels or without."""
 
-    def problem(self, shape: tuple[int, ...]) -> str | None:
-        """Why a cloud of this shape cannot be searched."""
+    def admit(self, cloud: GivenCloud) -> tuple[Hashable, GivenCloud]:
+        """Its kind, which a chunk shares, and the cloud. A ValueError if it cannot be searched."""
 
     def chunk_size(self, size: int, width: int, device: torch.device) -> int:
         """How many such clouds to take at once."""
 
-    def __call__(self, points: Tensor, lengths: Tensor, /) -> Sequence[Outcome]:
-        """For clouds (B, N, D), of which the first `lengths` rows count."""
+    def __call__(self, clouds: Sequence[GivenCloud], /) -> Sequence[Outcome]:
+        """For admitted clouds of one kind, width, dtype and device."""
 
 
-def in_chunks(detector: Detector, clouds: Any, rows: range) -> Iterator[Outcomes]:
-    """The outcomes for these rows of a list or an array of clouds, some at a time."""
-    return (_listed if isinstance(clouds, list) else _stacked)(detector, clouds, rows)
+def detect_each(
+    detector: Detector,
+    clouds: Iterable[GivenCloud | Exception],
+    advance: Callable[[int], object] = int,
+) -> list[Fit]:
+    """A fit for each cloud, with its error if it has one. `advance` is told as they finish."""
+    outcomes: dict[int, Outcome] = {}
+    waiting: dict[Hashable, dict[int, GivenCloud]] = defaultdict(dict)
 
+    def finish(rows: Iterable[int], found: Sequence[Outcome]) -> None:
+        outcomes.update(zip(rows, found, strict=True))
+        advance(len(found))
 
-def _stacked(detector: Detector, clouds: Any, rows: range) -> Iterator[Outcomes]:
-    size, width = clouds.shape[1:]
-    if problem := detector.problem((size, width)):
-        yield dict.fromkeys(rows, ValueError(problem))
-        return
-    step = detector.chunk_size(size, width, as_tensor(clouds[:0]).device)
-    for some in (rows[start : start + step] for start in range(0, len(rows), step)):
-        points = as_tensor(clouds[some.start : some.stop])
-        lengths = torch.full((len(points),), size, device=points.device)
-        yield dict(zip(some, detector(points, lengths), strict=True))
-
-
-def _listed(detector: Detector, clouds: list[Any], rows: range) -> Iterator[Outcomes]:
-    """Clouds of like size, width, dtype and device are padded into one chunk."""
-
-    def outcomes(members: dict[int, Tensor]) -> Outcomes:
-        given = list(members.values())
-        points = pad_sequence(given, batch_first=True) if given[1:] else given[0][None]
-        lengths = torch.tensor(list(map(len, given)), device="cpu").to(points.device)
-        return dict(zip(members, detector(points, lengths), strict=True))
-
-    waiting: dict[tuple[Any, ...], dict[int, Tensor]] = defaultdict(dict)
-    for row in rows:
+    for row, given in enumerate(clouds):
         try:
-            cloud = as_tensor(clouds[row])
-        except TypeError as error:
-            yield {row: error}
+            if isinstance(given, Exception):
+                raise ValueError(str(given))
+            kind, cloud = detector.admit(given)
+        except ValueError as error:
+            finish([row], [error])
             continue
-        except Exception as error:  # an array on disk may raise anything
-            yield {row: ValueError(f"The cloud could not be read. {type(error).__name__}: {error}")}
-            continue
-        if problem := detector.problem(tuple(cloud.shape)):
-            yield {row: ValueError(problem)}
-            continue
-        size, width = 1 << (len(cloud) - 1).bit_length(), cloud.shape[1]
-        kind = (size, width, cloud.dtype, cloud.device)
-        waiting[kind][row] = cloud
-        if len(waiting[kind]) == detector.chunk_size(size, width, cloud.device):
-            yield outcomes(waiting.pop(kind))
-    yield from map(outcomes, waiting.values())
+        (size, width), device = cloud.points.shape, cloud.points.device
+        members = waiting[key := (kind, width, cloud.points.dtype, device)]
+        members[row] = cloud
+        if len(members) >= detector.chunk_size(size, width, device):
+            finish(members, detector(list(waiting.pop(key).values())))
+    for members in waiting.values():
+        finish(members, detector(list(members.values())))
+    ordered = (outcomes[row] for row in range(len(outcomes)))
+    return [one if isinstance(one, Fit) else no_fit(str(one)) for one in ordered]

@@ -1,4 +1,4 @@
-"""Whether points that go round their labels a few times at most follow a cycle, or only drift.
+"""Whether points that go round their labels about once follow a cycle, or only drift.
 
 Any path has strong slow harmonics. The points' means in a few bins of the labels are scored under
 Gaussian processes: trends, walks and fading memories on one side, and cycles on the other.
@@ -8,16 +8,15 @@ The limits come from 24,000 simulated drifts of nine kinds, of 5 to 60 steps in 
 
 import math
 from collections.abc import Iterator
-from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
-from torch import Tensor
 
-from torchlie.detection.labelled.chance import effective_rank, like, to_numpy
-from torchlie.detection.labelled.waves import Waves
+from torchlie.detection.labelled.waves import Waves, on_functions
 
 BINS = 32
+# From the worst to the best. The first three are keys of the verdict's reasons.
+SHAPES = DRIFT, UNCLEAR, LIKELY, CYCLE = "drift", "unclear", "narrow", "cycle"
 # Nats by which harmonics must beat the best drift. About 1% of the hardest drifts get this far.
 _LEAD = 1.0
 # A cycle of any shape, or one beside a drift, is the best of many, and pays this for the choice.
@@ -25,7 +24,7 @@ _CHOICE = 1.0
 # Within this many nats either way, the points do not settle the question.
 _CLEAR = 3.0
 # Ends meet if fewer than this share of the distant pairs of bins are as close, which takes many.
-_MEET = 0.005
+MEET = 0.005
 # Words in a cycle take uneven steps, so that no kernel fits them well. Their ends count as linked
 # if they have this share of the link between neighbours, and exceed a drift's link by this many
 # standard errors for each bin. GPT-2's weekdays and months are found by this alone.
@@ -40,45 +39,38 @@ _RATIOS = np.logspace(-2, 4, 19)
 Family = tuple[np.ndarray, np.ndarray]  # the eigenvalues and eigenvectors of some kernels
 
 
-class Shape(IntEnum):
-    DRIFT = 0
-    UNCLEAR = 1
-    LIKELY_CYCLE = 2
-    CYCLE = 3
-
-
 def shape_of(
-    waves: Waves, axis: int, features: Tensor, found: list[int], is_phase: bool
-) -> tuple[Shape, float]:
-    """For features (M, r) by place, in which the harmonics `found` beat the shuffles.
+    waves: Waves, axis: int, features: np.ndarray, found: list[int], is_phase: bool, width: float
+) -> str:
+    """For features (M, r) by place that vary in at most `width` independent directions, and in
+    which the harmonics `found` beat the shuffles.
 
     Labels that are phases and no clock make a cycle unless the points jump where the circle closes.
-    Also returns the nats by which a drift describes the points better than noise does.
     """
     if ("bins", axis) not in waves.kept:
         turns = waves.labels.places[:, axis] / waves.periods[axis]
         waves.kept["bins", axis] = _Bins(turns, waves.labels.counts)
     bins = waves.kept["bins", axis]
-    means = like(bins.contrasts, features) @ features
-    gram = to_numpy(means @ means.T)
+    means = on_functions(bins.contrasts, features)
+    gram = means @ means.T
     if len(gram) < 3 or bins.ends_meet(gram, is_phase):
-        return Shape.CYCLE, 0.0
-    # The features of a wide cloud are as many as its points, whatever its width.
-    width = features.shape[1] if features.shape[1] < len(features) else math.inf
+        return CYCLE
     drift, lead = _best(gram, bins.open), -math.inf
-    rank = min(drift.rank, width)
-    over_noise = rank / 2 * (len(gram) * math.log(gram.trace() / len(gram) + 1e-300) - drift.cost)
     for family, penalty in _cycles(waves, bins, found):
         cycle = _best(gram, family)
-        nats = min(cycle.rank, width) / 2 if cycle.cost < drift.cost else rank / 2
-        lead = max(lead, nats * (drift.cost - cycle.cost) - penalty)
+        lead = max(
+            lead,
+            min((cycle if cycle.cost < drift.cost else drift).rank, width)
+            / 2
+            * (drift.cost - cycle.cost)
+            - penalty,
+        )
         if lead > _CLEAR:
-            return Shape.CYCLE, over_noise
+            return CYCLE
     if lead < -_CLEAR:
-        return Shape.DRIFT, over_noise
-    likely = lead > _LEAD
-    likely = likely or bins.ends_are_linked(gram, drift.covariance, rank)
-    return Shape.LIKELY_CYCLE if likely else Shape.UNCLEAR, over_noise
+        return DRIFT
+    is_likely = lead > _LEAD or bins.are_linked(gram, drift.covariance, min(drift.rank, width))
+    return LIKELY if is_likely else UNCLEAR
 
 
 def _cycles(waves: Waves, bins: "_Bins", found: list[int]) -> Iterator[tuple[Family, float]]:
@@ -103,8 +95,7 @@ class _Bins:
         # A place with fewer rows than most is noisier. More rows may be mere repeats.
         weights = np.minimum(rows / np.median(rows), 1)
         values, index = np.unique(turns, return_inverse=True)
-        if len(values) > BINS:
-            index = (np.arange(len(values)) * BINS // len(values))[index]
+        index = index * min(BINS, len(values)) // len(values)
         counts = np.bincount(index, weights)
         centres, roots = np.bincount(index, weights * turns) / counts, np.sqrt(counts)
         frame = np.linalg.qr(roots[:, None], "complete")[0][:, 1:].T
@@ -116,21 +107,22 @@ class _Bins:
         self.seam &= around <= max(around[apart > 0.5].min(initial=1), np.diff(centres).min() / 2)
         self.far = around > max(1 / 8, 1.5 * np.diff(centres).min())
 
-        def curves(distance: np.ndarray) -> list[np.ndarray]:
-            scales = [distance / length for length in _LENGTHS]
-            return [-distance, *(np.exp(-(x**power)) for x in scales for power in (1, 2))]
+        def curves(distance: np.ndarray) -> np.ndarray:
+            memories = [
+                np.exp(-((distance / one) ** power)) for one in _LENGTHS for power in (1, 2)
+            ]
+            return frame * roots @ np.stack([-distance, *memories]) @ (frame * roots).T
 
-        scaled = frame * roots
-        powers = np.polynomial.legendre.legvander(
-            (centres - centres.mean()) / np.ptp(centres) * 2, 8
-        )
-        trends = np.linalg.qr(scaled @ powers[:, 1:])[0].T
-        trends = np.cumsum(trends[:, :, None] * trends[:, None], 0)
-        walk = scaled @ -apart @ scaled.T
+        along = (centres - centres.mean()) / np.ptp(centres) * 2
+        trends = np.linalg.qr(frame * roots @ np.polynomial.legendre.legvander(along, 8)[:, 1:])[
+            0
+        ].T
+        trends, drifts = np.cumsum(trends[:, :, None] * trends[:, None], 0), curves(apart)
         # What a cycle may come with: the axis of a helix, or a much fainter random walk.
-        self.beside = np.stack([trends[0] / 2, walk / walk.trace() / 10, walk / walk.trace() / 300])
-        self.open = _family(np.concatenate([trends, scaled @ np.stack(curves(apart)) @ scaled.T]))
-        self.closed = _family(scaled @ np.stack(curves(np.sin(np.pi * around) / np.pi)) @ scaled.T)
+        walk = drifts[0] / drifts[0].trace()
+        self.beside = np.stack([trends[0] / 2, walk / 10, walk / 300])
+        self.open = _family(np.concatenate([trends, drifts]))
+        self.closed = _family(curves(np.sin(np.pi * around) / np.pi))
 
     def ends_meet(self, gram: np.ndarray, is_phase: bool) -> bool:
         if not self.seam.any():
@@ -140,20 +132,17 @@ class _Bins:
         across, far = squares[self.seam].mean(), squares[self.far]
         if is_phase and across <= squares.diagonal(1).max():
             return True
-        return bool(_MEET * len(far) / 2 >= 1 and (far <= across).mean() < _MEET)
+        return bool(MEET * len(far) / 2 >= 1 and (far <= across).mean() < MEET)
 
-    def ends_are_linked(self, gram: np.ndarray, drift: np.ndarray, rank: float) -> bool:
+    def are_linked(self, gram: np.ndarray, drift: np.ndarray, rank: float) -> bool:
         """Whether the last bin tells of the first, beyond what the bins between them do."""
         count = len(self.seam)
         if not self.seam.any() or count < _LINKED_BINS or rank < max(_LINKED_RANK, count):
             return False
-        links = self._partial_correlations(gram)
-        ends, by_drift = (
-            links[self.seam].mean(),
-            self._partial_correlations(drift)[self.seam].mean(),
-        )
-        errors = (ends - by_drift) * math.sqrt(rank - count)
-        return bool(ends > _LINK * links.diagonal(1).mean() and errors > _LINK_ERRORS * count)
+        links, by_drift = map(self._partial_correlations, (gram, drift))
+        errors = (links - by_drift)[self.seam].mean() * math.sqrt(rank - count)
+        is_strong = links[self.seam].mean() > _LINK * links.diagonal(1).mean()
+        return bool(is_strong and errors > _LINK_ERRORS * count)
 
     def _partial_correlations(self, gram: np.ndarray) -> np.ndarray:
         inverse = np.linalg.inv(gram + 1e-6 * gram.trace() * np.eye(len(gram)))
@@ -163,8 +152,7 @@ class _Bins:
 
 def _family(kernels: np.ndarray) -> Family:
     values, vectors = np.linalg.eigh(kernels)
-    values = values.clip(0)
-    return values / (values.mean(-1, keepdims=True) + 1e-300), vectors
+    return values.clip(0) / (values.clip(0).mean(-1, keepdims=True) + 1e-300), vectors
 
 
 class _Best(NamedTuple):
@@ -183,3 +171,11 @@ def _best(gram: np.ndarray, family: Family) -> _Best:
     axes, spreads = vectors[kernel], np.sqrt(variances[ratio, kernel])
     rank = effective_rank((axes / spreads).T @ gram @ (axes / spreads))
     return _Best(float(costs.min()), rank, axes * spreads**2 @ axes.T)
+
+
+def effective_rank(gram: np.ndarray) -> float:
+    """How many independent directions some independent vectors vary in, from their Gram matrix."""
+    pairs = max(len(gram) * (len(gram) - 1), 1)
+    # Less one standard error, as few pairs may be nearly orthogonal by chance.
+    crossed = ((gram**2).sum() - (gram.diagonal() ** 2).sum()) / pairs * (1 + 2 / math.sqrt(pairs))
+    return max(1.0, gram.diagonal().mean() ** 2 / crossed) if crossed > 0 else 1.0

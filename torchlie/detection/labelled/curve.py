@@ -1,15 +1,16 @@
-"""The orbit that some harmonics make: their shares, and how well they predict."""
+"""Least squares of each cloud on its harmonics: their shares, and how well they predict."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Sequence
 from functools import cached_property
-from itertools import accumulate, pairwise
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchlie.detection.labelled.chance import Whitened, like, means_by_place, sketched, to_numpy
-from torchlie.detection.labelled.waves import Frequency, Waves, beside
+from torchlie.detection.batching.transfer import fetch, stacked
+from torchlie.detection.labelled.waves import Frequency, Waves, beside, on_functions
+from torchlie.detection.labelled.whitening import Partition, Whitened
 from torchlie.detection.model.series import regress
 from torchlie.detection.request.options import LARGEST_DIM
 
@@ -17,102 +18,87 @@ from torchlie.detection.request.options import LARGEST_DIM
 _APART = 0.1
 
 
-@dataclass(frozen=True, eq=False)
 class Curve:
-    """Least squares of one cloud on the `chosen` harmonics, the strongest first."""
+    """The harmonics `chosen`, strongest first, and those of the `faint` that the labels can tell
+    from them. Its `basis` has the orthonormal functions of the rows that each adds in turn.
+    """
 
-    waves: Waves
-    cloud: Whitened
-    chosen: list[int]
+    def __init__(self, waves: Waves, chosen: Sequence[int], faint: Iterable[int] = ()) -> None:
+        count = len(waves.labels.place_of)
+        basis, owners = np.full((1, count), count**-0.5), []
+        self.waves, self.chosen = waves, list[int]()
+        for index in dict.fromkeys([*chosen, *faint]):
+            own = waves.by_row(index)
+            if index not in chosen:
+                overlap = beside(own, basis[:1]) @ basis.T
+                is_apart = len(overlap) and np.linalg.norm(overlap, 2) ** 2 < 1 - _APART
+                if not is_apart or sum(waves.blocks([*self.chosen, index])[0]) > LARGEST_DIM:
+                    continue
+            basis = np.concatenate([basis, new := beside(own, basis)])
+            owners += [len(self.chosen)] * len(new)
+            self.chosen.append(index)
+        self.basis, self.owners = basis[1:], np.array(owners, int)
 
-    def widened(self, harmonics: list[int]) -> "Curve":
-        """With those of these harmonics that the labels can tell from the others."""
-        functions, chosen = self.waves.functions, list(self.chosen)
-        basis = beside(np.concatenate(functions[chosen]), functions[0, :0])
-        for index in harmonics:
-            own = functions[index][functions[index].any(1)]
-            apart = len(own) and np.linalg.norm(own @ basis.T, 2) ** 2 < 1 - _APART
-            if apart and sum(self.waves.blocks([*chosen, index])[0]) <= LARGEST_DIM:
-                chosen.append(index)
-                basis = np.concatenate([basis, beside(own, basis)])
-        return replace(self, chosen=chosen)
+    def by_harmonic(self, values: np.ndarray) -> np.ndarray:
+        """Sums of values (n,) for the functions."""
+        return np.bincount(self.owners, values, len(self.chosen))
 
-    @cached_property
-    def blocks(self) -> list[np.ndarray]:
-        """For each harmonic, orthonormal functions of the rows that it adds to those before it."""
-        count = len(self.cloud.points)
-        blocks = [np.full((1, count), count**-0.5)]
-        for index in self.chosen:
-            blocks.append(beside(self.waves.by_row(index), np.concatenate(blocks)))
-        return blocks[1:]
-
-    @cached_property
-    def basis(self) -> np.ndarray:
-        return np.concatenate(self.blocks)
-
-    def by_harmonic(self, values: np.ndarray) -> list[np.ndarray]:
-        ends = accumulate(map(len, self.blocks), initial=0)
-        return [values[start:stop] for start, stop in pairwise(ends)]
-
-    @cached_property
-    def held(self) -> Tensor:
-        """(n, D): the points' coefficients on the basis."""
-        return like(self.basis, self.cloud.points) @ self.cloud.points
-
-    @cached_property
-    def shares(self) -> dict[Frequency, float]:
-        held = to_numpy(self.held.square().sum(1) / self.cloud.total)
-        shares = [float(part.sum()) for part in self.by_harmonic(held)]
-        named = zip(map(self.waves.name, self.chosen), shares, strict=True)
+    def shares(self, held: np.ndarray, total: float) -> dict[Frequency, float]:
+        """From the points' coefficients (n, D) on the basis."""
+        shares = self.by_harmonic(np.square(held).sum(1)) / total
+        named = zip(map(self.waves.name, self.chosen), shares.tolist(), strict=True)
         return dict(sorted(named, key=lambda pair: -pair[1]))
 
-    def _leftover(self, values: Tensor, rows: np.ndarray, counts: Tensor | None = None) -> Tensor:
-        """Of `values` at these rows, each from the series through the others."""
-        features = like(self.basis.T[rows] * self.basis.shape[1] ** 0.5, values)
-        return regress(features[None], values[None], counts).residuals[0]
+    def leftover(self, values: np.ndarray) -> np.ndarray:
+        return values - self.basis.T @ on_functions(self.basis, values)
 
-    @cached_property
-    def explained(self) -> float:
-        """The squared correlation of the points with fits that never saw their label."""
-        labels, points = self.waves.labels, self.cloud.points
-        means, counts = means_by_place(labels, points), like(labels.counts, points)
-        left = self._leftover(means, labels.first_rows, counts[None])
-        # Both are taken from the mean of the other places, which lies opposite.
-        stretch = 1 / (1 - counts / len(points))
-        actual = means * (stretch * counts.sqrt())[:, None]
-        predicted = actual - left
-        within = self.cloud.total - counts @ means.square().sum(1)
-        sums = [actual * predicted, predicted * predicted, actual * actual]
-        covariance, variance, between = to_numpy(torch.stack([part.sum() for part in sums]))
-        product = max(variance * (between + float(within)), 1e-30)
-        return float(min(max(covariance, 0) ** 2 / product, 1))
-
-    @cached_property
-    def whitened(self) -> tuple[np.ndarray, float]:
-        """The Gram matrix of the whitened coefficients, and what noise adds to its diagonal."""
-        features = self.cloud.features
-        held = like(self.basis, features) @ features
-        gram, total = to_numpy(held @ held.T), float(torch.linalg.vector_norm(features)) ** 2
+    def gram(self, features: np.ndarray) -> tuple[np.ndarray, float]:
+        """That of the coefficients of whitened features, and what noise adds to its diagonal."""
+        held = on_functions(self.basis, features)
+        gram, total = held @ held.T, float(np.square(features).sum(dtype=float))
         return gram, max(total - gram.trace(), 0) / max(len(features) - 1 - len(gram), 1)
 
-    @property
-    def leftover(self) -> Tensor:
-        """(N, r): of the whitened points."""
-        basis, features = like(self.basis, self.cloud.features), self.cloud.features
-        return features - basis.T @ (basis @ features)
+    @cached_property
+    def by_place(self) -> np.ndarray:
+        """(M, n): the basis, with mean square 1."""
+        return self.waves.labels.averaging @ self.basis.T * self.basis.shape[1] ** 0.5
 
-    @property
-    def energy(self) -> float:
-        """What the harmonics hold of the whitened points, beyond chance."""
-        gram, noise = self.whitened
-        return float(gram.trace() - len(gram) * noise)
 
-    def leftover_spread(self) -> float:
-        """In how many directions the leftover varies, relative to noise: near 1, or less."""
-        varying = self.cloud.points.abs().amax(0).nonzero()[:, 0]
-        points = sketched(self.cloud.points.index_select(1, varying))
-        count = len(points)
-        rest = self._leftover(points, np.arange(count))
-        scatter, free = to_numpy(rest.T @ rest), count - 1 - len(self.basis)
-        rank = scatter.trace() ** 2 / max((scatter**2).sum(), 1e-300)
-        return float(rank * (1 / len(scatter) + 1 / free))
+def explained(curves: Sequence[Curve], points: Tensor) -> np.ndarray:
+    """For centred clouds, the squared correlation with fits that never saw each point's label."""
+    places = Partition([curve.waves.labels.place_of for curve in curves], points)
+    means, counts = places.means(points), places.counts
+    features = stacked([curve.by_place for curve in curves], points)
+    left = regress(features, means, counts[..., 0]).residuals
+    # Both are taken from the mean of the other places, which lies opposite.
+    actual = means * (counts.sqrt() / (1 - counts / points.shape[1]))
+    predicted, within = actual - left, places.centred(points)
+    pairs = [(actual, predicted), (predicted, predicted), (actual, actual), (within, within)]
+    (sums,) = fetch(torch.stack([(one * other).sum((1, 2)) for one, other in pairs]))
+    covariance, variance, *spreads = sums.astype(float)
+    return np.minimum(covariance.clip(0) ** 2 / np.maximum(variance * sum(spreads), 1e-30), 1)
+
+
+class Fitted(NamedTuple):
+    """One cloud on a curve's basis, on the host. The points are those of its `Whitened`."""
+
+    held: np.ndarray  # (n, D): their coefficients
+    duals: np.ndarray  # (D, n): the directions that show each function best, past other structure
+    read: np.ndarray  # (N, n): the points in those directions
+    mean: np.ndarray
+    unit: np.ndarray
+    columns: np.ndarray
+    scales: np.ndarray
+
+
+def fit_curves(curves: Sequence[Curve], white: Whitened, given: Whitened) -> list[Fitted]:
+    """`given` has the points with their objects' offsets, to look past those too."""
+    basis = stacked([curve.basis for curve in curves], white.points)
+    duals = given.against(basis.mT)
+    facts = (part[:, 0] for part in (white.mean, white.unit, white.columns, white.scales))
+    found = fetch(basis @ white.points, duals, white.points @ duals, *facts)
+    fitted = []
+    for curve, *parts in zip(curves, *found, strict=True):
+        size, (held, own, read, *rest) = len(curve.basis), (part.astype(float) for part in parts)
+        fitted.append(Fitted(held[:size], own[:, :size], read[:, :size], *rest))
+    return fitted

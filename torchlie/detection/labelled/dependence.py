@@ -6,101 +6,83 @@ harmonics that are significant, so they leave the other p-values of independent 
 """
 
 import math
-from collections.abc import Iterator
 
 import numpy as np
-import torch
 from scipy.special import fdtrc
-from torch import Tensor
 
-from torchlie.detection.labelled.chance import effective_rank, like, to_numpy
-from torchlie.detection.labelled.closure import BINS, Shape, shape_of
-from torchlie.detection.labelled.waves import INDEPENDENT, Waves, beside, inverse_root
+from torchlie.detection.labelled import closure
+from torchlie.detection.labelled.labels import summing
+from torchlie.detection.labelled.sliding import runs_on, slides
+from torchlie.detection.labelled.waves import INDEPENDENT, Waves, beside, inverse_root, on_functions
 
 # A harmonic must go round this often to show that it repeats.
 _REPEATS = 1.9
-# With more turns than this, bins of the labels are too coarse to show the shape of a cycle.
-_MOST_TURNS = BINS / 4
-# Nats by which a drift must beat noise, for the points to count as dependent along the labels.
-_DRIFTS = 3.0
 # Points count as dependent if independent ones would look so at most this often.
 _DEPENDENT = 0.02
-# So do they if the decoys scatter as if the rows varied in this many times fewer planes.
-_SCATTERED = 3
 _MOST_DECOYS, _NEIGHBOURS = 24, 16
 # A decoy of which less than this share is left, beside what was fitted, is the harmonic itself.
 _DISTINCT = 0.1
 
 
 def log_chances(
-    waves: Waves, rows: Tensor, features: Tensor, found: list[int]
-) -> tuple[dict[int, float], str, bool]:
-    """For each harmonic, the log of the chance that dependence gives it; which kind might; and
-    whether a cycle beats a drift only narrowly.
+    waves: Waves, rows: np.ndarray, features: np.ndarray, found: list[int]
+) -> tuple[dict[int, float], str]:
+    """For each harmonic, the log of the chance that dependence gives it; and which kind might.
+
+    The whitened features are given both by row (N, r) and by place (M, r).
     """
-    labels, chances = waves.labels, dict.fromkeys(found, -math.inf)
+    labels, chances, shapes = waves.labels, dict.fromkeys(found, -math.inf), [closure.CYCLE]
     functions = {index: waves.by_row(index) for index in found}
-    fitted, shapes = np.concatenate(list(functions.values())), [Shape.CYCLE]
+    fitted = np.concatenate(list(functions.values()))
     # Each object's rows may be a recording, whatever stands between them.
-    objects = np.zeros(len(rows)) if labels.objects is None else labels.objects
+    objects = np.zeros(len(rows), int) if labels.objects is None else labels.objects
     order = objects.argsort(kind="stable")
     is_shuffled, in_order = _is_shuffled(fitted[:, order]), False
     for axis, period in enumerate(waves.periods):
         values, step = labels.places[labels.place_of, axis], labels.steps[axis]
-        span, is_sorted = np.ptp(values), _is_sorted(values[order], objects[order])
-        in_order = is_sorted and len(waves.periods) == 1
-        cycles, times = (span + (step or 0)) / period, (values - values.min()) / span
-        shape, drifts = Shape.CYCLE, False
-        # A drift runs along a clock: labels in the order of the rows, or on equal steps.
-        counts = np.unique(values, return_counts=True)[1]
-        is_clock = is_sorted or (step and (not np.ptp(counts) or len(counts) <= BINS))
-        is_phase = bool(labels.periods[axis] and cycles < _REPEATS and not is_clock)
-        # A recording that passes each phase again and again cannot drift along them.
-        if cycles <= _MOST_TURNS and (is_shuffled or not is_phase):
-            shape, over_noise = shape_of(waves, axis, features, found, is_phase)
-            drifts = shape <= Shape.UNCLEAR and over_noise > _DRIFTS
-        # Bins along one circle of a torus do not see the harmonics that also turn with another.
-        seen = [k for k in found if drifts or not np.delete(waves.frequencies[k], axis).any()]
+        gaps, span = np.diff(values[order])[np.diff(objects[order]) == 0], np.ptp(values)
+        is_sorted, cycles = (gaps >= 0).all() or (gaps <= 0).all(), (span + (step or 0)) / period
+        in_order, doubted = is_sorted and len(waves.periods) == 1, found
+        _, index, counts = np.unique(values, return_inverse=True, return_counts=True)
+        means, own = (summing(index, 1 / counts[index]) @ part for part in (rows, fitted.T))
+        series = _Series(rows, (values - values.min()) / span, fitted, slides(means, own.T))
         if cycles < _REPEATS:
-            shapes += [shape] if seen else []
-            if shape > Shape.UNCLEAR:
+            # A drift runs along a clock: labels in the order of the rows, or on equal steps.
+            is_clock = is_sorted or (step and (not np.ptp(counts) or len(counts) <= closure.BINS))
+            is_phase = bool(labels.periods[axis] and not is_clock)
+            # Bins along one circle do not see the harmonics that also turn with another.
+            doubted = [k for k in found if not np.delete(waves.frequencies[k], axis).any()]
+            # A recording that passes each phase again and again cannot drift along them.
+            if not doubted or (is_phase and not is_shuffled):
                 continue
-        # Within one cycle the other harmonics are each one's background, and have to stay in.
-        series = _Series(rows, times, fitted if cycles >= _REPEATS else fitted[:0], drifts)
-        for index in seen if cycles < _REPEATS else found:
-            if not (turns := abs(waves.frequencies[index, axis]) * cycles):
+            if series.slides and abs(cycles - 1) < 2 / len(counts) and runs_on(means):
                 continue
-            if step:  # A wave that outruns the labels looks slower.
-                turns = abs(math.remainder(turns, span / step + 1))
-            log = series.by_sidebands(functions[index], turns) if turns >= _REPEATS else 0.0
-            chances[index] = max(chances[index], log)
-    doubt = "drift" if min(chances.values()) > -math.inf else "rows"
-    if doubt == "drift" and min(shapes) == Shape.UNCLEAR:
-        doubt = "unclear"
+            shapes.append(closure.shape_of(waves, axis, features, found, is_phase, series.width))
+            if shapes[-1] in (closure.LIKELY, closure.CYCLE):
+                continue
+        for index in doubted:
+            if turns := abs(waves.frequencies[index, axis]) * cycles:
+                # A wave that outruns the labels looks slower.
+                turns = abs(math.remainder(turns, span / step + 1)) if step else turns
+                # Within one cycle the other harmonics are each one's background.
+                log = series.by_sidebands(functions[index], turns, alone=cycles < _REPEATS)
+                chances[index] = max(chances[index], log if turns >= _REPEATS else 0.0)
+    shape = min(shapes, key=closure.SHAPES.index)
+    doubt = closure.DRIFT if min(chances.values()) > -math.inf else "rows"
     # Objects that each show the same labels once are replicates, in whatever order.
-    pairs = objects * len(labels.places) + labels.place_of
-    is_crossed = len(np.unique(pairs)) == len(pairs) >= 2 * len(labels.places)
-    if not (in_order or is_shuffled or is_crossed):
-        rows = rows[torch.from_numpy(order).to(rows.device)]
-        along = _along_rows(rows, [own[:, order] for own in functions.values()])
-        chances = {k: max(chances[k], log) for k, log in zip(found, along, strict=True)}
-    return chances, doubt, min(shapes) == Shape.LIKELY_CYCLE
-
-
-def _along_rows(rows: Tensor, harmonics: list[np.ndarray]) -> Iterator[float]:
-    """The log chances if the rows are a recording."""
-    times, fitted = (np.arange(len(rows)) + 0.5) / len(rows), np.concatenate(harmonics)
-    series, bare = _Series(rows, times, fitted), _Series(rows, times, fitted[:0])
-    for own in harmonics:
-        path = np.sqrt((np.diff(own) ** 2).sum(0)).sum()
-        turns = path / math.tau / math.sqrt((own**2).sum(0).mean())
-        yield max(series.by_sidebands(own, turns), bare.by_shifts(own))
-
-
-def _is_sorted(values: np.ndarray, objects: np.ndarray) -> bool:
-    """Whether the labels only rise, or only fall, within each object."""
-    gaps = np.diff(values)[np.diff(objects) == 0]
-    return bool((gaps >= 0).all() or (gaps <= 0).all())
+    pairs = objects * waves.size + labels.place_of
+    if not (in_order or is_shuffled or len(np.unique(pairs)) == len(pairs) >= 2 * waves.size):
+        times = (np.arange(len(rows)) + 0.5) / len(rows)
+        rows, fitted = rows[order], fitted[:, order]
+        series = _Series(rows, times, fitted, slides(rows, fitted))
+        for index, harmonic in functions.items():
+            own = harmonic[:, order]
+            turns = np.linalg.norm(np.diff(own), axis=0).sum() / math.tau
+            turns /= math.sqrt((own**2).sum(0).mean())
+            chances[index] = max(
+                chances[index], series.by_sidebands(own, turns), series.by_shifts(own)
+            )
+    return chances, shape if shape in (closure.UNCLEAR, closure.LIKELY) else doubt
 
 
 def _is_shuffled(functions: np.ndarray) -> bool:
@@ -119,28 +101,27 @@ class _Series:
     """
 
     def __init__(
-        self,
-        rows: Tensor,
-        times: np.ndarray,
-        fitted: np.ndarray,
-        dependent: bool = False,
+        self, rows: np.ndarray, times: np.ndarray, fitted: np.ndarray, slide: bool
     ) -> None:
-        self.rows, self.times, self.dependent = rows, times, dependent
-        # In about how many directions the rows vary, from a few of them that are far apart.
-        some = to_numpy(rows[:: math.ceil(len(rows) / _MOST_DECOYS)])
-        self.rank = min(effective_rank(some @ some.T), rows.shape[1])
+        self.rows, self.times, self.total = rows, times, float(np.square(rows).sum(dtype=float))
         self.line = np.stack([np.ones_like(times), times - times.mean()])
         self.line /= np.linalg.norm(self.line, axis=1, keepdims=True)
         self.known = np.concatenate([self.line, beside(fitted, self.line)])
-        self.total = float(torch.linalg.vector_norm(rows)) ** 2
-        self.taken = to_numpy((like(self.known, rows) @ rows).square().sum(1))
+        self.taken, self.slides = np.square(on_functions(self.known, rows)).sum(1), slide
+        # The features of a wide cloud are as many as its points, whatever its width.
+        self.width = 1 if slide else rows.shape[1] if rows.shape[1] < len(rows) else math.inf
 
-    def by_sidebands(self, harmonic: np.ndarray, turns: float) -> float:
+    def by_sidebands(self, harmonic: np.ndarray, turns: float, alone: bool = False) -> float:
         """Decoys are the harmonic times slow cosines, down to a quarter of its speed."""
-        count = min(max(round(1.5 * turns), 2), max(_MOST_DECOYS // len(harmonic), 2))
+        count = min(
+            max(round(1.5 * turns), 2),
+            max((3 if self.slides else 1) * _MOST_DECOYS // len(harmonic), 2),
+        )
         slow = np.sqrt(2) * np.cos(np.pi * np.arange(1, count + 1)[:, None] * self.times)
         own = beside(harmonic, self.line)
-        return self._log_chance(own, (slow[:, None] * own).reshape(-1, len(self.times)), True)
+        return self._log_chance(
+            own, (slow[:, None] * own).reshape(-1, len(self.times)), alone, True
+        )
 
     def by_shifts(self, harmonic: np.ndarray) -> float:
         """Decoys are the harmonic at other times, which suits labels that wander slowly."""
@@ -149,39 +130,33 @@ class _Series:
         there_and_back = np.concatenate([own, own[:, ::-1], own], 1)
         starts = (np.arange(1, count + 1) * 2 * length // (count + 1)).tolist()
         decoys = np.concatenate([there_and_back[:, start : start + length] for start in starts])
-        return self._log_chance(own, decoys, False)
+        return self._log_chance(own, decoys, True, False)
 
-    def _log_chance(self, own: np.ndarray, decoys: np.ndarray, apart: bool) -> float:
+    def _log_chance(self, own: np.ndarray, decoys: np.ndarray, alone: bool, apart: bool) -> float:
         """An F test against the decoys, if they or the trend exceed white noise."""
-        new = beside(own, self.known)
-        known = np.concatenate([self.known, new])
+        known = np.concatenate([self.line, own]) if alone else self.known
         decoys = decoys - decoys @ known.T @ known
         if apart:
             decoys = inverse_root(decoys @ decoys.T, _DISTINCT) @ decoys
         sizes = (decoys**2).sum(1)
         decoys = decoys[sizes > _DISTINCT] / np.sqrt(sizes[sizes > _DISTINCT])[:, None]
-        free = len(self.times) - len(known)
-        if min(len(decoys), free) < 2:
+        count, free = len(decoys), len(self.times) - len(known)
+        if min(count, free) < 2:
             return -math.inf
-        held = like(np.concatenate([decoys, own, new]), self.rows) @ self.rows
-        gram, count = to_numpy(held @ held.T), len(decoys)
-        energies = gram.diagonal()
-        level = self.total - self.taken.sum() - energies[count + len(own) :].sum()
-        level = max(level, INDEPENDENT * self.total) / free
-        background = max(energies[:count].mean(), 1e-3 * level)
+        held = on_functions(decoys, self.rows)
+        energy = np.square(on_functions(own, self.rows)).sum()
+        left = self.total - (self.taken[1] + energy if alone else self.taken.sum())
+        level, gram = max(left, INDEPENDENT * self.total) / free, held @ held.T
+        background = max(gram.trace() / count, 1e-3 * level)
         # Decoys that overlap count for fewer, and their overlap is no sign of few directions.
         overlap = decoys @ decoys.T
         independent = count**2 / (overlap**2).sum()
-        rank = effective_rank(gram[:count, :count] - background * (overlap - np.eye(count)))
-        rank = min(rank, self.rows.shape[1])
+        rank = min(
+            closure.effective_rank(gram - background * (overlap - np.eye(count))), self.width
+        )
         raised = fdtrc(independent * rank, free * rank, background / level)
         trend = fdtrc(rank, free * rank, self.taken[1] / level)
-        if not self.dependent and min(raised, trend) > _DEPENDENT:
-            # Windows of one series have a flat spectrum once whitened, yet each wave varies in a
-            # single plane. That shows in how much the decoys' energies scatter.
-            planes = background**2 / max(energies[:count].var(ddof=1), 1e-300)
-            if not apart or _SCATTERED * planes > self.rank:
-                return -math.inf
-            rank = min(rank, max(planes / 2, 1))
-        ratio = energies[count : count + len(own)].mean() / background
-        return math.log(max(fdtrc(len(own) * rank, independent * rank, ratio), 1e-300))
+        if not self.slides and min(raised, trend) > _DEPENDENT:
+            return -math.inf
+        chance = fdtrc(len(own) * rank, independent * rank, energy / len(own) / background)
+        return math.log(max(chance, 1e-300))

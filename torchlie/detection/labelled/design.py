@@ -16,10 +16,12 @@ Periods = tuple[float | None, ...]
 
 @dataclass(frozen=True)
 class Design:
-    period: Any = None  # as given: one for all circles, or one for each
-    period_range: tuple[float, float] | None = None
-    independent: bool = False  # no guard against drifts and recordings
-    all_harmonics: bool = False
+    period: Any  # as given: one for all circles, or one for each
+    period_range: tuple[float, float] | None
+    independent: bool  # no guard against drifts and recordings
+    all_harmonics: bool
+    max_weight: int | None
+    seed: int
 
 
 def read_design(
@@ -59,7 +61,15 @@ def read_design(
         )
     if None not in read_periods(period) and period_range is not None:
         raise ValueError("Expected a period, or a period_range to search for it in, got both.")
-    return Design(period, _read_range(period_range), bool(independent), harmonics == "all")
+    ends = _several(period_range)
+    is_range = len(ends) == 2 and all(map(_is_positive, ends)) and ends[0] < ends[1]
+    if period_range is not None and not is_range:
+        raise ValueError(
+            "Expected period_range to be the shortest and the longest period to try, both positive "
+            f"and in the labels' unit, got {period_range!r}."
+        )
+    within, is_all = (float(ends[0]), float(ends[1])) if ends else None, harmonics == "all"
+    return Design(period, within, bool(independent), is_all, options.max_weight, options.seed)
 
 
 def read_periods(period: Any, circles: int | None = None) -> Periods:
@@ -74,18 +84,6 @@ def read_periods(period: Any, circles: int | None = None) -> Periods:
             f"Expected a period for each of the labels' {circles} column(s), got {len(given)}."
         )
     return tuple(None if one is None else float(one) for one in given)
-
-
-def _read_range(period_range: Any) -> tuple[float, float] | None:
-    if period_range is None:
-        return None
-    ends = _several(period_range)
-    if not (len(ends) == 2 and all(map(_is_positive, ends)) and ends[0] < ends[1]):
-        raise ValueError(
-            "Expected period_range to be the shortest and the longest period to try, both positive "
-            f"and in the labels' unit, got {period_range!r}."
-        )
-    return float(ends[0]), float(ends[1])
 
 
 def _plain(value: Any) -> Any:

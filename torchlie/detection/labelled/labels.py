@@ -1,14 +1,16 @@
 """Users' labels, checked: on a circle or a torus, on the sphere, or rotations."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from torch import Tensor
+from scipy import sparse
 
+from torchlie.detection.batching.source import as_array
 from torchlie.detection.labelled.dates import as_numbers
 from torchlie.detection.labelled.design import Periods, read_periods
+from torchlie.detection.request.options import Options
 from torchlie.groups import SO3, Group, Torus
 
 # A harmonic and the mean take three numbers, and two more are left to check them.
@@ -46,15 +48,16 @@ class Labels:
     periods: Periods  # for each circle; None if it is to be searched for
     on_sphere: bool = False  # each place is then a rotation that carries z to its direction
     objects: np.ndarray | None = None  # (N,), numbered from 0
+    strays: dict[int, str] = field(default_factory=dict)  # the labels of the rows left out
 
     @cached_property
     def counts(self) -> np.ndarray:
         return np.bincount(self.place_of)
 
     @cached_property
-    def first_rows(self) -> np.ndarray:
-        """(M,): the first row of each place."""
-        return np.unique(self.place_of, return_index=True)[1]
+    def averaging(self) -> sparse.csr_array:
+        """(M, N): from rows to their means by place."""
+        return summing(self.place_of, 1 / self.counts[self.place_of])
 
     @cached_property
     def steps(self) -> list[float | None]:
@@ -67,116 +70,67 @@ class Labels:
         return Labels(Torus(1), places[:, None], place_of, (period,), objects=self.objects)
 
 
-@dataclass(frozen=True, eq=False)
-class LabelRows:
-    """Labels row by row, from which `Labels` are made for all the rows or for some."""
-
-    values: np.ndarray  # (N, d) on circles; otherwise (N, 3) directions or (N, 3, 3) rotations
-    periods: Periods  # empty off the circles
-    objects: np.ndarray | None
-
-    def __getitem__(self, rows: np.ndarray) -> "LabelRows":
-        objects = None if self.objects is None else self.objects[rows]
-        return LabelRows(self.values[rows], self.periods, objects)
-
-    def strays(self) -> np.ndarray:
-        """(N,): labels that lie further from the others than those span, as a code for "missing"
-        does. They would set the scale of every search along the labels.
-        """
-        stray = np.zeros(len(self.values), bool)
-        for column, period in zip(self.values.T, self.periods, strict=False):
-            values = np.unique(column)
-            if len(values) >= _FEWEST_WITH_STRAY:
-                few = max(len(values) // _FOR_EACH_STRAY, 1)
-                reach = max(_STRAY * np.ptp(values[few:-few]), period or 0)
-                parts = np.split(values, np.flatnonzero(np.diff(values) > reach) + 1)
-                bulk = max(parts, key=len)
-                stray |= (column < bulk[0]) | (column > bulk[-1])
-        return stray
-
-    def labels(self) -> Labels:
-        labels = _on_circles(self.values, self.periods) if self.periods else _turns(self.values)
-        if self.objects is None:
-            return labels
-        objects = np.unique(self.objects, return_inverse=True)[1]
-        if len(np.unique(objects * len(labels.places) + labels.place_of)) == objects.max() + 1:
-            raise ValueError(
-                "Expected some object to have different labels, got one label for each. Rows with "
-                "the same value in `objects` show one thing, such as one image in all its poses."
-            )
-        return replace(labels, objects=objects)
+def summing(parts: np.ndarray, weights: np.ndarray | None = None) -> sparse.csr_array:
+    """The matrix that adds up the weighted rows of each part."""
+    weights = np.ones(len(parts), np.float32) if weights is None else weights
+    return sparse.csr_array((weights, (parts, np.arange(len(parts)))))
 
 
-def read_table(
-    labels: Any, period: Any, count: int, objects: Any = None, named: tuple[Group, ...] = ()
-) -> LabelRows:
-    """The labels of `count` points, for the groups that were `named`, or as their form says."""
-    values = as_array(labels)
+def read_labels(labels: Any, objects: Any, count: int, period: Any, options: Options) -> Labels:
+    """Those of `count` points, for the groups that were named, or as their form says."""
+    values, named = as_array(labels), () if options.automatic else options.groups
     is_table = values.ndim == 2 and 1 <= values.shape[1] <= _MOST_CIRCLES
     if not (values.ndim == 1 or is_table or values.shape[1:] == (3, 3)):
         raise ValueError(f"Expected labels of shape {_SHAPES}, got shape {values.shape}.")
     if len(values) != count:
         raise ValueError(f"Expected one label for each of {count} points, got {len(values)}.")
-    ids = None if objects is None else _read_objects(objects, count)
     width = values.shape[1] if is_table else 1
-    is_free = width > 1 and period is None and Torus(width) not in named
-    is_unit = is_free and _has_unit_rows(values)
+    is_unit = width > 1 and period is None and Torus(width) not in named and _has_unit_rows(values)
     spin = bool(named) and all(group.spin for group in named)
     if values.ndim == 3 or (width > 2 and (spin or is_unit)):
         if period is not None:
             raise ValueError("Expected no period with rotations or directions: they have none.")
-        return LabelRows(_read_turns(values), (), ids)
-    if is_unit:
-        values, period = np.arctan2(values[:, 1], values[:, 0], dtype=float), 2 * np.pi
-    cells = values.reshape(count, -1).T
-    given = read_periods(period, len(cells))
-    columns, natural = zip(*map(as_numbers, cells, given), strict=True)
-    periods = tuple(one or other for one, other in zip(given, natural, strict=True))
-    return LabelRows(_finite(np.stack(columns, 1)), periods, ids)
-
-
-def as_array(labels: Any) -> np.ndarray:
-    if isinstance(labels, Tensor):
-        labels = labels.detach().cpu()
-        return (labels.double() if labels.is_floating_point() else labels).numpy()
-    if isinstance(labels, np.ma.MaskedArray):
-        return np.ma.filled(labels.astype(float), np.nan)
-    if hasattr(labels, "as_quat"):  # SciPy's Rotation
-        return np.asarray(labels.as_matrix())
-    try:
-        if isinstance(labels, list | tuple) and any(map(_is_wrapped, labels)):
-            return np.stack([as_array(one) for one in labels])
-        return np.asarray(labels)
-    except ValueError as error:
-        raise ValueError(f"Expected labels of shape {_SHAPES}, got rows that differ.") from error
-
-
-def _is_wrapped(label: Any) -> bool:
-    return isinstance(label, Tensor) or hasattr(label, "as_quat")
-
-
-def _read_objects(objects: Any, count: int) -> np.ndarray:
-    try:
-        ids = as_array(objects)
-    except ValueError:
-        ids = np.empty(())
-    if ids.shape not in ((count,), (count, 1)):
-        raise ValueError(f"Expected an object for each of {count} points, got shape {ids.shape}.")
-    names = ids.ravel().astype(str)
-    if len(bad := np.flatnonzero(np.isin(names, ("nan", "None", "<NA>", "NaT")))):
-        raise ValueError(f"Expected an object for each point, got none in row {bad[0]}.")
-    return np.unique(names, return_inverse=True)[1]
+        read = _turns(values)
+    elif is_unit:
+        read = _on_circles(np.arctan2(values[:, 1:], values[:, :1], dtype=float), 2 * np.pi)
+    else:
+        read = _on_circles(values.reshape(count, -1), period)
+    if not (read.group in options.groups or (read.group == SO3() and options.prefer_so3)):
+        raise ValueError(
+            f"Expected labels for {options.asked}, got labels for {read.group.name}. They are "
+            "(N,) for SO(2), (N, d) for T^d, and directions or rotations for SO(3)."
+        )
+    return read if objects is None else _with_objects(read, as_array(objects, "objects"), count)
 
 
 def _has_unit_rows(values: np.ndarray) -> bool:
     if values.dtype.kind != "f":
         return False
-    lengths = np.linalg.norm(values.astype(float), axis=1)
-    return not (abs(lengths - 1) > _UNIT_TOLERANCE).any()
+    return not (abs(np.linalg.norm(values.astype(float), axis=1) - 1) > _UNIT_TOLERANCE).any()
 
 
-def _on_circles(values: np.ndarray, periods: Periods) -> Labels:
-    table = np.stack(list(map(_merged, values.T, periods)), 1)
+def _with_objects(labels: Labels, ids: np.ndarray, count: int) -> Labels:
+    if ids.shape not in ((count,), (count, 1)):
+        raise ValueError(f"Expected an object for each of {count} points, got shape {ids.shape}.")
+    names = ids.ravel().astype(str)
+    if len(bad := np.flatnonzero(np.isin(names, ("nan", "None", "<NA>", "NaT")))):
+        raise ValueError(f"Expected an object for each point, got none in row {bad[0]}.")
+    objects = np.unique(np.delete(names, list(labels.strays)), return_inverse=True)[1]
+    if len(np.unique(objects * len(labels.places) + labels.place_of)) == objects.max() + 1:
+        raise ValueError(
+            "Expected some object to have different labels, got one label for each. Rows with "
+            "the same value in `objects` show one thing, such as one image in all its poses."
+        )
+    return replace(labels, objects=objects)
+
+
+def _on_circles(cells: np.ndarray, period: Any) -> Labels:
+    given = read_periods(period, cells.shape[1])
+    columns, natural = zip(*map(as_numbers, cells.T, given), strict=True)
+    periods = tuple(one or other for one, other in zip(given, natural, strict=True))
+    values = _finite(np.stack(columns, 1))
+    is_stray = np.any(list(map(_strays, values.T, periods)), 0)
+    table = np.stack(list(map(_merged, values[~is_stray].T, periods)), 1)
     places, place_of = np.unique(table, axis=0, return_inverse=True)
     if len(places) < FEWEST_PLACES:
         raise ValueError(f"Expected at least {FEWEST_PLACES} different labels, got {len(places)}.")
@@ -189,7 +143,21 @@ def _on_circles(values: np.ndarray, periods: Periods) -> Labels:
                 f"With period {length:g} all labels{where} fall on one place of the circle. "
                 "Expected the period in the labels' own unit."
             )
-    return Labels(Torus(len(periods)), places, place_of.ravel(), periods)
+    rows = np.flatnonzero(is_stray).tolist()
+    strays = {row: ", ".join(f"{value:.15g}" for value in values[row]) for row in rows}
+    return Labels(Torus(len(periods)), places, place_of.ravel(), periods, strays=strays)
+
+
+def _strays(column: np.ndarray, period: float | None) -> np.ndarray:
+    """Labels that lie further from the others than those span, as a code for "missing" does. They
+    would set the scale of every search along the labels.
+    """
+    bulk = np.unique(column)
+    if len(bulk) >= _FEWEST_WITH_STRAY:
+        few = max(len(bulk) // _FOR_EACH_STRAY, 1)
+        reach = max(_STRAY * np.ptp(bulk[few:-few]), period or 0)
+        bulk = max(np.split(bulk, np.flatnonzero(np.diff(bulk) > reach) + 1), key=len)
+    return (column < bulk[0]) | (column > bulk[-1])
 
 
 def _finite(values: np.ndarray) -> np.ndarray:
@@ -228,13 +196,13 @@ def _step(values: np.ndarray) -> float | None:
     return step if abs(positions - positions.round()).max() < GRID_TOLERANCE else None
 
 
-def _read_turns(values: np.ndarray) -> np.ndarray:
-    """Directions as they are, and quaternions x, y, z, w as rotation matrices."""
+def _turns(values: np.ndarray) -> Labels:
+    """From directions, quaternions x, y, z, w, or rotation matrices."""
     from scipy.spatial.transform import Rotation
 
     if values.dtype.kind not in "fiu":
         raise ValueError(f"Expected directions or rotations of real numbers, got {values.dtype}.")
-    values = _finite(values.astype(float))
+    values, on_sphere = _finite(values.astype(float)), values.shape[1:] == (3,)
     if values.ndim == 2:
         lengths = np.linalg.norm(values, axis=1)
         if len(bad := np.flatnonzero(abs(lengths - 1) > _UNIT_TOLERANCE)):
@@ -242,33 +210,22 @@ def _read_turns(values: np.ndarray) -> np.ndarray:
                 f"Expected directions or quaternions of length 1, got {lengths[bad[0]]:.3g} in row "
                 f"{bad[0]}. Give Euler angles or rotation vectors as a SciPy Rotation."
             )
-        values = values / lengths[:, None]
-        return values if values.shape[1] == 3 else Rotation.from_quat(values).as_matrix()
-    skewed = abs(values @ values.transpose(0, 2, 1) - np.eye(3)).max((1, 2))
-    if len(bad := np.flatnonzero((skewed > _UNIT_TOLERANCE) | (np.linalg.det(values) < 0))):
-        fault = "is not orthogonal" if skewed[bad[0]] > _UNIT_TOLERANCE else "is a mirror image"
-        raise ValueError(f"Expected rotation matrices as labels, but that in row {bad[0]} {fault}.")
-    return values
-
-
-def _turns(values: np.ndarray) -> Labels:
-    from scipy.spatial.transform import Rotation
-
-    rounded = values.reshape(len(values), -1).round(5) + 0.0
-    _, first, place_of = np.unique(rounded, axis=0, return_index=True, return_inverse=True)
-    on_sphere = values.ndim == 2
-    fewest, kind = (
-        (_FEWEST_DIRECTIONS, "directions") if on_sphere else (_FEWEST_ROTATIONS, "rotations")
-    )
-    if len(first) < fewest:
-        raise ValueError(
-            f"Expected at least {fewest} different {kind}, got {len(first)}. "
-            "For turns about one axis, give their angles."
-        )
+    else:
+        is_skewed = abs(values @ values.swapaxes(1, 2) - np.eye(3)).max((1, 2)) > _UNIT_TOLERANCE
+        if len(bad := np.flatnonzero(is_skewed | (np.linalg.det(values) < 0))):
+            fault = "is not orthogonal" if is_skewed[bad[0]] else "is a mirror image"
+            raise ValueError(f"Expected rotations as labels, but that in row {bad[0]} {fault}.")
     if on_sphere:
-        x, y, z = values[first].T
+        x, y, z = values.T
         longitude, tilt = np.arctan2(y, x), np.arctan2(np.hypot(x, y), z)
         turns = Rotation.from_euler("ZYZ", np.stack([longitude, tilt, -longitude], 1))
     else:
-        turns = Rotation.from_matrix(values[first])
-    return Labels(SO3(), np.roll(turns.as_quat(), 1, axis=1), place_of.ravel(), (), on_sphere)
+        turns = Rotation.from_quat(values) if values.ndim == 2 else Rotation.from_matrix(values)
+    matrices = turns.as_matrix()[..., 2 if on_sphere else 0 :].reshape(len(values), -1)
+    _, first, place_of = np.unique(matrices.round(5) + 0.0, True, True, axis=0)
+    if len(first) < (fewest := _FEWEST_DIRECTIONS if on_sphere else _FEWEST_ROTATIONS):
+        raise ValueError(
+            f"Expected at least {fewest} different {'directions' if on_sphere else 'rotations'}, "
+            f"got {len(first)}. For turns about one axis, give their angles."
+        )
+    return Labels(SO3(), np.roll(turns.as_quat()[first], 1, 1), place_of.ravel(), (), on_sphere)

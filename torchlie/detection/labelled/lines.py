@@ -1,8 +1,9 @@
-"""Which lines of a spectrum are harmonics of one period, and which have periods of their own."""
+"""Which lines of a spectrum are harmonics of one period, and which have periods of their own.
+
+Lines come with the strongest first. A record of some `length` resolves frequencies of its inverse.
+"""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 # A line is a harmonic of a period if it is within this many resolvable frequencies of one.
@@ -32,59 +33,35 @@ class Line(NamedTuple):
     aliases: tuple[float, ...]  # periods that would do about as well
 
 
-@dataclass(frozen=True)
-class Families:
-    """Its methods take lines with the strongest first."""
+def roots(lines: list[Line], length: float) -> list[float]:
+    """Frequencies of which the strongest line may be a harmonic, from its own downwards.
 
-    length: float  # of the record, which resolves frequencies of its inverse
-    allows: Callable[[float], bool]  # a period
-
-    def root(self, lines: list[Line], among_them: bool) -> tuple[float, list[Line]]:
-        """The frequency of which the strongest line is a harmonic, and the lines that are.
-
-        It is lower than the line's own if that gains much, or more than any other line holds.
-        """
-        best, members = lines[0].frequency, self._harmonics(lines, lines[0].frequency)
-        for harmonic in range(2, _HIGHEST + 1):
-            root = lines[0].frequency / harmonic
-            if root * self.length < 2 - NEAR or not self.allows(1 / root):
-                break
-            more = self._harmonics(lines, root)
-            least = _ABOVE_DRIFT if harmonic > _SIMPLE else 0
-            if not any(line.frequency < 1.5 * root and line.height > least for line in more):
-                if among_them:
-                    continue
-                if harmonic > _SIMPLE:
-                    near = min(_COINCIDENCE * root * self.length / harmonic, NEAR)
-                    more = self._harmonics(lines, root, near)
-            outside = max((line.share for line in lines if line not in more), default=0)
-            if _share(more) - _share(members) > min((LONGER_PAYS - 1) * _share(members), outside):
-                best, members = root, more
-        return best, members
-
-    def unrelated(self, lines: list[Line]) -> list[float]:
-        """The periods of which the lines are harmonics, strongest first."""
-        shares: dict[float, float] = {}
-        lines = [line for n, line in enumerate(lines) if not self._in_skirt(line, lines[:n])]
-        while lines:
-            root, members = self.root(lines, among_them=True)
-            # A fraction of a stronger line is left only if it was too faint to lengthen its period.
-            if all(abs(math.remainder(1 / period, root)) * self.length > NEAR for period in shares):
-                shares[1 / root] = _share(members)
-            lines = [line for line in lines if line not in members]
-        least = _FAINTEST * max(shares.values(), default=0)
-        return sorted((p for p in shares if shares[p] > least), key=lambda p: -shares[p])
-
-    def _harmonics(self, lines: list[Line], root: float, near: float = NEAR) -> list[Line]:
-        offsets = (abs(math.remainder(line.frequency, root)) * self.length for line in lines)
-        return [line for line, offset in zip(lines, offsets, strict=True) if offset < near]
-
-    def _in_skirt(self, line: Line, stronger: list[Line]) -> bool:
-        return line.height <= _ALONE and any(
-            line.share * ((line.frequency - one.frequency) * self.length) ** 2 < _SKIRT * one.share
-            for one in stronger
+    Each takes in much more than the last, or more than any line that it leaves out.
+    """
+    found, held = list[float](), 0.0
+    for harmonic in range(1, _HIGHEST + 1):
+        root, near = lines[0].frequency / harmonic, NEAR / length
+        is_seen = any(
+            abs(one.frequency - root) < near and one.height > _ABOVE_DRIFT for one in lines
         )
+        if harmonic > _SIMPLE and not is_seen:
+            near = min(_COINCIDENCE * root / harmonic, near)
+        inside = [line for line in lines if abs(math.remainder(line.frequency, root)) < near]
+        outside = max((line.share for line in lines if line not in inside), default=0)
+        gain = sum(line.share for line in inside) - held
+        if not found or (
+            root * length > 2 - NEAR and gain > min((LONGER_PAYS - 1) * held, outside)
+        ):
+            found, held = [*found, root], held + gain
+    return found
 
 
-def _share(lines: list[Line]) -> float:
-    return sum(line.share for line in lines)
+def distinct(lines: list[Line], length: float) -> list[Line]:
+    """Without the faintest, and those in the skirt of a stronger one."""
+
+    def is_skirt(line: Line, of: Line) -> bool:
+        distance = (line.frequency - of.frequency) * length
+        return line.height <= _ALONE and line.share * distance**2 < _SKIRT * of.share
+
+    strong = [line for line in lines if line.share > _FAINTEST * lines[0].share]
+    return [one for n, one in enumerate(strong) if not any(is_skirt(one, of) for of in strong[:n])]

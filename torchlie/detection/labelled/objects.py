@@ -3,12 +3,12 @@
 Each object's rows are a series in their labels, with coefficients C and a mean m. Turning the
 label turns C, so ridge regression of the turned point on the point itself gives
 I + Σ Cᵀ (ρ(g) − I) C · (Σ CᵀC + mmᵀ + λ)⁻¹, with sums over the objects. The ridge λ and the
-harmonics are chosen by how well that moves objects which were held out.
+harmonics are chosen by how well that moves objects which were held out. This runs on the host in
+float64, since the best ridge can be far below what float32 resolves.
 """
 
 import math
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,17 +16,16 @@ import torch
 from scipy.special import bdtrc
 from torch import Tensor
 
-from torchlie._batch import identity
-from torchlie.detection.labelled.chance import SIGNIFICANT, like
+from torchlie.detection.batching.transfer import stacked
+from torchlie.detection.labelled.chance import SIGNIFICANT
 from torchlie.detection.labelled.curve import Curve
+from torchlie.detection.labelled.labels import summing
+from torchlie.detection.labelled.selection import Selection
 from torchlie.detection.labelled.waves import Waves
-from torchlie.detection.model.series import orbit_of
-from torchlie.detection.result.operator import Operator
 from torchlie.groups import Action
-from torchlie.groups.base import Sizes
 
 # Of the variance within objects.
-_RIDGES = [10.0**-power for power in range(8)]
+_RIDGES = 10.0 ** -np.arange(8)
 # Objects are held out a fifth at a time, until this many have been; and then moved this often.
 _FOLDS, _HELD_OUT, _MOVES = 5, 40, 640
 # The operator lives in up to this many principal components.
@@ -44,43 +43,27 @@ _MOSTLY, _BY_ORDER = 0.75, 0.15
 _FEW_LABELS = 6
 
 
-def centred(clouds: Tensor, objects: np.ndarray) -> Tensor:
-    """Clouds (..., N, D) less each row's object's mean."""
-    index, counts = torch.from_numpy(objects).to(clouds.device), np.bincount(objects)
-    sums = clouds.new_zeros(*clouds.shape[:-2], len(counts), clouds.shape[-1])
-    means = sums.index_add_(-2, index, clouds) / like(counts[:, None], clouds)
-    return clouds - means.index_select(-2, index)
+def _centred(rows: np.ndarray, objects: Any) -> np.ndarray:
+    return rows - (summing(objects, 1 / np.bincount(objects)[objects]) @ rows)[objects]
 
 
-def aligned(points: Tensor, curve: Curve) -> Tensor | None:
-    """The points less their objects' own offsets from the curve; None if those are the means.
-
-    The mean of an object that was seen on part of the circle holds some of the curve itself.
+def offsets(found: Sequence[Selection], within: Tensor) -> Tensor | None:
+    """What centring each object took of the curve itself, as it does of one that was seen on part
+    of the circle; None if that is nothing in any of the clouds (B, N, D).
     """
-    objects, basis = curve.waves.labels.objects, torch.from_numpy(curve.basis.T)
-    assert objects is not None
-    within = centred(basis, objects)
-    if torch.allclose(within, basis, atol=1e-9):
+    means, solvers = [], []
+    for kept in found:
+        basis = Curve(kept.waves, kept.chosen).basis.T
+        varying = _centred(basis, kept.waves.labels.objects) if kept.scores else basis
+        means.append(basis - varying)
+        solvers.append(np.linalg.pinv(varying, 1e-4))
+    if max(abs(part).max() for part in means) < 1e-9:
         return None
-    loadings = like(np.linalg.pinv(within.numpy(), 1e-4), points) @ centred(points, objects)
-    fitted = like(basis.numpy(), points) @ loadings
-    return fitted + centred(points - fitted, objects)
-
-
-class _Plan(NamedTuple):
-    harmonics: tuple[int, ...]
-    shared: bool  # one series serves all the objects, as it must if each has few labels
-
-
-class _Trial(NamedTuple):
-    transfer: float
-    errors: np.ndarray  # for each object that was held out
-    plan: _Plan
-    ridge: float
+    return stacked(means, within) @ (stacked(solvers, within) @ within)
 
 
 class Moved(NamedTuple):
-    operator: Operator
+    state: dict[str, Any]  # the operator, as a geometry stores it
     transfer: float
     # Of the variance within objects, by harmonic, strongest first. It is empty unless the objects
     # have orbits of their own, and then `p_value` is the chance of that.
@@ -88,161 +71,172 @@ class Moved(NamedTuple):
     p_value: float
 
 
-def fit_operator(points: Tensor, waves: Waves, chosen: list[int], explained: float) -> Moved | None:
-    """For points (N, D), of which one curve with the `chosen` harmonics has `explained` a share."""
-    labels, given = waves.labels, points.cpu().double()
+def fit_operator(cloud: Tensor, curve: Curve, explained: float) -> Moved | None:
+    """For points (N, D) on the host, of which the one `curve` has `explained` a share."""
+    waves, labels, given = curve.waves, curve.waves.labels, cloud.numpy().astype(float)
     if labels.objects is None or labels.objects.max() == 0:
         return None
-    mean, axes = given.mean(0), identity(given.shape[1], given)
+    mean, axes = given.mean(0), np.eye(min(given.shape[1], _COMPONENTS + 1))
     if len(axes) > min(len(given), _COMPONENTS):
-        axes = torch.linalg.svd(given - mean, full_matrices=False).Vh[:_COMPONENTS]
+        axes = np.linalg.svd(given - mean, full_matrices=False)[2][:_COMPONENTS]
     study = _Study(waves, (given - mean) @ axes.T, labels.objects, labels.place_of)
     usual = int(np.median(study.distinct))
-    plans = [_Plan(tuple(sorted(chosen)), shared) for shared in (True, False)]
-    plans += [_Plan(tuple(waves.slowest(room)), False) for room in (usual // 2, usual - 1)]
-    best = study.best([plan for plan in dict.fromkeys(plans) if plan.harmonics])
+    plans = [(tuple(sorted(curve.chosen)), shared) for shared in (True, False)]
+    plans += [(tuple(waves.slowest(room)), False) for room in (usual // 2, usual - 1)]
+    best = study.best([_Series(study, *plan) for plan in dict.fromkeys(plans) if plan[0]])
     if best is None:
         return None
-    (small,) = study.operators(best.plan, np.arange(len(study.rows)), [best.ridge])
-    sizes = waves.blocks(list(best.plan.harmonics))[0]
-    maps = (part @ axes for part in _fewest_copies(small, sizes))
-    tensors = (like(part.numpy(), points) for part in (mean + small.centre @ axes, *maps))
-    operator = Operator(_action(waves, best.plan, points), *tensors)
+
+    series, blocks = best.series, waves.blocks(best.series.harmonics)
+    centre, copies, variances, turn = series.learn(np.arange(len(study.rows)))
+    decoder = _fewest_copies(copies, blocks[0])
+    encoder = decoder @ turn / (variances + best.ridge) @ turn.T
+    arrays = {"centre": mean + centre @ axes, "encoder": encoder @ axes, "decoder": decoder @ axes}
+    state = {"operator": blocks} | {f"operator_{name}": array for name, array in arrays.items()}
     is_more = best.transfer > max(_MOSTLY, explained + _BY_ORDER)
     if not is_more or (p_value := study.chance_of_order(best)) > SIGNIFICANT:
-        return Moved(operator, max(best.transfer, 0.0), {}, 1.0)
-    power = np.array([float(part.square().sum()) for part in small.decoder.split(sizes, 1)])
-    power[waves.moments.trace[list(best.plan.harmonics)] == 1] *= 2  # half a turn in each step
-    shares = zip(best.plan.harmonics, (best.transfer * power / power.sum()).tolist(), strict=True)
+        return Moved(state, max(best.transfer, 0.0), {}, 1.0)
+    power = np.add.reduceat(np.square(copies).sum((0, 2)), np.cumsum((0, *blocks[0]))[:-1])
+    power[waves.moments.trace[list(series.harmonics)] == 1] *= 2  # half a turn in each step
+    shares = zip(series.harmonics, (best.transfer * power / power.sum()).tolist(), strict=True)
     named = {k: share for k, share in sorted(shares, key=lambda pair: -pair[1]) if share > _FAINT}
-    return Moved(operator, best.transfer, named, p_value)
+    return Moved(state, best.transfer, named, p_value)
 
 
-def _fewest_copies(operator: Operator, sizes: Sizes) -> Tensor:
-    """The encoder and the decoder. Mixing a harmonic's copies changes nothing, and many objects
-    span fewer than they are.
-    """
-    blocks, least = [], _NEGLIGIBLE * operator.decoder.square().sum()
-    for block in torch.stack([operator.encoder, operator.decoder], 1).split(sizes, 2):
-        power, mixtures = torch.linalg.eigh(block[:, 1].flatten(1) @ block[:, 1].flatten(1).T)
-        blocks.append(torch.tensordot(mixtures.T[power >= min(least, power[-1])], block, 1))
-    count = max(map(len, blocks))
-    padded = [torch.cat([b, b.new_zeros(count - len(b), *b.shape[1:])]) for b in blocks]
-    return torch.cat(padded, 2).transpose(0, 1)
+def _fewest_copies(copies: np.ndarray, sizes: tuple[int, ...]) -> np.ndarray:
+    """Mixing a harmonic's copies changes nothing, and many objects span fewer than they are."""
+    blocks, least = [], _NEGLIGIBLE * np.square(copies).sum()
+    for block in np.split(copies, np.cumsum(sizes)[:-1], 1):
+        _, values, rows = np.linalg.svd(block.reshape(len(block), -1), full_matrices=False)
+        blocks.append((values[:, None] * rows).reshape(-1, *block.shape[1:]))
+        blocks[-1][1:][values[1:] ** 2 < least] = 0
+    count = max(1, *(np.count_nonzero(block.any((1, 2))) for block in blocks))
+    padded = [
+        np.pad(block[:count], ((0, count - len(block[:count])), (0, 0), (0, 0))) for block in blocks
+    ]
+    return np.concatenate(padded, 1)
 
 
-def _action(waves: Waves, plan: _Plan, tensor: Tensor) -> Action:
-    sizes, weights = waves.blocks(list(plan.harmonics))
-    return orbit_of(waves.labels.group, sizes, weights, tensor.new_zeros(sum(sizes))).action
+class _Trial(NamedTuple):
+    transfer: float
+    errors: np.ndarray  # for each object that was held out
+    series: "_Series"
+    ridge: float
 
 
-@dataclass(frozen=True, eq=False)
 class _Study:
-    """On the CPU, in float64, since the best ridge can be far below what float32 resolves."""
+    """Points (N, r) of several objects, and the moves between their rows that test an operator."""
 
-    waves: Waves
-    points: Tensor  # (N, r)
-    objects: np.ndarray
-    place_of: np.ndarray
-
-    @cached_property
-    def rows(self) -> list[np.ndarray]:
-        order = np.argsort(self.objects, kind="stable")
-        return np.split(order, np.cumsum(np.bincount(self.objects))[:-1])
-
-    @cached_property
-    def distinct(self) -> np.ndarray:
-        """How many different labels each object has."""
-        return np.array([len(set(self.place_of[rows])) for rows in self.rows])
-
-    @cached_property
-    def within(self) -> Tensor:
-        return centred(self.points, self.objects)
-
-    def _features(self, plan: _Plan, action: Action) -> Tensor:
-        """(N, V·n): the orbits of V base points, which span the harmonics with mean square 1."""
-        sizes = self.waves.blocks(list(plan.harmonics))[0]
-        count = max(sizes) if action.group.spin and not self.waves.labels.on_sphere else 1
-        bases = np.hstack([np.eye(count, size)[:, ::-1] * size**0.5 for size in sizes])
-        elements = torch.from_numpy(self.waves.elements)
-        orbits = action.apply(elements[None], torch.from_numpy(bases)[None, None])
-        return orbits[0].flatten(1)[self.place_of]
-
-    def operators(self, plan: _Plan, taught: np.ndarray, ridges: list[float]) -> list[Operator]:
-        """From the objects `taught`, for each ridge; none if they have too few labels for it."""
-        needed = 0 if plan.shared else self.waves.moments.trace[list(plan.harmonics)].sum()
-        members = [self.rows[one] for one in taught if self.distinct[one] > needed]
-        if not members:
-            return []
-        action = _action(self.waves, plan, self.points)
-        features = self._features(plan, action)
-        varying = centred(features, self.objects)
-        groups = [np.concatenate(members)] if plan.shared else members
-        solvers = [torch.linalg.pinv(varying[g], atol=_RESOLVED * len(g) ** 0.5) for g in groups]
-        series = torch.stack([s @ self.within[g] for s, g in zip(solvers, groups, strict=True)])
-        # An object counts less if its labels magnify its noise more.
-        shares = 1 / torch.stack([solver.square().sum() for solver in solvers]).clamp_min(1e-12)
-        shares = shares / shares.sum()
-        copies = series * shares.sqrt()[:, None, None]
-        series = series.expand(len(members), -1, -1)
-        shares = shares.expand(len(members)) / (len(members) // len(groups))
-        rests = [self.points[m] - features[m] @ own for m, own in zip(members, series, strict=True)]
-        centre = shares @ torch.stack([rest.mean(0) for rest in rests])
-        rests = [(r - centre) * (s / len(r)).sqrt() for r, s in zip(rests, shares, strict=True)]
-        spread = torch.cat([*rests, copies.flatten(0, 1)])
-        variances, axes = torch.linalg.eigh(spread.T @ spread)
-        decoder = copies.reshape(-1, action.sizes.shape[1], len(axes))
-        turned, unit = decoder @ axes, self.within.square().sum(1).mean()
-        encoders = (turned / (variances + ridge * unit) @ axes.T for ridge in ridges)
-        return [Operator(action, centre, encoder, decoder) for encoder in encoders]
-
-    def best(self, plans: list[_Plan]) -> _Trial | None:
-        """The plan and the ridge that best move the objects which they were not taught."""
-        random = np.random.default_rng(self.waves.seed)
+    def __init__(
+        self, waves: Waves, points: np.ndarray, objects: np.ndarray, place_of: np.ndarray
+    ) -> None:
+        self.waves, self.points, self.objects, self.place_of = waves, points, objects, place_of
+        self.rows = np.split(objects.argsort(kind="stable"), np.cumsum(np.bincount(objects))[:-1])
+        self.distinct = np.array([len(set(place_of[rows])) for rows in self.rows])
+        self.within = _centred(points, objects)
+        self.ridges = _RIDGES * np.square(self.within).sum(1).mean()
+        random = np.random.default_rng(waves.seed)
         moving = random.permutation(np.flatnonzero(self.distinct > 1))
         folds = [fold[:_HELD_OUT] for fold in np.array_split(moving, min(_FOLDS, len(moving)))]
-        folds = folds[: math.ceil(_HELD_OUT / len(folds[0]))]
-        each = math.ceil(_MOVES / sum(map(len, folds)))
-        pairs = [np.hstack([_pairs(self.rows[one], each, random) for one in f]) for f in folds]
+        self.folds = folds[: math.ceil(_HELD_OUT / len(folds[0]))]
+        each = math.ceil(_MOVES / sum(map(len, self.folds)))
+        self.moves = [
+            np.hstack([_pairs(self.rows[one], each, random) for one in f]) for f in self.folds
+        ]
+
+    def best(self, tried: list["_Series"]) -> _Trial | None:
+        """The series and the ridge that best move the objects which they were not taught."""
         best = None
-        for plan in plans:
-            sums = []
-            for fold, (start, end) in zip(folds, pairs, strict=True):
-                taught = np.setdiff1d(np.arange(len(self.rows)), fold)
-                operators = self.operators(plan, taught, _RIDGES)
-                sums.append([self._sums(one, start, end, len(fold)) for one in operators])
-            for ridge, *parts in zip(_RIDGES, *sums, strict=False):
-                motion, errors, followed = np.hstack(parts)
+        for series in tried:
+            if not all(np.setdiff1d(series.members, fold).size for fold in self.folds):
+                continue
+            sums = np.concatenate(list(map(series.test, self.folds, self.moves)), 2)
+            for ridge, (motion, errors, followed) in zip(self.ridges, sums, strict=True):
                 # Forgetting the pose halves the error of mere noise. A true gain is at most twice
                 # what follows the target.
                 gain = min(motion.sum() - errors.sum(), 4 * followed.sum())
                 transfer = float(gain / max(motion.sum(), 1e-300))
                 if best is None or 1 - transfer < (1 - _BETTER) * (1 - best.transfer) - _NEGLIGIBLE:
-                    best = _Trial(transfer, errors, plan, ridge)
+                    best = _Trial(transfer, errors, series, ridge)
         return best
-
-    def _sums(self, operator: Operator, start: Any, end: Any, objects: int) -> np.ndarray:
-        """For each object: its squared motion, the error in it, and the product with the target."""
-        group, elements = operator.action.group, torch.from_numpy(self.waves.elements)
-        first, last = elements[self.place_of[start]], elements[self.place_of[end]]
-        turns = group.log(group.multiply(last, group.inverse(first)))
-        guess = operator.motion(turns, operator.encode(self.points[start]))
-        here, there = self.within[start], self.within[end]
-        parts = [(there - here) ** 2, (here + guess - there) ** 2, (here + guess) * there]
-        return torch.stack(parts).reshape(3, objects, -1).sum(2).numpy()
 
     def chance_of_order(self, best: _Trial) -> float:
         """A sign test over the objects. Words that each have their own direction can be put in any
         order by some operator, and so the labels' order must do far better than another.
         """
-        count = len(self.waves.elements)
+        count = self.waves.size
         # With few labels, many a random order would go round the same circle.
         shuffled = np.random.default_rng(self.waves.seed).permutation(count)
         order = np.r_[0, 2, 1, 3:count] if count <= _FEW_LABELS else shuffled
-        other = replace(self, place_of=order[self.place_of]).best([best.plan])
+        study = _Study(self.waves, self.points, self.objects, order[self.place_of])
+        other = study.best([_Series(study, best.series.harmonics, best.series.shared)])
         if other is None or best.transfer - other.transfer < _BY_ORDER:
             return 1.0
         return float(bdtrc(int((best.errors < other.errors).sum()) - 1, len(best.errors), 0.5))
+
+
+class _Series:
+    """Each object as a series in these harmonics, if it has labels enough. A `shared` series serves
+    all the objects, as it must if each has few labels.
+    """
+
+    def __init__(self, study: _Study, harmonics: tuple[int, ...], shared: bool) -> None:
+        self.study, self.harmonics, self.shared, waves = study, harmonics, shared, study.waves
+        needed = 0 if shared else waves.moments.trace[list(harmonics)].sum()
+        self.members = np.flatnonzero(study.distinct > needed)
+        self.elements = torch.from_numpy(waves.elements[study.place_of])
+        sizes, weights = waves.blocks(harmonics)
+        self.action = Action.single(waves.labels.group, sizes, weights, self.elements)
+        # The orbits of a few base points, which span the harmonics with mean square 1.
+        count = 1 if waves.periods or waves.labels.on_sphere else max(sizes)
+        bases = np.hstack([np.eye(count, size)[:, ::-1] * size**0.5 for size in sizes])
+        orbits = self.action.apply(self.elements[None], torch.from_numpy(bases)[None, None])
+        self.features = orbits[0].flatten(1).numpy()
+        self.varying = _centred(self.features, study.objects)
+        self.own = {one: self._solve(study.rows[one]) for one in self.members if not shared}
+
+    def _solve(self, rows: np.ndarray) -> tuple[np.ndarray, float]:
+        """The coefficients; and their weight, which is less if the labels magnify noise more."""
+        left, values, right = np.linalg.svd(self.varying[rows], full_matrices=False)
+        inverse = (values > _RESOLVED * len(rows) ** 0.5) / np.maximum(values, 1e-12)
+        coefficients = right.T * inverse @ left.T @ self.study.within[rows]
+        return coefficients, 1 / (inverse @ inverse) if inverse.any() else 1e-300
+
+    def learn(self, taught: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The centre; the copies (c, n, r) of the harmonics; and the eigenpairs of Σ CᵀC + mmᵀ."""
+        study, members = self.study, np.intersect1d(taught, self.members)
+        rows = [study.rows[one] for one in members]
+        fits = [self._solve(np.concatenate(rows))] if self.shared else map(self.own.get, members)
+        series, shares = map(np.array, zip(*fits, strict=True))
+        copies = series * np.sqrt(shares / shares.sum())[:, None, None]
+        series, shares = (np.repeat(x, len(rows) // len(x), 0) for x in (series, shares))
+        rests = [
+            study.points[own] - self.features[own] @ c for own, c in zip(rows, series, strict=True)
+        ]
+        weights = np.repeat(shares / shares.sum() / list(map(len, rows)), list(map(len, rows)))
+        centre = weights @ np.concatenate(rests)
+        spread = np.r_[
+            (np.concatenate(rests) - centre) * np.sqrt(weights)[:, None], np.concatenate(copies)
+        ]
+        copies = copies.reshape(-1, self.action.sizes.shape[1], len(centre))
+        return centre, copies, *np.linalg.eigh(spread.T @ spread)
+
+    def test(self, fold: np.ndarray, moves: np.ndarray) -> np.ndarray:
+        """(ridges, 3, objects): the squared motion, its error, and the product with the target."""
+        study, group, (start, end) = self.study, self.action.group, moves
+        centre, copies, variances, turn = self.learn(np.setdiff1d(self.members, fold))
+        decoder = copies.reshape(-1, len(centre)) @ turn
+        here, there = study.within[start] @ turn, study.within[end] @ turn
+        turns = group.multiply(self.elements[end], group.inverse(self.elements[start]))
+        given, sums = (study.points[start] - centre) @ turn, []
+        for ridge in study.ridges:
+            encoded = given / (variances + ridge) @ decoder.T
+            before = torch.from_numpy(encoded).reshape(1, len(start), *copies.shape[:2])
+            change = (self.action.apply(turns[None], before) - before).reshape(encoded.shape)
+            guess = here + change.numpy() @ decoder
+            parts = np.stack([(there - here) ** 2, (guess - there) ** 2, guess * there])
+            sums.append(parts.reshape(3, len(fold), -1).sum(2))
+        return np.stack(sums)
 
 
 def _pairs(rows: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:

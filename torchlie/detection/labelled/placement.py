@@ -1,19 +1,15 @@
 """A curve as an orbit: its representation, and the maps between its space and the points'."""
 
-from dataclasses import dataclass
-from functools import cached_property
-
 import numpy as np
 import torch
+from torch import Tensor
 
-from torchlie.detection.labelled.chance import Whitened, like, to_numpy
-from torchlie.detection.labelled.curve import Curve
+from torchlie.detection.labelled.curve import Curve, Fitted
 from torchlie.detection.model.series import orbit_of
 from torchlie.detection.request.options import LARGEST_DIM
 from torchlie.detection.result.geometry import KEPT
-from torchlie.detection.result.series import SeriesGeometry
+from torchlie.detection.result.storage import Packed, packed_series
 from torchlie.groups import Representation
-from torchlie.groups.base import Sizes, Weights
 from torchlie.liepca.neighbors import gaps
 
 _PROBES = 512
@@ -25,116 +21,95 @@ _ROUNDING = 1e-6
 _FAINT_COPY = 1e-3
 
 
-@dataclass(frozen=True, eq=False)
 class Placement:
-    curve: Curve
-    given: Whitened | None = None  # the points with their objects' offsets, to look past those
+    """From one cloud's whitened features. A faint harmonic gets a small radius, to keep its noise
+    small.
+    """
 
-    @cached_property
-    def _blocks(self) -> tuple[Sizes, Weights, np.ndarray]:
-        """With the base point. A faint harmonic gets a small radius, to keep its noise small."""
-        curve = self.curve
-        weights: Weights = ()
-        if curve.waves.labels.group.spin:
+    def __init__(self, curve: Curve, features: np.ndarray) -> None:
+        waves, self.curve, self.group = curve.waves, curve, curve.waves.labels.group
+        self.gram, self.noise = curve.gram(features)
+        if self.group.spin:
             bases = sorted(self._copies(), key=len)
         else:
-            energies = curve.by_harmonic(curve.whitened[0].diagonal())
-            bases = [np.array([energies[at].mean() ** 0.5, 0]) for at in np.argsort(curve.chosen)]
-            weights = curve.waves.blocks(sorted(curve.chosen))[1]
-        base = np.concatenate(bases)
-        return tuple(map(len, bases)), weights, base / np.linalg.norm(base)
+            counts = np.maximum(curve.by_harmonic(np.ones(len(self.gram))), 1)
+            radii = np.sqrt(curve.by_harmonic(self.gram.diagonal()) / counts)
+            bases = [np.array([radii[at], 0]) for at in np.argsort(curve.chosen)]
+        self.sizes, self.weights = tuple(map(len, bases)), waves.blocks(sorted(curve.chosen))[1]
+        self.base = np.concatenate(bases) / np.linalg.norm(np.concatenate(bases))
+        self.feet = self._at(waves.elements)[waves.labels.place_of]  # (N, n)
+
+        # The orbit's coordinates are mixed so that they are uncorrelated both as functions of the
+        # rows and in the whitened points.
+        left, values, right = np.linalg.svd(curve.basis @ self.feet, full_matrices=False)
+        real = values > _ROUNDING * values[0]  # The sine of half a turn in each step is not.
+        self.energies, axes = np.linalg.eigh(left.T[real] @ self.gram @ left[:, real])
+        self.mixture, self.on_basis = right[real].T / values[real] @ axes, left[:, real] @ axes
 
     def _copies(self) -> list[np.ndarray]:
         """The vectors v for which the points follow ρ(g)·v. An irrep may have several, or one."""
-        waves, (gram, noise) = self.curve.waves, self.curve.whitened
+        waves, found, start = self.curve.waves, [], 0
         sizes = waves.blocks(self.curve.chosen)[0]
-        entries = [waves.wigner(size) for size in sizes]
+        entries = [waves.wigner(size, waves.elements) for size in sizes]
         to_entries = np.linalg.pinv(self.curve.basis @ np.hstack(entries)[waves.labels.place_of])
-        signal = to_entries @ (gram - _ABOVE_NOISE * noise * np.eye(len(gram))) @ to_entries.T
-        found, start = [], 0
+        signal = self.gram - _ABOVE_NOISE * self.noise * np.eye(len(self.gram))
         for size, count in zip(sizes, (one.shape[1] for one in entries), strict=True):
-            own = signal[start : start + count, start : start + count].reshape(
-                (size, count // size) * 2
-            )
-            values, vectors = np.linalg.eigh(np.einsum("avaw->vw", own))
-            vectors = np.pad(vectors, ((size - len(vectors), 0), (0, 0)))
-            kept = np.flatnonzero(values >= min(values[-1], _FAINT_COPY * abs(values[-1])))
-            found += [vectors[:, index] * abs(values[index] / size) ** 0.5 for index in kept]
-            start += count
+            own = to_entries[start : (start := start + count)].reshape(size, count // size, -1)
+            values, vectors = np.linalg.eigh((own @ signal @ own.swapaxes(1, 2)).mean(0))
+            vectors = np.pad(vectors * abs(values) ** 0.5, ((size - len(vectors), 0), (0, 0)))
+            found += list(vectors.T[values >= min(values[-1], _FAINT_COPY * abs(values[-1]))])
         ranked = sorted(found, key=lambda vector: -vector @ vector)
         return ranked[: np.searchsorted(np.cumsum(list(map(len, ranked))), LARGEST_DIM, "right")]
 
+    def _at(self, elements: np.ndarray) -> np.ndarray:
+        if self.group.spin:
+            orbit = orbit_of(self.group, self.sizes, (), torch.from_numpy(self.base))
+            return orbit.at(torch.from_numpy(elements)[None])[0].numpy()
+        # The same for a torus, without the cost of torch's many small calls.
+        return (np.exp(1j * (elements @ np.array(self.weights))) * self.base[::2]).view(float)
+
     @property
     def representation(self) -> Representation:
-        sizes, weights, _ = self._blocks
-        return sizes if not weights else weights[0] if len(weights) == 1 else weights
+        return self.weights[0] if len(self.weights) == 1 else self.weights or self.sizes
 
-    @cached_property
-    def _feet(self) -> np.ndarray:
-        """(N, n): the orbit point that each row's label names."""
-        waves = self.curve.waves
-        return self._at(waves.elements)[waves.labels.place_of]
-
-    def _at(self, elements: np.ndarray) -> np.ndarray:
-        sizes, weights, base = self._blocks
-        if not weights:
-            exact = orbit_of(self.curve.waves.labels.group, sizes, weights, torch.from_numpy(base))
-            return exact.at(torch.from_numpy(elements)[None])[0].numpy()
-        # The same for a torus, without the cost of torch's many small calls.
-        return (np.exp(1j * (elements @ np.array(weights))) * base[::2]).view(np.float64)
-
-    @cached_property
-    def _coordinates(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The orbit's coordinates, mixed so that they are uncorrelated both as functions of the
-        rows and in the whitened points: the mixture, the same on the basis, and their energies.
-        """
-        left, values, right = np.linalg.svd(self.curve.basis @ self._feet, full_matrices=False)
-        # On a grid, the sine of half a turn in each step is no function at all.
-        real = values > _ROUNDING * values[0]
-        energies, axes = np.linalg.eigh(left.T[real] @ self.curve.whitened[0] @ left[:, real])
-        return right[real].T / values[real] @ axes, left[:, real] @ axes, energies
-
+    @property
     def is_linear(self) -> bool:
         """Whether each of the orbit's coordinates has a direction of its own among the points."""
-        energies, noise = self._coordinates[2], self.curve.whitened[1]
-        return bool(energies[0] > max(_ABOVE_NOISE * noise, 10 * _ROUNDING * energies[-1]))
+        least = max(_ABOVE_NOISE * self.noise, 10 * _ROUNDING * self.energies[-1])
+        return bool(self.energies[0] > least)
 
-    @cached_property
-    def _visible(self) -> np.ndarray:
-        """A weak harmonic in a wide cloud hardly rises above the noise, and must yet be seen."""
-        (gram, noise), energies = self.curve.whitened, self._coordinates[2]
-        least = min(_ABOVE_NOISE * noise, gram.diagonal().min() / 4)
-        return energies >= min(max(least, noise / 2, _ROUNDING * energies[-1]), energies[-1] / 4)
-
-    @cached_property
-    def geometry(self) -> SeriesGeometry:
-        curve, cloud, points = self.curve, self.curve.cloud, self.curve.cloud.points
-        mixture, on_basis, energies = self._coordinates
-        loadings = like(mixture @ on_basis.T, points) @ curve.held
-        shown = mixture[:, self._visible]
-        back = np.linalg.pinv(shown)
+    def geometry(self, cloud: Fitted, like: Tensor) -> tuple[float, float, Packed]:
+        """After the distances from the points to their labels' places, and from the orbit back."""
+        # A weak harmonic in a wide cloud hardly rises above the noise, and must yet be seen.
+        least, top = (
+            min(_ABOVE_NOISE * self.noise, self.gram.diagonal().min() / 4),
+            self.energies[-1],
+        )
+        visible = self.energies >= min(max(least, self.noise / 2, _ROUNDING * top), top / 4)
+        shown, functions = self.mixture[:, visible], self.on_basis[:, visible]
+        loadings, back = self.mixture @ self.on_basis.T @ cloud.held, np.linalg.pinv(shown)
         # Generalised least squares, scaled so that it undoes the loadings.
-        functions = like(curve.basis.T @ on_basis[:, self._visible], points)
-        decoder = (cloud if self.given is None else self.given).against(functions)
-        decoder = decoder @ like(np.linalg.pinv(back @ to_numpy(loadings @ decoder)) @ back, points)
-        offset = like(self._feet.mean(0, keepdims=True), points) @ loadings
-        errors = torch.addmm(offset @ decoder, points, decoder)
-        errors -= like(self._feet @ shown @ back, points)
+        undoing = functions @ np.linalg.pinv(back @ loadings @ cloud.duals @ functions) @ back
+        decoder, offset = cloud.duals @ undoing, self.feet.mean(0) @ loadings
+        errors = cloud.read @ undoing + offset @ decoder - self.feet @ shown @ back
 
-        sizes, weights, base = self._blocks
-        orbit = orbit_of(curve.waves.labels.group, sizes, weights, like(base, points))
-        seen = shown * np.sqrt(energies[self._visible].clip(1e-30))
-        maps = loadings * cloud.unit, decoder / cloud.unit, like(seen / abs(seen).max(), points)
-        bare = SeriesGeometry.of(orbit, cloud.mean - offset * cloud.unit, *maps)
-
-        count = min(len(points), KEPT)
-        kept = np.arange(count) * len(points) // count
-        sample = errors[torch.from_numpy(kept).to(points.device)] + like(self._feet[kept], points)
-        elements = like(curve.waves.elements[curve.waves.labels.place_of[kept]], points)
-        return bare.holding(sample, elements, torch.linalg.vector_norm(errors, dim=1))
-
-    def hausdorff(self) -> tuple[float, float]:
-        """From the points to their labels' places; and from a sample of the orbit to the points."""
-        scored, exact = self.geometry.batch, torch.empty(0, dtype=torch.float64, device="cpu")
-        probes = like(self._at(self.geometry.group.spread(_PROBES, exact).numpy()), scored.sample)
-        return float(scored.distances.max()), float(gaps(probes[None], scored.sample).max())
+        waves, count = self.curve.waves, min(len(errors), KEPT)
+        kept, distances = np.arange(count) * len(errors) // count, np.linalg.norm(errors, axis=1)
+        sample = errors[kept] + self.feet[kept]
+        seen = shown * np.sqrt(self.energies[visible].clip(1e-30))
+        packed = packed_series(
+            *(self.group, self.sizes, self.weights, like.device, like.dtype),
+            decoder=decoder / cloud.unit,
+            base=self.base,
+            centre=cloud.mean - offset * cloud.unit,
+            loadings=loadings * cloud.unit,
+            seen=seen / abs(seen).max(),
+            sample=sample,
+            sample_elements=waves.elements[waves.labels.place_of[kept]],
+            distances=distances,
+        )
+        probes = self._at(self.group.spread(_PROBES, torch.from_numpy(self.base)).numpy())
+        reverse = gaps(
+            torch.from_numpy(probes)[None].float(), torch.from_numpy(sample)[None].float()
+        )
+        return float(distances.max()), float(reverse.max()), packed

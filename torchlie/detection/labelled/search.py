@@ -1,36 +1,26 @@
-"""From clouds that share their labels to the harmonics of each, at a period given or found."""
+"""The period of a cloud, where the user gave none. The search runs on the host."""
 
 import math
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from torch import Tensor
+import torch
 
-from torchlie.detection.labelled.chance import (
-    SIGNIFICANT,
-    Correction,
-    Whitened,
-    by_place,
-    kernel_moments,
-    sketched,
-    to_numpy,
-    whiten,
-)
+from torchlie.detection.labelled.chance import SIGNIFICANT, Correction, diagonals_of, moments
 from torchlie.detection.labelled.closure import BINS
-from torchlie.detection.labelled.curve import Curve
+from torchlie.detection.labelled.curve import Curve, explained
 from torchlie.detection.labelled.design import Design
 from torchlie.detection.labelled.labels import FEWEST_PLACES, Labels
-from torchlie.detection.labelled.lines import LONGER_PAYS, Families, Line
+from torchlie.detection.labelled.lines import LONGER_PAYS, NEAR, Line, distinct, roots
 from torchlie.detection.labelled.period import Periodogram
 from torchlie.detection.labelled.recurrence import Recurrence, Return
 from torchlie.detection.labelled.selection import Selection, select
-from torchlie.detection.labelled.waves import Waves, energy_of
+from torchlie.detection.labelled.waves import Waves
 
 # Each cloud of a batch may have a period of its own, so only the latest few are kept.
 _KEPT_PERIODS = 4
-_MOST_PERIODS = 8
 # The strongest line may be a drift's, and then the next one is tried.
 _TRIES = 2
 # A period this many times another has more harmonics to fit with, and must do clearly better.
@@ -46,214 +36,215 @@ _FAR_SHORTER = 4.5
 # A phase wanders if the lines hold less than this part of a return. A steady sine holds half.
 _STEADY = 1 / 3
 
-Found = tuple[Curve, Selection]
+
+class HostCloud(NamedTuple):
+    """One cloud on the host, row by row."""
+
+    features: np.ndarray  # (N, r), whitened
+    sketch: np.ndarray  # (N, ·): in its own metric, and in a few random directions if it is wide
 
 
 class Searcher:
     """What depends on the labels alone is worked out once, for all the clouds that have them."""
 
-    def __init__(self, labels: Labels, design: Design, max_weight: int | None, seed: int) -> None:
-        self.labels, self.design, self.max_weight, self.seed = labels, design, max_weight, seed
-        self._waves: dict[tuple[float, ...], Waves] = {}
+    def __init__(self, labels: Labels, design: Design) -> None:
+        self.labels, self.design, self._waves = labels, design, dict[Any, Waves]()
         unknown = [axis for axis, period in enumerate(labels.periods) if period is None]
-        self._spectra = {
+        self.spectra = {
             axis: Periodogram(
-                np.unique(labels.places[:, axis]), labels.steps[axis], seed, design.period_range
+                np.unique(labels.places[:, axis]),
+                labels.steps[axis],
+                design.seed,
+                design.period_range,
             )
             for axis in unknown
         }
         self._circles = {
-            axis: Searcher(labels.on_line(labels.places[:, axis], None), design, max_weight, seed)
+            axis: Searcher(labels.on_line(labels.places[:, axis], None), design)
             for axis in (unknown if len(labels.periods) > 1 else [])
         }
 
-    def __call__(self, clouds: Tensor) -> list[Found]:
-        """For finite clouds (B, N, D) that vary."""
-        whitened = whiten(clouds, self.labels)
-        if not self._spectra:
-            return self._at(whitened, self.labels.periods)
-        search = self._search_torus if self._circles else self._search_circle
-        return [search(whitened[row : row + 1]) for row in range(len(clouds))]
-
-    def _at(self, clouds: Whitened, periods: Any) -> list[Found]:
+    def waves(self, periods: Any) -> Waves:
         if periods not in self._waves:
             if len(self._waves) == _KEPT_PERIODS:
                 del self._waves[next(iter(self._waves))]
             # Faster harmonics of a period that is searched for could stand in for anything.
-            highest = {axis: one.highest(periods[axis]) for axis, one in self._spectra.items()}
-            self._waves[periods] = Waves(self.labels, periods, self.max_weight, highest, self.seed)
-        return fit_waves(self._waves[periods], clouds, self.design.independent)
+            highest = {axis: one.highest(periods[axis]) for axis, one in self.spectra.items()}
+            weight, seed = self.design.max_weight, self.design.seed
+            self._waves[periods] = Waves(self.labels, periods, weight, highest, seed)
+        return self._waves[periods]
 
     @cached_property
-    def _recurrence(self) -> Recurrence:
-        places = self._spectra[0].places
-        return Recurrence(places, self._spectra[0].step or self._spectra[0].length / len(places))
+    def recurrence(self) -> Recurrence:
+        spectrum = self.spectra[0]
+        return Recurrence(spectrum.places, spectrum.step or spectrum.length / spectrum.size)
 
-    @cached_property
-    def _families(self) -> Families:
-        return Families(self._spectra[0].length, self._spectra[0].allows)
+    def search(self, cloud: HostCloud) -> Selection:
+        """Each circle on its own. One of a torus that shows no period is taken to go round once."""
+        if not self._circles:
+            return _Circle(self, cloud).search()
+        periods, p_values = list(self.labels.periods), []
+        for axis, circle in self._circles.items():
+            periods[axis] = self.spectra[axis].length
+            if len(circle.labels.places) >= FEWEST_PLACES and (own := circle.search(cloud)).scores:
+                periods[axis] = own.waves.periods[0]
+                p_values.append(own.p_value * len(self._circles))
+        found = _select(self.waves(tuple(periods)), cloud.features, self.design.independent)
+        return found.at_least(min(p_values, default=0.0))
 
-    def _search_circle(self, cloud: Whitened) -> Found:
-        spectrum, features = self._spectra[0], by_place(self.labels, cloud.features[0])
-        p_value, correction, closest, long = spectrum.search(features)
+
+def _select(waves: Waves, features: np.ndarray, independent: bool) -> Selection:
+    by_place = torch.from_numpy(waves.labels.averaging @ features)[None]
+    return select([waves], by_place, [features], independent)[0]
+
+
+class _Circle:
+    """The search along one column of labels, in one cloud."""
+
+    correction: Correction
+
+    def __init__(self, searcher: Searcher, cloud: HostCloud) -> None:
+        self.searcher, self.cloud, self.spectrum = searcher, cloud, searcher.spectra[0]
+        self.labels, self.design = searcher.labels, searcher.design
+        self.features, self.points = map(self._by_place, cloud)
+
+    def _by_place(self, rows: np.ndarray) -> np.ndarray:
+        means = self.labels.averaging @ rows
+        return means - means.mean(0)
+
+    def search(self) -> Selection:
+        spectrum, recurrence, length = self.spectrum, self.searcher.recurrence, self.spectrum.length
+        energies = spectrum.energies(self.features)
+        scores = spectrum.scores(energies, moments(diagonals_of(self.features)))
+        self.correction = spectrum.correction(scores.min(), self.features)
+        p_value = float(self.correction(scores.min()))
+        closest = float(1 / spectrum.frequencies[scores.argmin()])
         if p_value > SIGNIFICANT:
-            ((curve, _),) = self._at(cloud, (float(closest),))
-            return replace(curve, chosen=[0]), Selection({}, p_value, 0, "chance", True)
-        best = self._repeating(cloud, features, correction)
-        rest = to_numpy(features)
-        shorter = best[0].waves.periods[0] if best and best[1].scores else math.inf
-        if best and best[1].scores:
-            # If the record closes and the period found does not, that is a false fit to tokens.
-            astray = abs(math.remainder(spectrum.length / shorter, 1))
-            gap = abs(self._recurrence.closure(rest, spectrum.length) - 1)
-            if not gap < _EXACTLY_CLOSED / 3 < astray:
-                rest = to_numpy(by_place(self.labels, best[0].leftover))
-            if self._recurrence.closure(rest, spectrum.length) < _CLOSED:
-                long.discard(spectrum.length)  # which spares the costliest fit
-        for period in sorted(long):
-            curve, kept = self._sharpened(cloud, features, correction, period)
-            if kept.scores and not self._closes(curve, rest, shorter):
-                kept = replace(kept, scores={}, p_value=1.0, doubt="record")
-            best = (curve, kept) if best is None or _beats((curve, kept), best) else best
-        if best is None:  # The peak is in the period_range, and does not stand out there.
-            curve, kept = best = self._sharpened(cloud, features, correction, float(closest))
-            if not self.design.independent:
-                best = curve, Selection({}, 1.0, kept.best, "drift", True)
-        return best[0], best[1].at_least(p_value)
+            return Selection(self.searcher.waves((closest,)), {}, p_value)
 
-    def _closes(self, curve: Curve, values: np.ndarray, shorter: float) -> bool:
+        # The periods with which the labels might go round up to about twice.
+        slow = spectrum.frequencies * length < 2 + NEAR
+        long = {length, float(1 / spectrum.frequencies[np.argmax(energies * slow)])}
+        long = {period for period in long if slow.any() and spectrum.allows(period)}
+        best, rest, shorter = self._repeating(), self.features, math.inf
+        if best and best.scores:
+            # If the record closes and the period found does not, that is a false fit to tokens.
+            astray = abs(math.remainder(length / (shorter := best.waves.periods[0]), 1))
+            if not abs(recurrence.closure(rest, length) - 1) < _EXACTLY_CLOSED / 3 < astray:
+                rest = self._by_place(_curve(best).leftover(self.cloud.features))
+            if recurrence.closure(rest, length) < _CLOSED:
+                long.discard(length)  # which spares the costliest fit
+        for period in sorted(long):
+            found = self._sharpened(period)
+            if found.scores and not self._closes(found, rest, shorter):
+                found = found.at_least(1.0, "record")
+            best = found if best is None or self._beats(found, best) else best
+        if best is None:  # The peak is in the period_range, and does not stand out there.
+            best = self._sharpened(closest).at_least(float(not self.design.independent), "drift")
+        return best.at_least(p_value)
+
+    def _closes(self, found: Selection, values: np.ndarray, shorter: float) -> bool:
         """A period that the labels do not repeat has harmonics enough to draw anything.
 
         Its first harmonic has been set against a drift. With none, the ends must match exactly.
         Beside a far `shorter` period that does repeat, only the labels' whole range is believed.
         """
-        (period,) = curve.waves.periods
         if len(values) <= BINS:  # too few to say more
             return True
-        closure = self._recurrence.closure(values, period)
-        once = period > np.ptp(self.labels.places)
-        steps = np.square(values - np.roll(values, 1, 0)).sum(1)
-        if once and steps[0] > _LONGEST_STEP * steps[1:].max():
-            return False
-        is_near = period < _FAR_SHORTER * shorter
-        if 1 in curve.shares and (is_near or once):
-            return closure > _CLOSED
-        is_simple = once or (is_near and curve.waves.frequencies[curve.chosen, 0].min() == 2)
-        whole = self._recurrence.closure(
-            to_numpy(by_place(self.labels, curve.cloud.features)), period
+        (period,), slowest = found.waves.periods, found.waves.frequencies[min(found.scores), 0]
+        closure, whole = (
+            self.searcher.recurrence.closure(v, period) for v in (values, self.features)
         )
+        once, is_near = period > np.ptp(self.labels.places), period < _FAR_SHORTER * shorter
+        steps = np.square(values - np.roll(values, 1, 0)).sum(1)
+        if closure <= _CLOSED or (once and steps[0] > _LONGEST_STEP * steps[1:].max()):
+            return False
         is_exact = min(abs(closure - 1), abs(whole - 1)) < _EXACTLY_CLOSED
-        return is_simple and is_exact and closure > _CLOSED
+        return (once or (is_near and slowest <= 2)) and (slowest == 1 or is_exact)
 
-    def _repeating(self, cloud: Whitened, features: Tensor, correction: Correction) -> Found | None:
+    def _repeating(self) -> Selection | None:
         """At a period that the labels hold at least twice."""
-        spectrum, points = self._spectra[0], by_place(self.labels, sketched(cloud.points[0]))
-        lines, best = spectrum.lines(features, points, correction), None
+        lines, best = self.spectrum.lines(self.features, self.points, self.correction), None
         for _ in range(min(len(lines), _TRIES)):
-            roots = {self._families.root(lines, among)[0] for among in (True, False)}
-            for root in sorted(roots | {lines[0].frequency}, reverse=True):
-                found = self._sharpened(cloud, features, correction, 1 / root)
-                best = found if best is None or _beats(found, best) else best
-            if best and best[1].scores:
+            periods = [1 / root for root in roots(lines, self.spectrum.length)]
+            for period in (periods[0], *filter(self.spectrum.allows, periods[1:])):
+                found = self._sharpened(period)
+                best = found if best is None or self._beats(found, best) else best
+            if best and best.scores:
                 break
             lines = lines[1:]
-        steady = sum(line.share for line in lines) if best and best[1].scores else 0.0
-        values = to_numpy(points)
-        back = self._recurrence.first_return(values, *self.design.period_range or (0, math.inf))
+        steady = sum(line.share for line in lines) if best and best.scores else 0.0
+        within = self.design.period_range or (0, math.inf)
+        back = self.searcher.recurrence.first_return(self.points, *within)
         if back and back.p_value <= SIGNIFICANT and steady < _STEADY * back.height:
-            return self._wandering(cloud, values, back)
-        return best and (best[0], self._with_periods(cloud, correction, *best, lines))
+            return self._wandering(back)
+        return self._with_periods(best, lines) if best and best.scores else best
 
-    def _sharpened(
-        self, cloud: Whitened, features: Tensor, correction: Correction, period: float
-    ) -> Found:
-        spectrum = self._spectra[0]
-        ((curve, kept),) = self._at(cloud, (period,))
-        if kept.scores and not (spectrum.step and period == spectrum.length):
-            harmonics = curve.waves.frequencies[curve.chosen, 0]
+    def _sharpened(self, period: float) -> Selection:
+        spectrum, features, independent = (
+            self.spectrum,
+            self.cloud.features,
+            self.design.independent,
+        )
+        found = _select(self.searcher.waves((period,)), features, independent)
+        if found.scores and not (spectrum.step and period == spectrum.length):
+            harmonics = found.waves.frequencies[list(found.scores), 0]
             divisor = math.gcd(*harmonics.tolist())
             divisor = divisor if spectrum.allows(period / divisor) else 1
-            exact = spectrum.refine(features, period / divisor, harmonics // divisor)
+            exact = spectrum.refine(self.features, period / divisor, harmonics // divisor)
             if exact != period:
-                ((curve, kept),) = self._at(cloud, (exact,))
-        return curve, kept.at_least(_paid(spectrum, correction, curve, kept))
+                found = _select(self.searcher.waves((exact,)), features, independent)
+        return self._paid(found)
 
-    def _with_periods(
-        self,
-        cloud: Whitened,
-        correction: Correction,
-        curve: Curve,
-        kept: Selection,
-        lines: list[Line],
-    ) -> Selection:
+    def _paid(self, found: Selection) -> Selection:
+        """Once the best harmonic has paid for all the periods that were tried."""
+        if not found.scores:
+            return found
+        waves, chosen = found.waves, list(found.scores)
+        chances = np.array(list(found.scores.values())) + waves.log_shares[chosen]
+        shares = self.spectrum.log_share(waves.frequencies[chosen, 0] / waves.periods[0])
+        return found.at_least(float(self.correction((chances - np.minimum(shares, 0)).min())))
+
+    def _beats(self, found: Selection, best: Selection) -> bool:
+        """Periods come in increasing order."""
+        if not (found.scores and best.scores):
+            return bool(found.scores) or (not best.scores and found.doubt != "chance")
+        curves = _curve(found), _curve(best)
+        grams = (curve.gram(self.cloud.features) for curve in curves)
+        held, before = (gram.trace() - len(gram) * noise for gram, noise in grams)
+        if found.waves.periods[0] < _MULTIPLE * best.waves.periods[0]:
+            return held > before
+        points = torch.from_numpy(self.cloud.sketch).expand(2, -1, -1)
+        left, others = np.maximum(1 - explained(curves, points), _EXACT)
+        return held > LONGER_PAYS * before or left < others / 2
+
+    def _with_periods(self, found: Selection, lines: list[Line]) -> Selection:
         """Each further period must pass the same tests, in what the first one leaves."""
-        if not kept.scores:
-            return kept
-        spectrum, (first,) = self._spectra[0], curve.waves.periods
+        spectrum, curve, (first,) = self.spectrum, _curve(found), found.waves.periods
         # Harmonics with no fundamental, as those of 7 and 12 days, are periods of their own.
-        own: list[Any] = list(curve.shares)
-        roots = [k for k in own if all(k == j or k % j for j in own)]
-        periods, rest = [first / k for k in roots], replace(cloud, features=curve.leftover[None])
-        for period in self._families.unrelated(lines)[:_MOST_PERIODS]:
-            if not spectrum.is_harmonic(1 / period, 1 / first):
-                waves = Waves(self.labels, (period,), 2, {0: spectrum.highest(period)}, self.seed)
-                (other,) = fit_waves(waves, rest, self.design.independent)
-                if _paid(spectrum, correction, *other) <= SIGNIFICANT and other[1].scores:
+        own: list[Any] = list(curve.shares(curve.basis @ self.cloud.sketch, 1.0))
+        periods = [first / k for k in own if all(k == j or k % j for j in own)]
+        rest = curve.leftover(self.cloud.features)
+        for line in distinct(lines, spectrum.length):
+            pairs = [(line.frequency, 1 / known) for known in (first, *periods)]
+            if not any(spectrum.is_harmonic(max(pair), min(pair)) for pair in pairs):
+                period = 1 / line.frequency
+                waves = Waves(
+                    self.labels, (period,), 2, {0: spectrum.highest(period)}, spectrum.seed
+                )
+                if self._paid(_select(waves, rest, self.design.independent)).scores:
                     periods.append(period)
-        return replace(kept, periods=tuple(periods), aliases=lines[0].aliases)
+        return replace(found, periods=tuple(periods), aliases=lines[0].aliases)
 
-    def _wandering(self, cloud: Whitened, values: np.ndarray, back: Return) -> Found:
+    def _wandering(self, back: Return) -> Selection:
         """The phase is read off the points, so only the return counts as evidence."""
-        labels = self.labels.on_line(self._recurrence.own_time(values, back.period), back.period)
-        highest = {0: max(int(back.period / self._recurrence.width / 2), 1)}
-        waves = Waves(labels, (back.period,), self.max_weight, highest, self.seed)
-        ((curve, kept),) = fit_waves(waves, cloud, independent=True)
-        return curve, replace(kept.at_least(back.p_value), wanders=True)
-
-    def _search_torus(self, cloud: Whitened) -> Found:
-        """Each circle on its own. One that shows no period is taken to go round once."""
-        periods, p_values = list(self.labels.periods), []
-        for axis, circle in self._circles.items():
-            periods[axis] = self._spectra[axis].length
-            if len(circle.labels.places) < FEWEST_PLACES:
-                continue
-            curve, kept = circle._search_circle(cloud)
-            if kept.scores:
-                periods[axis] = curve.waves.periods[0]
-                p_values.append(kept.p_value * len(self._circles))
-        ((curve, kept),) = self._at(cloud, tuple(periods))
-        return curve, kept.at_least(min(p_values, default=0.0))
+        recurrence, design = self.searcher.recurrence, self.design
+        labels = self.labels.on_line(recurrence.own_time(self.points, back.period), back.period)
+        highest = {0: max(int(back.period / recurrence.width / 2), 1)}
+        waves = Waves(labels, (back.period,), design.max_weight, highest, design.seed)
+        found = _select(waves, self.cloud.features, independent=True)
+        return replace(found.at_least(back.p_value), wanders=True)
 
 
-def fit_waves(waves: Waves, clouds: Whitened, independent: bool) -> list[Found]:
-    features = by_place(waves.labels, clouds.features)
-    coefficients = waves.coefficients(features)
-    scores = waves.scores(energy_of(coefficients), kernel_moments(features), features.shape[1])
-    found = []
-    for row in range(len(features)):
-        cloud = clouds[row]  # type: ignore[index]
-        own = features[row], coefficients[row], scores[row]
-        kept = select(waves, cloud.features, *own, independent)
-        found.append((Curve(waves, cloud, list(kept.scores) or [kept.best]), kept))
-    return found
-
-
-def _paid(spectrum: Periodogram, correction: Correction, curve: Curve, kept: Selection) -> float:
-    """The p-value of the best harmonic, once it has paid for all the periods that were tried."""
-    if not kept.scores:
-        return kept.p_value
-    waves, chosen = curve.waves, curve.chosen
-    chances = np.array(list(kept.scores.values())) + waves.log_shares[chosen]
-    shares = spectrum.log_share(waves.frequencies[chosen, 0] / waves.periods[0])
-    return float(correction((chances - np.minimum(shares, 0)).min()))
-
-
-def _beats(found: Found, best: Found) -> bool:
-    """Periods come in increasing order."""
-    (curve, kept), (other, known) = found, best
-    if not (kept.scores and known.scores):
-        return bool(kept.scores) or (not known.scores and kept.doubt != "chance")
-    if curve.waves.periods[0] < _MULTIPLE * other.waves.periods[0]:
-        return curve.energy > other.energy
-    left, before = (max(1 - one.explained, _EXACT) for one in (curve, other))
-    return curve.energy > LONGER_PAYS * other.energy or left < before / 2
+def _curve(found: Selection) -> Curve:
+    return Curve(found.waves, found.chosen)
