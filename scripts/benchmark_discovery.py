@@ -1,8 +1,8 @@
 """`discover` on trained MLPs in random frames and units, beside LieGG's method.
 
-    .venv/bin/python -m scripts.benchmark_discovery [--first-seed 1000] [--models 100] [--cache DIR]
+    .venv/bin/python -m scripts.benchmark_discovery [--first-seed 3000] [--models 100] [--cache DIR]
 
-The thresholds were chosen on seeds below 70. `--cache` keeps the trained models for another run.
+The thresholds were chosen on seeds below 70 and from 2000 to 2099. `--cache` keeps the models.
 """
 
 import argparse
@@ -75,7 +75,7 @@ def load(seed: int, cache: Path | None) -> Trained:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first-seed", type=int, default=1000)
+    parser.add_argument("--first-seed", type=int, default=3000)
     parser.add_argument("--models", type=int, default=100)
     parser.add_argument("--cache", type=Path)
     options = parser.parse_args()

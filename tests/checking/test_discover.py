@@ -115,6 +115,13 @@ def test_frames_and_units_change_nothing(group, gradients):
     assert not torchlie.check(lambda x: x[..., 0], inputs[:32], found.symmetry).holds
 
 
+def test_differences_in_float64_are_refined_until_they_are_exact():
+    form = torch.randn(3, 3).double() + 3 * torch.eye(3)
+    inputs = torch.randn(200, 3).double()
+    found = torchlie.discover(lambda x: (x @ form).square().sum(1).log1p().numpy(), inputs)
+    assert (found.name, found.exact) == ("SO(3)", True)
+
+
 def test_a_turn_about_a_distant_point_is_no_translation():
     found = torchlie.discover(lambda x: x.norm(dim=1), torch.randn(200, 2) + 30)
     assert (found.name, found.exact) == ("SO(2)", True)

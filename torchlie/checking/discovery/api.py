@@ -14,7 +14,7 @@ from torchlie.checking.discovery.algebra import square
 from torchlie.checking.discovery.groups import Question, largest_on_grid
 from torchlie.checking.discovery.responses import CannotTell
 from torchlie.checking.discovery.result import Discovery
-from torchlie.checking.discovery.search import Search
+from torchlie.checking.discovery.search import RowSearch
 from torchlie.checking.reading import read_batches
 from torchlie.models.preserve import leave_no_trace, preserved_randomness
 from torchlie.models.undo import undoes_all
@@ -94,6 +94,6 @@ def discover(
         setup = replace(setup, input_types=setup.input_types or Points())
         with leave_no_trace(module := setup.module(model, first)):
             try:
-                return Search(Question(module, setup, given, tolerance, seed)).run()
+                return RowSearch(Question(module, setup, given, tolerance, seed)).run()
             except CannotTell as why:
                 return Discovery(reason=str(why))

@@ -42,7 +42,7 @@ class _Finding(NamedTuple):
     exact: bool
 
 
-class Search:
+class RowSearch:
     """The continuous symmetry with its mirrors, or else the largest finite one."""
 
     def __init__(self, question: Question) -> None:

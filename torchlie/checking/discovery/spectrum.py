@@ -32,7 +32,7 @@ _FLAT, _MISSED = 0.01, 0.4
 # In spreads of the inputs: far enough to cross kinks and jumps, and to stay among the inputs.
 _STEP = 0.4
 _REFINEMENTS, _CONTROLS = 3, 3
-# Errors below this are float32's rounding, which refining would only add to.
+# Errors below this are rounding in float32, which refining would only add to.
 _EXACT = 5e-7
 
 
@@ -125,7 +125,7 @@ class Spectrum:
     def algebra(self, count: int) -> Algebra:
         """The Lie algebra nearest to the lowest directions, and how it does on held-out inputs."""
         basis, others = orthonormal(self.directions[:count]), self.directions[count:]
-        if len(others) and self.errors[count - 1] > _EXACT:
+        if len(others) and self.errors[count - 1] > min(_EXACT, 4 * self.responses.rounding):
             basis = closed(self._refined(basis, others))
             basis[..., -1] *= self.responses.inputs.holds_points
         others = orthonormal(others) if len(others) else basis
