@@ -225,7 +225,7 @@ def measure(case: Case, model: nn.Module) -> str:
 
     def seconds(one: nn.Module) -> float:
         start = time.process_time()
-        one(case.inputs[: 64 if case.steps else 2])
+        one(case.inputs[: 32 if case.steps else 4])
         return time.process_time() - start
 
     upright, scores, errors = run(case.inputs), [], []

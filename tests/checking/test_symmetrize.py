@@ -161,7 +161,7 @@ def test_copies_go_through_in_batches(limit, wanted):
 
 
 def test_other_arguments_as_long_as_the_batch_are_not_repeated():
-    x, weights, prompts = torch.randn(4, 2, 6, 6), torch.rand(4), ["a", "bb", "c", "dddd"]
+    x, weights, prompts = torch.randn(4, 2, 6, 6), torch.rand(4), ("a", "bb", "c", "dddd")
     same(symmetrize(lambda x, w: x * w.sum(), IMAGES)(x, weights), x * weights.sum())
 
     def prompted(x, prompts):

@@ -142,13 +142,10 @@ class Symmetrized(nn.Module):
             frames = Frames(inputs, batch)
             call, elements = changed(call, frames.enter), frames.signs
         has_rows = inputs.can_act_apart(batch) or (frames is not None and not frames.one_set)
-        samples, poses = len(batch) if has_rows else 0, evenly(elements)
-        # What else is as long as the batch may belong to its samples, or be so by chance.
         typed = match_types(batch.item, stated, "inputs") if batch.path else [""]
-        unsaid = [x for p, x, _ in find_tensors(call) if paths.get(p) not in typed]
-        is_unclear = self.method != "canonical" and any(x.shape[:1] == (samples,) for x in unsaid)
-        if is_unclear or isinstance(batch, GraphBatch) or _holds_list(call, samples):
-            samples = 0
+        untyped = [x for path, x, _ in find_tensors(call) if paths.get(path) not in typed]
+        samples = self._samples(call, batch, untyped) if has_rows else 0
+        poses = evenly(elements)
         if self.method == "canonical" and len(batch):
             if not samples:
                 raise ValueError('Expected tensors with a row for each sample, for "canonical".')
@@ -157,6 +154,14 @@ class Symmetrized(nn.Module):
         options = samples, self.batch_size, self.training
         output = yield from average(move, output_types, poses, *options)
         return output if frames is None else frames.leave(output, types)
+
+    def _samples(self, call: Call, batch: InputBatch, untyped: list[Tensor]) -> int:
+        """How many the call holds, if its copies can be joined; otherwise 0."""
+        count = len(batch)
+        # What has no type may be as long as the batch by chance, and must then not be repeated.
+        is_unclear = self.method != "canonical" and any(x.shape[:1] == (count,) for x in untyped)
+        can_join = not (is_unclear or isinstance(batch, GraphBatch) or _holds_list(call, count))
+        return count if can_join else 0
 
     @torch.inference_mode(False)  # what it keeps is used again in training
     def _domain(self, batch: InputBatch) -> tuple[Inputs, list[Element], set[str]]:
@@ -170,7 +175,7 @@ class Symmetrized(nn.Module):
         if self.method == "frames" and not isinstance(inputs, RowInputs):
             raise ValueError(f"Expected points for frames. On a grid, use {group.exact_part}.")
         elements = [] if self.method == "frames" else all_elements(inputs)
-        notes = inputs.notes
+        notes = list(inputs.notes)
         if not all(g.on_grid or not inputs.frame.sizes for g in elements):
             notes.append(f"Of {group}, only {group.exact_part} is exact: the rest is interpolated.")
         if notes:
@@ -211,7 +216,8 @@ def _read_call(call: Call, types: Any) -> tuple[InputBatch, dict[str, str]]:
 
 def _holds_list(value: Any, length: int) -> bool:
     """Whether it holds so many things that are no tensors, as a prompt for each sample is."""
-    if isinstance(value, list) and len(value) == length and not any(find_tensors(value)):
+    is_list = isinstance(value, list) or (isinstance(value, tuple) and str in map(type, value))
+    if is_list and len(value) == length and not any(find_tensors(value)):
         return True
     return any(_holds_list(part, length) for _, part in _parts(value))
 
