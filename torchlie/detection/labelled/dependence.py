@@ -76,12 +76,7 @@ def log_chances(
         rows, fitted = rows[order], fitted[:, order]
         series = _Series(rows, times, fitted, slides(rows, fitted))
         for index, harmonic in functions.items():
-            own = harmonic[:, order]
-            turns = np.linalg.norm(np.diff(own), axis=0).sum() / math.tau
-            turns /= math.sqrt((own**2).sum(0).mean())
-            chances[index] = max(
-                chances[index], series.by_sidebands(own, turns), series.by_shifts(own)
-            )
+            chances[index] = max(chances[index], series.by_shifts(harmonic[:, order]))
     return chances, shape if shape in (closure.UNCLEAR, closure.LIKELY) else doubt
 
 
@@ -111,7 +106,7 @@ class _Series:
         # The features of a wide cloud are as many as its points, whatever its width.
         self.width = 1 if slide else rows.shape[1] if rows.shape[1] < len(rows) else math.inf
 
-    def by_sidebands(self, harmonic: np.ndarray, turns: float, alone: bool = False) -> float:
+    def by_sidebands(self, harmonic: np.ndarray, turns: float, alone: bool) -> float:
         """Decoys are the harmonic times slow cosines, down to a quarter of its speed."""
         count = min(
             max(round(1.5 * turns), 2),

@@ -62,8 +62,8 @@ def read_design(
     if None not in read_periods(period) and period_range is not None:
         raise ValueError("Expected a period, or a period_range to search for it in, got both.")
     ends = _several(period_range)
-    is_range = len(ends) == 2 and all(map(_is_positive, ends)) and ends[0] < ends[1]
-    if period_range is not None and not is_range:
+    is_range = len(ends) == 2 and _is_positive(ends[0]) and isinstance(ends[1], Real)
+    if period_range is not None and not (is_range and ends[0] < ends[1]):
         raise ValueError(
             "Expected period_range to be the shortest and the longest period to try, both positive "
             f"and in the labels' unit, got {period_range!r}."

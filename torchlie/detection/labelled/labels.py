@@ -85,14 +85,15 @@ def read_labels(labels: Any, objects: Any, count: int, period: Any, options: Opt
     if len(values) != count:
         raise ValueError(f"Expected one label for each of {count} points, got {len(values)}.")
     width = values.shape[1] if is_table else 1
-    is_unit = width > 1 and period is None and Torus(width) not in named and _has_unit_rows(values)
-    spin = bool(named) and all(group.spin for group in named)
-    if values.ndim == 3 or (width > 2 and (spin or is_unit)):
+    is_unit = width > 2 and bool(named) and all(group.spin for group in named)
+    if is_unit or (width > 1 and period is None and Torus(width) not in named):
+        values, is_unit = _unit_rows(values, is_unit)
+    if values.ndim == 3 or (is_unit and width > 2):
         if period is not None:
             raise ValueError("Expected no period with rotations or directions: they have none.")
         read = _turns(values)
     elif is_unit:
-        read = _on_circles(np.arctan2(values[:, 1:], values[:, :1], dtype=float), 2 * np.pi)
+        read = _on_circles(np.arctan2(values[:, 1:], values[:, :1]), 2 * np.pi)
     else:
         read = _on_circles(values.reshape(count, -1), period)
     if not (read.group in options.groups or (read.group == SO3() and options.prefer_so3)):
@@ -103,10 +104,24 @@ def read_labels(labels: Any, objects: Any, count: int, period: Any, options: Opt
     return read if objects is None else _with_objects(read, as_array(objects, "objects"), count)
 
 
-def _has_unit_rows(values: np.ndarray) -> bool:
-    if values.dtype.kind != "f":
-        return False
-    return not (abs(np.linalg.norm(values.astype(float), axis=1) - 1) > _UNIT_TOLERANCE).any()
+def _unit_rows(values: np.ndarray, must: bool) -> tuple[np.ndarray, bool]:
+    """As numbers if they `must` have length 1, or if most do; and whether that is so."""
+    try:
+        numbers = values.astype(float, casting="unsafe" if values.dtype.hasobject else "same_kind")
+    except (TypeError, ValueError):
+        if must:
+            raise ValueError(f"Expected directions of real numbers, got {values.dtype}.") from None
+        return values, False
+    lengths = np.linalg.norm(_finite(numbers), axis=1)
+    bad = np.flatnonzero(abs(lengths - 1) > _UNIT_TOLERANCE)
+    if not must and len(bad) > len(values) // _FOR_EACH_STRAY:
+        return values, False
+    if len(bad):
+        raise ValueError(
+            f"Expected directions or quaternions of length 1, got {lengths[bad[0]]:.3g} in row "
+            f"{bad[0]}. Give Euler angles or rotation vectors as a SciPy Rotation."
+        )
+    return numbers, True
 
 
 def _with_objects(labels: Labels, ids: np.ndarray, count: int) -> Labels:
@@ -201,16 +216,9 @@ def _turns(values: np.ndarray) -> Labels:
     from scipy.spatial.transform import Rotation
 
     if values.dtype.kind not in "fiu":
-        raise ValueError(f"Expected directions or rotations of real numbers, got {values.dtype}.")
+        raise ValueError(f"Expected rotations of real numbers, got {values.dtype}.")
     values, on_sphere = _finite(values.astype(float)), values.shape[1:] == (3,)
-    if values.ndim == 2:
-        lengths = np.linalg.norm(values, axis=1)
-        if len(bad := np.flatnonzero(abs(lengths - 1) > _UNIT_TOLERANCE)):
-            raise ValueError(
-                f"Expected directions or quaternions of length 1, got {lengths[bad[0]]:.3g} in row "
-                f"{bad[0]}. Give Euler angles or rotation vectors as a SciPy Rotation."
-            )
-    else:
+    if values.ndim == 3:
         is_skewed = abs(values @ values.swapaxes(1, 2) - np.eye(3)).max((1, 2)) > _UNIT_TOLERANCE
         if len(bad := np.flatnonzero(is_skewed | (np.linalg.det(values) < 0))):
             fault = "is not orthogonal" if is_skewed[bad[0]] else "is a mirror image"

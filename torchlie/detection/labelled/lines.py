@@ -10,11 +10,9 @@ from typing import NamedTuple
 NEAR = 0.3
 # The strongest line may be up to this harmonic of the period.
 _HIGHEST = 12
-# Any two lines are near harmonics of some long period. So if the fundamental is missing, and the
-# strongest is above this harmonic, they must be within the second share of its frequency, or less.
+# Any two lines are near harmonics of some long period. So if the strongest is above this harmonic,
+# they must be within the second share of its frequency, or less.
 _SIMPLE, _COINCIDENCE = 4, 0.005
-# There, a fundamental that stands less high than this counts as missing: a drift can give it.
-_ABOVE_DRIFT = 10
 # A longer period must hold this many times as much as a shorter one, to be preferred to it.
 LONGER_PAYS = 1.25
 # A further period is listed if it holds this part of what the first does.
@@ -41,10 +39,7 @@ def roots(lines: list[Line], length: float) -> list[float]:
     found, held = list[float](), 0.0
     for harmonic in range(1, _HIGHEST + 1):
         root, near = lines[0].frequency / harmonic, NEAR / length
-        is_seen = any(
-            abs(one.frequency - root) < near and one.height > _ABOVE_DRIFT for one in lines
-        )
-        if harmonic > _SIMPLE and not is_seen:
+        if harmonic > _SIMPLE:
             near = min(_COINCIDENCE * root / harmonic, near)
         inside = [line for line in lines if abs(math.remainder(line.frequency, root)) < near]
         outside = max((line.share for line in lines if line not in inside), default=0)

@@ -151,10 +151,10 @@ class _Study:
             if not all(np.setdiff1d(series.members, fold).size for fold in self.folds):
                 continue
             sums = np.concatenate(list(map(series.test, self.folds, self.moves)), 2)
-            for ridge, (motion, errors, followed) in zip(self.ridges, sums, strict=True):
+            for ridge, (motion, errors, right, wrong) in zip(self.ridges, sums, strict=True):
                 # Forgetting the pose halves the error of mere noise. A true gain is at most twice
                 # what follows the target.
-                gain = min(motion.sum() - errors.sum(), 4 * followed.sum())
+                gain = min(motion.sum() - errors.sum(), 4 * (right.sum() - min(wrong.sum(), 0)))
                 transfer = float(gain / max(motion.sum(), 1e-300))
                 if best is None or 1 - transfer < (1 - _BETTER) * (1 - best.transfer) - _NEGLIGIBLE:
                     best = _Trial(transfer, errors, series, ridge)
@@ -222,7 +222,9 @@ class _Series:
         return centre, copies, *np.linalg.eigh(spread.T @ spread)
 
     def test(self, fold: np.ndarray, moves: np.ndarray) -> np.ndarray:
-        """(ridges, 3, objects): the squared motion, its error, and the product with the target."""
+        """(ridges, 4, objects): the squared motion; its error; and the target's product with the
+        moved point, and with one that took another move's turn.
+        """
         study, group, (start, end) = self.study, self.action.group, moves
         centre, copies, variances, turn = self.learn(np.setdiff1d(self.members, fold))
         decoder = copies.reshape(-1, len(centre)) @ turn
@@ -232,10 +234,12 @@ class _Series:
         for ridge in study.ridges:
             encoded = given / (variances + ridge) @ decoder.T
             before = torch.from_numpy(encoded).reshape(1, len(start), *copies.shape[:2])
-            change = (self.action.apply(turns[None], before) - before).reshape(encoded.shape)
-            guess = here + change.numpy() @ decoder
-            parts = np.stack([(there - here) ** 2, (guess - there) ** 2, guess * there])
-            sums.append(parts.reshape(3, len(fold), -1).sum(2))
+            moved = (
+                self.action.apply(one[None], before) - before for one in (turns, turns.roll(1, 0))
+            )
+            guess, wrong = (here + one.reshape(encoded.shape).numpy() @ decoder for one in moved)
+            parts = [(there - here) ** 2, (guess - there) ** 2, guess * there, wrong * there]
+            sums.append(np.stack([part.reshape(len(fold), -1).sum(1) for part in parts]))
         return np.stack(sums)
 
 

@@ -150,7 +150,7 @@ class Periodogram(HarmonicSearch):
         filled = np.minimum(gaps, max(self.length / _BACKGROUND, 2 * np.median(gaps))).sum()
         size = 2 * round(_BACKGROUND * _OVERSAMPLING / 2 * gaps.sum() / filled) + 1
         if self._is_bounded and len(energies) < size:
-            return np.full_like(energies, energies.min())
+            return np.zeros_like(energies)
         return ndimage.median_filter(energies, size, mode="mirror")
 
     def _with_aliases(self, features: np.ndarray, peak: float) -> list[float]:
@@ -185,7 +185,7 @@ class Periodogram(HarmonicSearch):
         # A wave that flips at each step gains a second function at any other period.
         flipping = 0.5 / self.step if self.step else math.inf
         if len(flips := harmonics[abs(harmonics * frequency - flipping) * self.length < 0.5]):
-            return flipping / flips[0], held(flipping / flips[0])
+            return float(flipping / flips[0]), held(flipping / flips[0])
         # Within the peak of the fastest harmonic, and past the error of the search's grid.
         reach = 0.3 / self.length / harmonics.max() ** 0.5
         best = optimize.minimize_scalar(

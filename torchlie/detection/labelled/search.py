@@ -10,7 +10,7 @@ import torch
 
 from torchlie.detection.labelled.chance import SIGNIFICANT, Correction, diagonals_of, moments
 from torchlie.detection.labelled.closure import BINS
-from torchlie.detection.labelled.curve import Curve, explained
+from torchlie.detection.labelled.curve import Curve
 from torchlie.detection.labelled.design import Design
 from torchlie.detection.labelled.labels import FEWEST_PLACES, Labels
 from torchlie.detection.labelled.lines import LONGER_PAYS, NEAR, Line, distinct, roots
@@ -21,18 +21,8 @@ from torchlie.detection.labelled.waves import Waves
 
 # Each cloud of a batch may have a period of its own, so only the latest few are kept.
 _KEPT_PERIODS = 4
-# The strongest line may be a drift's, and then the next one is tried.
-_TRIES = 2
-# A period this many times another has more harmonics to fit with, and must do clearly better.
-_MULTIPLE = 1.5
-# No period does better than one that leaves this share of the variance.
-_EXACT = 1e-3
 # Labels go round once only if their ends are this much like neighbours: 1 if so, and 0 if not.
-_CLOSED, _EXACTLY_CLOSED = 0.6, 0.15
-# The squared step from their last point to their first is at most this many times any other.
-_LONGEST_STEP = 2
-# Beyond the fourth, the strongest harmonic of a period is more likely a period of its own.
-_FAR_SHORTER = 4.5
+_CLOSED = 0.6
 # A phase wanders if the lines hold less than this part of a return. A steady sine holds half.
 _STEADY = 1 / 3
 
@@ -113,7 +103,7 @@ class _Circle:
         return means - means.mean(0)
 
     def search(self) -> Selection:
-        spectrum, recurrence, length = self.spectrum, self.searcher.recurrence, self.spectrum.length
+        spectrum, length = self.spectrum, self.spectrum.length
         energies = spectrum.energies(self.features)
         scores = spectrum.scores(energies, moments(diagonals_of(self.features)))
         self.correction = spectrum.correction(scores.min(), self.features)
@@ -122,57 +112,32 @@ class _Circle:
         if p_value > SIGNIFICANT:
             return Selection(self.searcher.waves((closest,)), {}, p_value)
 
+        best, rest = self._repeating(), self.features
+        if best and best.scores:
+            rest = self._by_place(_curve(best).leftover(self.cloud.features))
         # The periods with which the labels might go round up to about twice.
         slow = spectrum.frequencies * length < 2 + NEAR
         long = {length, float(1 / spectrum.frequencies[np.argmax(energies * slow)])}
-        long = {period for period in long if slow.any() and spectrum.allows(period)}
-        best, rest, shorter = self._repeating(), self.features, math.inf
-        if best and best.scores:
-            # If the record closes and the period found does not, that is a false fit to tokens.
-            astray = abs(math.remainder(length / (shorter := best.waves.periods[0]), 1))
-            if not abs(recurrence.closure(rest, length) - 1) < _EXACTLY_CLOSED / 3 < astray:
-                rest = self._by_place(_curve(best).leftover(self.cloud.features))
-            if recurrence.closure(rest, length) < _CLOSED:
-                long.discard(length)  # which spares the costliest fit
-        for period in sorted(long):
-            found = self._sharpened(period)
-            if found.scores and not self._closes(found, rest, shorter):
-                found = found.at_least(1.0, "record")
-            best = found if best is None or self._beats(found, best) else best
-        if best is None:  # The peak is in the period_range, and does not stand out there.
-            best = self._sharpened(closest).at_least(float(not self.design.independent), "drift")
-        return best.at_least(p_value)
+        for period in sorted(filter(spectrum.allows, long)) if slow.any() else ():
+            found = Selection(self.searcher.waves((closest,)), {}, 1.0, doubt="record")
+            if period != length or self._closes(rest, length):
+                found = self._sharpened(period)
+            is_open = found.scores and not self._closes(rest, found.waves.periods[0])
+            best = self._better(best, found.at_least(1.0, "record") if is_open else found)
+        return (best or self._sharpened(closest)).at_least(p_value)
 
-    def _closes(self, found: Selection, values: np.ndarray, shorter: float) -> bool:
-        """A period that the labels do not repeat has harmonics enough to draw anything.
-
-        Its first harmonic has been set against a drift. With none, the ends must match exactly.
-        Beside a far `shorter` period that does repeat, only the labels' whole range is believed.
+    def _closes(self, values: np.ndarray, period: float) -> bool:
+        """A period that the labels do not repeat has harmonics enough to draw anything. So the last
+        points must run on into the first, unless they are too few to tell.
         """
-        if len(values) <= BINS:  # too few to say more
-            return True
-        (period,), slowest = found.waves.periods, found.waves.frequencies[min(found.scores), 0]
-        closure, whole = (
-            self.searcher.recurrence.closure(v, period) for v in (values, self.features)
-        )
-        once, is_near = period > np.ptp(self.labels.places), period < _FAR_SHORTER * shorter
-        steps = np.square(values - np.roll(values, 1, 0)).sum(1)
-        if closure <= _CLOSED or (once and steps[0] > _LONGEST_STEP * steps[1:].max()):
-            return False
-        is_exact = min(abs(closure - 1), abs(whole - 1)) < _EXACTLY_CLOSED
-        return (once or (is_near and slowest <= 2)) and (slowest == 1 or is_exact)
+        return len(values) <= BINS or self.searcher.recurrence.closure(values, period) > _CLOSED
 
     def _repeating(self) -> Selection | None:
         """At a period that the labels hold at least twice."""
         lines, best = self.spectrum.lines(self.features, self.points, self.correction), None
-        for _ in range(min(len(lines), _TRIES)):
-            periods = [1 / root for root in roots(lines, self.spectrum.length)]
-            for period in (periods[0], *filter(self.spectrum.allows, periods[1:])):
-                found = self._sharpened(period)
-                best = found if best is None or self._beats(found, best) else best
-            if best and best.scores:
-                break
-            lines = lines[1:]
+        for root in roots(lines, self.spectrum.length) if lines else ():
+            if best is None or self.spectrum.allows(1 / root):
+                best = self._better(best, self._sharpened(1 / root))
         steady = sum(line.share for line in lines) if best and best.scores else 0.0
         within = self.design.period_range or (0, math.inf)
         back = self.searcher.recurrence.first_return(self.points, *within)
@@ -205,18 +170,15 @@ class _Circle:
         shares = self.spectrum.log_share(waves.frequencies[chosen, 0] / waves.periods[0])
         return found.at_least(float(self.correction((chances - np.minimum(shares, 0)).min())))
 
-    def _beats(self, found: Selection, best: Selection) -> bool:
-        """Periods come in increasing order."""
-        if not (found.scores and best.scores):
-            return bool(found.scores) or (not best.scores and found.doubt != "chance")
-        curves = _curve(found), _curve(best)
-        grams = (curve.gram(self.cloud.features) for curve in curves)
+    def _better(self, best: Selection | None, longer: Selection) -> Selection:
+        """A longer period that takes more harmonics, or goes round again, must do clearly better."""
+        if best is None or not (best.scores and longer.scores):
+            return longer if best is None or longer.scores else best
+        grams = (_curve(one).gram(self.cloud.features) for one in (longer, best))
         held, before = (gram.trace() - len(gram) * noise for gram, noise in grams)
-        if found.waves.periods[0] < _MULTIPLE * best.waves.periods[0]:
-            return held > before
-        points = torch.from_numpy(self.cloud.sketch).expand(2, -1, -1)
-        left, others = np.maximum(1 - explained(curves, points), _EXACT)
-        return held > LONGER_PAYS * before or left < others / 2
+        factor = np.gcd.reduce(longer.waves.frequencies[list(longer.scores), 0])
+        is_as_simple = factor == 1 and len(longer.scores) <= len(best.scores)
+        return longer if held > (1 if is_as_simple else LONGER_PAYS) * before else best
 
     def _with_periods(self, found: Selection, lines: list[Line]) -> Selection:
         """Each further period must pass the same tests, in what the first one leaves."""

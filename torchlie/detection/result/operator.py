@@ -30,7 +30,14 @@ class Operator:
     def motion(self, coordinates: Tensor, encoded: Tensor) -> Tensor:
         """How far (..., D) the elements with coordinates (..., d) move encoded points."""
         group, size = self.action.group, encoded.shape[-2:]
-        shape = np.broadcast_shapes(coordinates.shape[:-1], encoded.shape[:-2])
+        leading = tuple(coordinates.shape[:-1]), tuple(encoded.shape[:-2])
+        try:
+            shape = np.broadcast_shapes(*leading)
+        except ValueError:
+            cause = (
+                f"Expected coordinates and points whose leading shapes broadcast, got {leading}."
+            )
+            raise ValueError(cause) from None
         elements = group.exp(coordinates.to(self.action.pairing.dtype))
         elements = elements.expand(*shape, -1).reshape(1, -1, elements.shape[-1])
         before = encoded.to(elements.dtype).expand(*shape, *size).reshape(1, -1, *size)
