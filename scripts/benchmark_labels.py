@@ -13,12 +13,18 @@ from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 import torchlie
-from tests.detection.labelled.clouds import DRIFTS, frame, under_background, wandering, waves
+from tests.detection.labelled.clouds import (
+    DRIFTS,
+    WINDOWS,
+    frame,
+    under_background,
+    wandering,
+    waves,
+)
 
 Rng = np.random.Generator
 
@@ -30,7 +36,9 @@ def fits_of(clouds: Any, labels: Any, period: Any, **options: Any) -> Any:
 def shuffles(rng: Rng, runs: int) -> Iterator[str]:
     """Clouds that hold an orbit under heavy-tailed noise, with their rows shuffled."""
     turns, ids, steps = Rotation.random(150, rng), np.arange(120) // 12, np.arange(120) % 12
+    opposite = (rng.random((30, 1)) + np.array([0, 0.5])).ravel() % 1
     cases: dict[str, tuple[Any, Any, int, dict[str, Any]]] = {
+        "5 tokens × 2": (np.arange(5), 5, 2, {}),
         "7 tokens × 768": (np.arange(7), 7, 768, {}),
         "12 tokens × 768": (np.arange(12), 12, 768, {}),
         "59 tokens × 128": (np.arange(59), 59, 128, {}),
@@ -45,28 +53,29 @@ def shuffles(rng: Rng, runs: int) -> Iterator[str]:
             rng.random(100),
             None,
             3,
-            {"period_range": (1e-4, 1)},
+            {"period_range": (1e-3, 1)},
         ),
         "120 angles × 20, `independent`": (rng.random(120), 1, 20, {"independent": True}),
         "120 angles × 20, `background`": (rng.random(120), 1, 20, {"background": 0.5}),
         '12 tokens × 128, `harmonics="all"`': (np.arange(12), 12, 128, {"harmonics": "all"}),
         "10 `objects` at 12 labels × 8": (steps, 12, 8, {"objects": ids}),
         "10 `objects` at 12 angles each × 8": (rng.random(120), 1, 8, {"objects": ids}),
+        "30 `objects` at θ and θ + π × 20": (opposite, 1, 20, {"objects": np.arange(60) // 2}),
     }
     yield "| Labels × width | p ≤ 0.5 | p ≤ 0.05 | Accepted |"
     for name, (labels, period, width, options) in cases.items():
         count, fits = len(labels), []
-        for _ in range(10):
+        for _ in range(20):
             noise = rng.standard_t(5, (count, 1)) * rng.normal(size=(count, width))
             cloud = waves(rng, np.arange(count) / count, [1], width)
             cloud += noise / np.arange(1, width + 1)
-            clouds = np.stack([rng.permutation(cloud) for _ in range(max(runs // 5, 1))])
+            clouds = np.stack([rng.permutation(cloud) for _ in range(runs)])
             if "objects" in options:
-                clouds += 3 * rng.normal(size=(10, width))[ids]
+                clouds += 3 * rng.normal(size=(count, width))[options["objects"]]
             fits += fits_of(clouds, labels, period, **options)
         shares = [np.mean([fit.p_value <= level for fit in fits]) for level in (0.5, 0.05)]
-        shares.append(np.mean([fit.verdict != "none" for fit in fits]))
-        yield f"| {name} | {' | '.join(f'{share:.1%}' for share in shares)} |"
+        accepted = f"{sum(fit.verdict != 'none' for fit in fits)} of {len(fits)}"
+        yield f"| {name} | {shares[0]:.1%} | {shares[1]:.1%} | {accepted} |"
 
 
 def dependence(rng: Rng, runs: int) -> Iterator[str]:
@@ -83,11 +92,7 @@ def dependence(rng: Rng, runs: int) -> Iterator[str]:
         "Only 12 steps, 1 turn": (steps[:12], 12),
     }
     yield f"| Series | {' | '.join(times)} |"
-
-    def windows(rng: Rng, count: int, width: int) -> np.ndarray:
-        return sliding_window_view(rng.normal(size=count + width - 1), width)
-
-    for name, make in (DRIFTS | {"windows of white noise": windows}).items():
+    for name, make in (DRIFTS | WINDOWS).items():
         cells = []
         for labels, period in times.values():
             clouds = [

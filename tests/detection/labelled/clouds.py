@@ -1,6 +1,7 @@
 """Clouds that follow their labels, and clouds that only seem to."""
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage, signal
 
 
@@ -48,4 +49,23 @@ DRIFTS = {
     "random walk": lambda rng, count, width: rng.normal(size=(count, width)).cumsum(0),
     "smoothed noise": _smoothed,
     "fading memory": _fading,
+}
+
+
+def _windows(rng, count, width):
+    return sliding_window_view(rng.normal(size=count + width - 1), width)
+
+
+def _encoded(rng, count, width):
+    return np.tanh(_windows(rng, count, width) @ rng.normal(size=(width, 32)) / width**0.5)
+
+
+# Nor have these, in which every wave of one series draws a circle.
+WINDOWS = {
+    "windows of white noise": _windows,
+    "windows of a fading memory": lambda rng, count, width: sliding_window_view(
+        _fading(rng, count + width - 1, 1)[:, 0], width
+    ),
+    "every fourth window": lambda rng, count, width: _windows(rng, 4 * count, 4 * width)[::4],
+    "windows through a random layer": _encoded,
 }

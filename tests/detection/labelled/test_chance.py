@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
 import torch
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import stats
 from scipy.spatial.transform import Rotation
 
-from tests.detection.labelled.clouds import DRIFTS, waves
+from tests.detection.labelled.clouds import DRIFTS, WINDOWS, waves
 from torchlie import detect, detect_batch
 from torchlie.detection.labelled import chance
 from torchlie.detection.labelled.labels import read_labels
@@ -135,3 +136,21 @@ def test_phases_are_no_drift_unless_they_could_be_a_clock():
     trend = phase[:, None] + rng.normal(size=(1000, 2))
     assert "independent=True" in detect(trend, labels=phase, period=2 * np.pi).reason
     assert detect(trend, labels=phase, period=2 * np.pi, independent=True).p_value < 1e-20
+
+
+@pytest.mark.parametrize("times", TIMES)
+def test_overlapping_windows_of_noise_are_no_cycle(times):
+    (labels, period), rng = TIMES[times], np.random.default_rng(14)
+    clouds = [make(rng, 120, width) for make in WINDOWS.values() for width in (10, 20, 40)]
+    fits = detect_batch(clouds, labels=labels, period=period, progress=False)
+    assert sum(fit.verdict != "none" for fit in fits) <= 1
+
+
+def test_windows_show_a_wave_that_is_in_their_series_and_shifts_that_close():
+    rng = np.random.default_rng(15)
+    series = np.cos(np.arange(139) * np.pi / 6) + 0.5 * rng.normal(size=139)
+    assert list(detect(sliding_window_view(series, 20), labels=STEPS, period=12).harmonics) == [1]
+    # The same rough series gives a cycle only if its windows wrap round.
+    series = DRIFTS["fading memory"](rng, 239, 1)[:, 0]
+    for whole, verdict in ((np.tile(series[:120], 2)[:-1], "approximate"), (series, "none")):
+        assert detect(sliding_window_view(whole, 120), labels=STEPS, period=120).verdict == verdict

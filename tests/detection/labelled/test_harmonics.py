@@ -274,3 +274,12 @@ def test_a_further_column_does_not_hide_the_orbit(rng, kind):
         assert fit.verdict == "approximate" and "Column 6" in str(fit)
     else:
         assert fit.verdict == "orbit" and fit.explained == pytest.approx(plain.explained, abs=1e-5)
+
+
+def test_rows_of_length_one_are_never_silently_a_torus(rng):
+    directions = Rotation.random(60, rng).apply([0, 0, 1])
+    assert detect(directions, labels=directions.astype(object)).group == "SO(3)"
+    with pytest.raises(ValueError, match="length 1, got 0 in row 59"):
+        detect(directions, labels=np.r_[directions[:-1], np.zeros((1, 3))])
+    with pytest.raises(ValueError, match="8 different directions, got 3"):
+        detect(directions, labels=np.eye(3, dtype=int)[np.arange(60) % 3])

@@ -151,3 +151,25 @@ def test_bad_options_are_named(rng, options, cause):
 def test_objects_that_never_move_are_named(rng):
     with pytest.raises(ValueError, match="constant within each object"):
         detect(rng.normal(size=(30, 3))[IDS], **CROSSED)
+
+
+@pytest.mark.parametrize(("each", "step", "period"), [(2, 0.5, 1), (4, 0.25, 1), (3, 1, 12)])
+def test_centring_makes_no_harmonic_out_of_noise(rng, each, step, period):
+    """It leaves the harmonics that differ within the objects with more than their share."""
+    ids, pose = np.divmod(np.arange(60), each)
+    starts = rng.random(60) if period == 1 else rng.integers(period, size=60)
+    options = {"labels": (starts[ids] + step * pose) % period, "period": period, "objects": ids}
+    fits = detect_batch(rng.normal(size=(6, 60, 100)), **options, independent=True)
+    assert sum(fit.verdict != "none" for fit in fits) <= 1
+
+
+def test_transfer_with_three_labels_each_is_as_measured_directly(rng):
+    ids, turns = np.arange(3000) // 3, rng.random(3000)
+    points = waves(rng, turns, [1], 8, 0.02) + 0.7 * rng.normal(size=(1000, 8))[ids]
+    fit = detect(points[:1500], labels=turns[:1500], period=1, objects=ids[:1500])
+    start, end = points[1500::3], points[1501::3]
+    moved = fit.act(2 * np.pi * (turns[1501::3] - turns[1500::3]), start).numpy()
+    direct = 1 - ((moved - end) ** 2).sum() / ((start - end) ** 2).sum()
+    assert fit.transfer == pytest.approx(direct, abs=0.1) and direct > 0.4
+    with pytest.raises(ValueError, match="leading shapes broadcast"):
+        fit.act(turns[:5], start)

@@ -46,6 +46,8 @@ def test_a_range_chooses_among_periods_and_aliases(rng):
     )
     assert detect(points, labels=days, period_range=(0.8, 0.95)).period == pytest.approx(7 / 8)
     assert detect(points, labels=days, period_range=(10, 20)).verdict == "none"
+    for within in ((6.99, 7.01), (2, np.inf)):
+        assert detect(points, labels=days, period_range=within).period == 7
 
 
 def test_close_periods_are_told_apart_and_harmonics_are_not_listed(rng):
@@ -74,7 +76,8 @@ def test_windows_of_noise_have_no_period(rng):
 
 def test_two_seasons_count_the_cycles_between_them(rng):
     days = np.r_[:200, 2300:2500]
-    assert detect(waves(rng, days / 7, [1], 6, 0.1), labels=days).period == 7
+    fits = detect_batch([waves(rng, days / 7, [1], 6, 0.1) for _ in range(5)], labels=days)
+    assert [fit.period for fit in fits] == [7] * 5
 
 
 @pytest.mark.parametrize("stray", [9999, -999, 1e12])

@@ -17,12 +17,12 @@ from scipy.special import log_ndtr
 SIGNIFICANT = 0.01
 # A p-value is the share of the draws that do as well; if it is small, plus this many standard
 # errors. So chance is accepted less often than the level says, whichever draws were made.
-_MARGIN = 2
+_MARGIN = 3
 # Harmonics depend on each other through the labels, so draws of any noise can stand in for
 # shuffles. The cloud itself is shuffled where those give a p-value under the first number, if that
 # takes at most the second number of products each time.
-_BORDERLINE, _SHUFFLED_PRODUCTS = 0.05, 1 << 21
-_FEWEST_DRAWS, _DRAWS, _DRAWN_VALUES, _VALUES_AT_ONCE = 199, 999, 1 << 22, 1 << 18
+_BORDERLINE, _SHUFFLED_PRODUCTS = 0.05, 1 << 20
+_FEWEST_DRAWS, _DRAWS, _DRAWN_VALUES, _VALUES_AT_ONCE = 199, 1999, 1 << 22, 1 << 18
 # No draws are needed for a score this low, or made for a search of so many harmonics.
 _BEYOND_DOUBT, _MOST_DRAWN = math.log(1e-5), 1 << 13
 # Fewer draws than this are too few to count. Scores this close differ by rounding alone.

@@ -171,7 +171,7 @@ class _Circle:
         return found.at_least(float(self.correction((chances - np.minimum(shares, 0)).min())))
 
     def _better(self, best: Selection | None, longer: Selection) -> Selection:
-        """A longer period that takes more harmonics, or goes round again, must do clearly better."""
+        """A longer period with more harmonics, or that goes round again, must do clearly better."""
         if best is None or not (best.scores and longer.scores):
             return longer if best is None or longer.scores else best
         grams = (_curve(one).gram(self.cloud.features) for one in (longer, best))
