@@ -23,6 +23,25 @@ SAMPLES, WIDTH = 8, 4
 # A fault counts if it moves an entry by this many times the largest true rounding error.
 VISIBLE = 10
 MINKOWSKI = (1.0, -1, -1, -1)
+# The kinds of cause in a report that are true of each planted fault.
+KINDS = {
+    "position": {"offset", "position", "order"},
+    "corner": {"offset", "position", "order"},
+    "few": {"position", "axis", "order"},
+    "axis": {"position", "axis"},
+    "seam": {"position"},
+    "kernel": {"kernel"},
+    "padding": {"padding"},
+    "leak": {"batch"},
+    "dense": {"dense"},
+    "mirror": {"chirality"},
+    "origin": {"absolute positions"},
+    "clip": {"absolute positions", "pointwise"},
+    "wrap": {"absolute positions"},
+    "order": {"order"},
+    "bias": {"offset"},
+    "activation": {"pointwise"},
+}
 
 
 class Layer(nn.Module):
@@ -544,6 +563,18 @@ class Case:
             if gap > VISIBLE * max(rounding, there, 10 * floor):
                 return "broken"
         return "faint" if self.cause else "sound"
+
+    def blame(self, faults):
+        """How an audit's faults compare with the planted one."""
+        if not faults:
+            return "no layer"
+        first, kind = faults[0].layer, faults[0].kind
+        if first != self.layer:
+            return "wrong layer"
+        is_true = kind in KINDS.get(self.cause, ())
+        cause = "unknown" if kind == "unknown" else "right" if is_true else "wrong"
+        others = ", and a wrong layer" if any(one.layer != first for one in faults) else ""
+        return f"right layer, {cause} cause{others}"
 
     def __repr__(self):
         model = self.model

@@ -7,6 +7,7 @@ import torch
 from torch import nn
 
 import torchlie
+from tests.auditing.models import Wired, chain, conv, lift, pictures
 from tests.checking.test_check import detections
 from torchlie.report.html import render
 from torchlie.symmetry import Boxes
@@ -68,3 +69,67 @@ def test_unordered_boxes_in_one_tensor():
     assert torchlie.assert_equivariant(brightest, x, found).check.holds
     with pytest.raises(AssertionError):
         torchlie.assert_equivariant(lambda x: brightest(x, -1), x, found)
+
+
+def passes_taken(model, x, call):
+    sizes = []
+    with model.register_forward_pre_hook(lambda _, given: sizes.append(len(given[0]))):
+        call()
+    return sum(sizes) / len(x)
+
+
+def test_an_assertion_shares_its_passes_with_the_check():
+    model, x = chain(lift=lift(), conv=conv()), pictures(count=32)
+    assert passes_taken(model, x, lambda: torchlie.assert_equivariant(model, x, "C4")) < 7
+
+
+def test_an_assertion_that_must_fail_runs_no_mirrors():
+    model, x = nn.Sequential(nn.Conv2d(1, 4, 3), nn.ReLU()), pictures(count=32)
+
+    def fail():
+        with pytest.raises(AssertionError, match="ordinary convolution"):
+            torchlie.assert_equivariant(model, x, "C4")
+
+    assert passes_taken(model, x, fail) < 10
+
+
+@pytest.mark.parametrize("group", ["C4", "D4", "hflip"])
+@pytest.mark.parametrize("width", [9, 12])
+def test_the_reports_check_is_that_of_check(group, width):
+    model, x = nn.Conv2d(1, 2, 3), pictures(9, width, count=12)
+    symmetry = torchlie.Symmetry(group, "image", "image")
+    alone = torchlie.check(model, x, symmetry, batch_size=8)
+    within = audit(model, x, symmetry, batch_size=8).check
+    assert (within.holds, within.error) == (False, pytest.approx(alone.error, rel=1e-4))
+    assert torch.allclose(within.sample_errors, alone.sample_errors, rtol=1e-4)
+
+
+def test_a_loader_that_shuffles_is_not_compared_with_its_earlier_batches():
+    loader = torch.utils.data.DataLoader(pictures(count=24), 8, shuffle=True)
+    assert audit(nn.AvgPool2d(3, 1), loader).check.holds
+
+
+def test_the_cause_is_tested_on_the_input_that_fails():
+    torch.manual_seed(0)
+    x = torch.rand(200, 1, 6, 6)
+    x[150] += 5
+    plain = nn.Conv2d(1, 1, 3, padding=1, bias=False)
+    rare = Wired(lambda self, x: x + self.conv(self.gate(x)), gate=nn.Threshold(2, 0), conv=plain)
+    assert [(one.layer, one.kind) for one in audit(rare, x).faults()] == [("conv", "kernel")]
+
+
+def test_what_the_check_cannot_tell_does_not_pass():
+    def with_nan(x):
+        return x.where(x < 2.5, torch.nan).tanh()
+
+    def with_global_gain(x):
+        ramp = torch.linspace(0, 0.002, x.shape[-1])
+        return x + ramp * x.square().mean((1, 2, 3), keepdim=True)
+
+    torch.manual_seed(0)
+    x = torch.randn(16, 1, 32, 32)
+    shifts = torchlie.Symmetry("shifts", "image", "image")
+    for model, symmetry in ((with_nan, FLIPS), (with_global_gain, shifts)):
+        assert torchlie.check(model, x, symmetry).holds is None
+        with pytest.raises(AssertionError, match=r"Cannot tell|Not shown"):
+            torchlie.assert_equivariant(model, x, symmetry)

@@ -462,3 +462,16 @@ def test_a_result_goes_to_strict_json_and_back(model):
 def test_bad_input_is_named(data, symmetry, options, words):
     with pytest.raises((ValueError, TypeError), match=words):
         check(blur, data, symmetry, **options)
+
+
+def test_rounding_that_repeats_by_chance_is_no_doubt():
+    """Above 25 points `cdist` subtracts squares, and leaves one of a few values on its diagonal."""
+    for _ in range(6):
+        assert check(lambda p: torch.cdist(p, p), torch.randn(16, 30, 3), RIGID).holds
+
+
+def test_a_maximum_that_a_shift_takes_out_of_view_is_no_failure():
+    x = torch.randn(8, 1, 128)
+    x[..., [9, -10]] = torch.tensor([40.0, 30])
+    inner = Symmetry("shifts", None, "invariant")
+    assert check(lambda x: x[..., 4:-4].amax(-1), x, inner).holds is None

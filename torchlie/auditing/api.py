@@ -19,7 +19,6 @@ from torchlie.symmetry.groups.planar import are_enough
 from torchlie.symmetry.statement import SymmetryLike, read_statement
 
 
-@undoes_all
 def audit(
     model: nn.Module | Callable[..., Any],
     images: Any,
@@ -98,27 +97,34 @@ def audit(
         >>> [(fault.layer, fault.kind) for fault in report.faults()]
         [('1', 'stride')]
     """
-    parsed, input_types, output_types = read_statement(
-        group, input_types, output_types, step, angles
-    )
-    require_options(tolerance, metric, seed)
-    if (tolerance is not None or metric is not None) and (parsed is None or output_types is None):
+    return _audited(**locals(), asserts=False)
+
+
+@undoes_all
+def _audited(
+    model: Any,
+    images: Any,
+    group: SymmetryLike | None,
+    *,
+    layers: Layers,
+    step: int | None,
+    forward: Callable[..., Any] | None,
+    action: ActionLike,
+    input_types: Any,
+    output_types: Any,
+    **options: Any,
+) -> AuditReport:
+    stated = read_statement(group, input_types, output_types, step, options["angles"])
+    setup = Setup(*stated, forward, action)
+    check = {name: options.pop(name) for name in ("tolerance", "metric", "seed")}
+    require_options(**check)
+    is_learned = check["tolerance"] is not None or check["metric"] is not None
+    if is_learned and (setup.group is None or setup.output_types is None):
         raise ValueError("Expected a group and `output_types` with `tolerance` or `metric`.")
-    options = AuditOptions(
-        Setup(parsed, input_types, output_types, forward, action),
-        lasting(layers),
-        angles,
-        batch_size,
-        orbits,
-        perturb_weights,
-        distributed,
-        progress,
-        {"tolerance": tolerance, "metric": metric, "seed": seed},
-    )
     with full_float32, cpu_by_default():
-        report = run_audit(model, images, options)
+        report = run_audit(model, images, AuditOptions(setup, lasting(layers), check, **options))
     for warning in conclusion.fragility(report):
-        warnings.warn(warning, stacklevel=3)
+        warnings.warn(warning, stacklevel=4)
     return report
 
 
@@ -193,30 +199,12 @@ def assert_equivariant(
         ...     print("not equivariant")
         not equivariant
     """
+    arguments = dict(locals())
     __tracebackhide__ = True  # pytest then shows the caller's line
     parsed = read_statement(group, step=step)[0]
     if angles is None and parsed is not None:
-        angles = next((steps for steps in (2, 4) if are_enough(steps, parsed)), None)
-    report = audit(
-        model,
-        images,
-        group,
-        layers=layers,
-        angles=angles,
-        step=step,
-        forward=forward,
-        action=action,
-        input_types=input_types,
-        output_types=output_types,
-        perturb_weights=perturb_weights,
-        batch_size=batch_size,
-        orbits=orbits,
-        distributed=distributed,
-        progress=progress,
-        tolerance=tolerance,
-        metric=metric,
-        seed=seed,
-    )
+        arguments["angles"] = next((steps for steps in (2, 4) if are_enough(steps, parsed)), None)
+    report = _audited(**arguments, asserts=True)
     if failure := report.why_not(parsed):
         raise AssertionError(failure)
     for note in report.notes:

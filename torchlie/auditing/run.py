@@ -20,15 +20,15 @@ from torchlie.auditing.judge.examination import examine, fragile_sites
 from torchlie.auditing.judge.verdicts import MIN_INPUTS
 from torchlie.auditing.measure.measurement import Measurement
 from torchlie.auditing.summary import summarise
+from torchlie.auditing.trace.recording import portable
 from torchlie.auditing.trace.subject import REJECTIONS
 from torchlie.models.batches import InputBatch, batches, default_batch_size
 from torchlie.models.modules import Layers
 from torchlie.models.perturb import learned, perturbed
 from torchlie.models.preserve import leave_no_trace, preserved_randomness, without_gradients
-from torchlie.models.pytrees import map_tensors
 from torchlie.report.report import AuditReport
 from torchlie.symmetry.domains import Setup
-from torchlie.symmetry.groups.planar import Angles, PlanarGroup
+from torchlie.symmetry.groups.planar import Angles
 
 # Seconds before a progress bar appears by itself.
 _QUIET_TIME = 2
@@ -41,13 +41,14 @@ class AuditOptions:
 
     setup: Setup
     layers: Layers
+    check: dict[str, Any]
     angles: Angles
     batch_size: int | None
     orbits: bool
     perturb_weights: bool
     distributed: bool
     progress: bool | None
-    check: dict[str, Any]
+    asserts: bool
 
 
 @dataclass(frozen=True)
@@ -79,16 +80,19 @@ def run_audit(model: Any, inputs: Any, options: AuditOptions) -> AuditReport:
             stack.enter_context(perturbed(model, learned(model)))
         with processes.failing_together():
             domain = open_domain(model, first, setup, options.layers, record=not processes.several)
+            domain.verdict_only = options.asserts and options.check["tolerance"] is None
             groups = {wanted, *(site.claimed for site in domain.subject.sites)}
             elements = domain.elements(options.angles, list(filter(None, groups)))
             reads_again = setup.output_types is not None or domain.may_measure_again
             if share.once and reads_again:
                 share = replace(share, batches=list(share.batches()).copy)
+            elif share.once and domain.recording is not None:
+                domain.recording.most_batches = len(share.leading)
 
         fill = partial(_fill, share, processes, options.progress if processes.rank == 0 else False)
         check = DirectCheck(share.batches, share.start, processes, options.check)
         found = examine(domain, elements, wanted, fill, check, _enough(share.leading, setup))
-        wants_orbits = options.orbits and domain.turns_freely and not found.problem
+        wants_orbits = options.orbits and domain.turns_freely(found) and not found.problem
         orbits = _orbits(domain, found, share, options) if wants_orbits else {}
         # Every rank has the leading batches, and so gets the same result on its own.
         alone = partial(_fill, _Share(lambda: share.leading, 0, []), Processes(False), False)
@@ -110,10 +114,6 @@ def _orbits(
     domain: Domain, found: Assessment, share: _Share, options: AuditOptions
 ) -> dict[int, OrbitScore]:
     subject = domain.subject
-    # A user's function may turn in steps only.
-    in_steps = not PlanarGroup(0).is_generated_by(found.measurement.elements)
-    if in_steps and callable(options.setup.action):
-        return {}
     shown = sorted({output.site for output in subject.network.outputs})
     sites = [subject.sites[i] for i in shown if not found.verdicts[i].scores.problem]
     rows = [(batch, row) for batch in share.leading for row in range(len(batch))]
@@ -142,8 +142,8 @@ def _take_share(inputs: Any, options: AuditOptions, processes: Processes) -> _Sh
                 break
     leading, start = own, 0
     if processes.several:
-        portable = [_portable(batch, options.setup.forward is not None) for batch in own]
-        counts, others = zip(*processes.gather((count, portable)), strict=True)
+        copies = [portable(batch, options.setup.forward is not None) for batch in own]
+        counts, others = zip(*processes.gather((count, copies)), strict=True)
         leading, start = list(chain(*others)), sum(counts[: processes.rank])
         if len(shapes := {tuple(batch.inputs.shape[1:]) for batch in leading}) > 1:
             raise ValueError(f"Expected inputs of one shape on all ranks, got {sorted(shapes)}.")
@@ -151,13 +151,6 @@ def _take_share(inputs: Any, options: AuditOptions, processes: Processes) -> _Sh
         raise ValueError("Expected some inputs to audit, got none.")
     begun = [chain(own, stream)]
     return _Share(lambda: begun.pop() if begun else own if once else read(), start, leading, once)
-
-
-def _portable(batch: InputBatch, keep_item: bool) -> InputBatch:
-    """A batch that can be pickled, which field types cannot, and without the storage it is in."""
-    keep_item = batch.path is not None or (keep_item and batch.field_type is None)
-    item = map_tensors(batch.item, lambda _, t: t.to("cpu", copy=True)) if keep_item else None
-    return replace(batch, inputs=batch.inputs.to("cpu", copy=True), field_type=None, item=item)
 
 
 def _fill(

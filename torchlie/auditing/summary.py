@@ -133,16 +133,18 @@ class _Summary:
     def _cause(self, site: Site, element: Element) -> tuple[Place, Explanation]:
         layer, location, between = place = self.places.place(site)
         before = {self.verdicts[source].status[element] for source in site.sources}
-        check = self.found.check
-        if element in self.verdicts[site.index].by_check and check is not None:
-            if check.leaks:
-                return place, _LEAK
-            location += "" if site.sources == (INPUT,) else ", or a layer before it"
-            text = f"Only the direct check shows it. {check.reason}"
-            return (layer, location, between), Explanation("unknown", text)
+        if self.verdicts[site.index].leaks:
+            return place, _LEAK
         if culprit := self.domain.culprit(self.found, site, element):
             self._traced_back.add((site.index, culprit[0][0]))
             return culprit
+        if (
+            element in self.verdicts[site.index].by_check
+            and (check := self.found.check) is not None
+        ):
+            location += "" if site.sources == (INPUT,) else ", or a layer before it"
+            text = f"Only the direct check shows it. {check.reason}"
+            return (layer, location, between), Explanation("unknown", text)
         averages = any(self.network.is_copy(self.network.sites[one]) for one in site.sources)
         if CANCELLED in before and averages:
             return place, _AVERAGE

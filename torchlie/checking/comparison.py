@@ -25,6 +25,10 @@ _LAST_BITS = 2
 _MARGIN, _HALF_MARGIN = 20, 2
 # and by so many times the usual change of a difference in the repeat, or else the largest.
 _REPEAT_MARGIN, _PEAK_MARGIN = 8, 3
+# A sample that is off by so many times the change in the repeat is no pass.
+_STEADY = 6
+# Of rounding that takes few values, as on the diagonal of `cdist`, one in so many comes out twice.
+_BY_CHANCE = 10
 # A difference of so many times its noise is beyond chance.
 _CLEAR = 30
 # So many samples show what most do, and so many rows a channel's own noise.
@@ -44,9 +48,14 @@ def difference(got: Tensor, wanted: Tensor) -> Tensor:
     return found.nan_to_num(HUGE).clamp(-HUGE, HUGE).masked_fill(same, 0)
 
 
+def may_be_masked(x: Tensor) -> bool:
+    """Whether any entry is large enough to be a mask."""
+    return not (x if x.is_complex() else x.float()).abs().max() < _MASK / 2
+
+
 def unmasked(table: Tensor, response: Tensor) -> Tensor:
     """The entries that are finite and no mask. A mask responds not at all, or comes and goes."""
-    if all(one.min() > -_MASK / 2 and one.max() < _MASK / 2 for one in (table, response)):
+    if not (may_be_masked(table) or may_be_masked(response)):
         return torch.ones_like(table, dtype=torch.bool)
     usual = table[table.isfinite() & (response != 0 if response.any() else table.abs() < _MASK)]
     if not len(usual := usual[:: 1 + len(usual) // _MEDIAN_OF]):
@@ -165,8 +174,11 @@ class Gaps:
         assert self.change is not None
         typical = self._typical(self.change)
         ratios = _kept(self.change / typical, self.counted).nan_to_num(0, 0)
-        peak = float(self.by_sample(ratios, "amax").median())
-        return max(_REPEAT_MARGIN, _PEAK_MARGIN * peak) * typical
+        # No entry of n is more than √n times their root mean square.
+        peak = min(
+            self.by_sample(ratios, "amax").median(), self.by_sample(self.judged).max().sqrt()
+        )
+        return max(_REPEAT_MARGIN, _PEAK_MARGIN * float(peak)) * typical
 
     @property
     def is_narrow(self) -> bool:
@@ -182,7 +194,8 @@ class Gaps:
         # Many samples seldom stay as they are by chance. Half precision leaves so little room that
         # many entries of one sample must do.
         squares, is_off = self.by_sample(gap**2), self.by_sample(suspects) > 0
-        steady = is_off & (squares > _PEAK_MARGIN**2 * self.by_sample(noise**2))
+        changes = self.by_sample(noise**2)
+        steady = is_off & (squares > _PEAK_MARGIN**2 * changes)
         if int(steady.sum()) < max(_SAMPLES, int(is_off.sum()) / 2):
             is_many = squares > _SAMPLES * self.by_sample(gap**2, "amax")
             steady &= is_many & (self.spacing > HALF)
@@ -192,10 +205,10 @@ class Gaps:
             fleeting = ~lasting & (noise > self.allowed.clamp_min(gap[lasting].median() / 2))
             # A nudge may not stir the last few bits of an entry with a large offset.
             is_sure = self.spacing > HALF or (gap > _PEAK_MARGIN * self.own_bits)[lasting].any()
-            return False if is_sure and lasting.sum() > 2 * fleeting.sum() else None
+            if _BY_CHANCE * lasting.sum() > fleeting.sum():
+                return False if is_sure and lasting.sum() > 2 * fleeting.sum() else None
         # Rounding is much alike in all samples, and on the whole it changes by more than its size.
         ratios = self.by_sample((gap / self.allowed).nan_to_num(0, HUGE), "amax").clamp_min(1)
-        stays = suspects.any() and squares.sum() > _PEAK_MARGIN * (
-            (noise**2).sum() + gap.max() ** 2
-        )
-        return None if stays or ratios.max() > _CLEAR**2 * ratios.median() else True
+        stays = is_off.any() and squares.sum() > _PEAK_MARGIN * (changes.sum() + gap.max() ** 2)
+        one_stays = (is_off & (squares > _STEADY**2 * changes)).any()
+        return None if stays or one_stays or ratios.max() > _CLEAR**2 * ratios.median() else True

@@ -8,13 +8,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchlie.models.batches import InputBatch
+from torchlie.models.batches import GraphBatch, InputBatch
 from torchlie.symmetry.domains.base import Inputs
-from torchlie.symmetry.domains.places import centred
+from torchlie.symmetry.domains.places import centred, keep_padding
 from torchlie.symmetry.domains.rows import RowInputs
 from torchlie.symmetry.groups.base import TransformGroup
 from torchlie.symmetry.groups.elements import IDENTITY, Element
 from torchlie.symmetry.types.base import POINTS
+from torchlie.symmetry.types.coordinates import Points
 
 # Beyond this condition, a translation takes inputs to where they are rounded quite differently.
 _FAR = 100
@@ -24,6 +25,8 @@ _LARGEST_CODE = 16
 _HANDED = 0.02
 # Points lose their symmetry when they are displaced by up to this share of their spread.
 _DISPLACEMENT = 0.15
+# Of a batch of graphs, so many of the largest are displaced.
+_DISPLACED_GRAPHS = 2
 
 
 class Deal(NamedTuple):
@@ -101,15 +104,21 @@ def with_handedness(inputs: Inputs, batch: InputBatch) -> InputBatch | None:
 
     Most small molecules are, and a model's sense of left and right cancels on them.
     """
-    if not (isinstance(inputs, RowInputs) and inputs.path in inputs.types):
+    is_points = inputs.group.is_rigid and inputs.types.get(inputs.path) == Points()
+    if not (isinstance(inputs, RowInputs) and is_points):
         return None
-    points, spread = centred(batch.inputs, inputs.rows(batch))
+    points, spread = centred(batch.inputs, rows := inputs.rows(batch))
     points, dim = points / spread.clamp_min(1e-30)[:, None, None], points.shape[-1]
     if dim != inputs.group.dim or points.shape[1] <= dim:
         return None
     # Vectors that turn with a set lie in any mirror of it, and then span no volume.
-    vectors = (points.norm(dim=-1, keepdim=True) * torch.arange(2, 2 + dim) * 3).cos().mT @ points
+    waves = 3 * torch.arange(2, 2 + dim).to(points)
+    vectors = (points.norm(dim=-1, keepdim=True) * waves).cos().mT @ points
     if (vectors / (vectors.norm(dim=-1, keepdim=True) + 0.1)).det().abs().max() > _HANDED:
         return None
-    size = 2 * _DISPLACEMENT * inputs.frame.unit
-    return batch.map(lambda p, x: x + size * (_uniform(x, 0) - 0.5) if p == inputs.path else x)
+    if isinstance(batch, GraphBatch):
+        largest = rows.real.sum(1).argsort(descending=True, stable=True)[:_DISPLACED_GRAPHS]
+        batch = batch.take(largest.sort().values)
+    lead, size = batch.inputs, 2 * _DISPLACEMENT * inputs.frame.unit
+    moved = keep_padding(lead, lead + size * (_uniform(lead, 0) - 0.5), inputs.rows(batch))
+    return batch.map(lambda path, x: moved if path == inputs.path else x)

@@ -1,9 +1,8 @@
 """The forward passes for one batch, and the tables in which their leaves are compared."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from operator import is_
 from typing import Any
 
@@ -13,15 +12,23 @@ from torch.overrides import TorchFunctionMode
 
 from torchlie._batch import without_autocast
 from torchlie.checking import regions
-from torchlie.checking.comparison import HALF, HUGE, Gaps, difference, moments, unmasked
+from torchlie.checking.comparison import (
+    HALF,
+    HUGE,
+    Gaps,
+    difference,
+    may_be_masked,
+    moments,
+    unmasked,
+)
 from torchlie.checking.draws import Deal, nudged
 from torchlie.checking.leaves import Leaf, as_tensors, collated, is_ragged, matched, unreadable
 from torchlie.models.batches import InputBatch
 from torchlie.models.calling import Runner
 from torchlie.models.pytrees import find_tensors, map_tensors, match_types
-from torchlie.models.undo import _leave_modes, undoing
+from torchlie.models.undo import leaving_new_modes, undoing
 from torchlie.symmetry.domains.base import Inputs
-from torchlie.symmetry.groups.elements import Element
+from torchlie.symmetry.groups.elements import IDENTITY, Element
 
 LeafFor = Callable[[str, Tensor], Leaf | str]
 Metric = Callable[[Any, Any], Any]
@@ -67,44 +74,67 @@ class _Precisions(TorchFunctionMode):
 
 
 class Passes:
-    """Calls the model on a batch and on a nudged copy, and then on whatever is asked for.
+    """Calls the model on a batch, and then on whatever is asked for.
 
     Attributes:
-        whole, output, near_output: What it returns; its leaves; and those for the nudged copy.
+        whole, output: What it returns, and the leaves of that.
+        near, near_output: A nudged copy of the batch, and its leaves. Until `measure_rounding`,
+            they are the batch and its own, so that no rounding is put down to the inputs.
         count: The forward passes so far.
+        known: What it is known to return once the whole batch has been moved by an element.
         rounding: What repeats have shown, far from the origin (True) and near it.
         boxes: Under shifts, each leaf's interior. None if the border reaches all of it.
     """
 
-    def __init__(self, checked: Checked, batch: InputBatch, interpolates: bool = False) -> None:
+    def __init__(
+        self,
+        checked: Checked,
+        batch: InputBatch,
+        known: Mapping[Element, Any] | None = None,
+        interpolates: bool = False,
+    ) -> None:
         self.runner, self.inputs, self.batch = checked.runner, checked.inputs, batch
-        self.interpolates, self.count = interpolates, 0
+        self.known, self.interpolates, self._dtypes = known or {}, interpolates, checked.dtypes
+        self.count, self.draws_numbers = 0, False
         self.boxes: dict[str, list[range] | None] = {}
         self.rounding: dict[bool, dict[tuple[str, int], Tensor]] = {False: {}, True: {}}
-        state = torch.get_rng_state()
+
         # Once a way to call the model has worked, its errors are the user's to see.
         first = (lambda run: run()) if checked.leaves else self.runner.first_accepted
-        self.whole = first(lambda: self._read(batch))
-        self.draws_numbers = not state.equal(torch.get_rng_state())
+        self.whole = self.known.get(IDENTITY)
+        if self.whole is None:
+            self.whole = first(lambda: self._read(batch))
         self.is_ragged = is_ragged(self.whole, checked.output_types, self.inputs, batch)
         self.whole = collated(self.whole, {}) if self.is_ragged else self.whole
         found = {one.path: one.tensor for one in find_tensors(self.whole)}
         self.last_bits = {path: _last_bit(x.dtype) for path, x in found.items()}
         self.output = {path: _copy(x) for path, x in found.items() if x.numel()}
         self._find_leaves(checked)
-        # A model in float64 counts as one in float32, where its constants often come from.
-        dtypes = {torch.float32, self.runner.dtype, *(x.dtype for x in found.values())}
-        with undoing() as later:  # after Ctrl-C, the mode's own exit may find it gone
-            later(partial(_leave_modes, torch._C._len_torch_function_stack()))
-            _Precisions(checked.dtypes).__enter__()
-            self._nudge(dtypes | checked.dtypes)
-        if max(map(_last_bit, dtypes | checked.dtypes)) > self.spacing:
-            self._nudge(dtypes | checked.dtypes)
 
-    def _nudge(self, dtypes: set[torch.dtype]) -> None:
+        # A model in float64 counts as one in float32, where its constants often come from.
+        self._dtypes |= {torch.float32, self.runner.dtype, *(x.dtype for x in found.values())}
+        self.spacing, self.nudge = max(map(_last_bit, self._dtypes)), _NUDGE
+        self.near, self.near_output = batch, self.output
+        # Only the nudge tells a mask from a large value, or shows that a single row can change.
+        if any(may_be_masked(self.output[p]) or self.owners(p) is None for p in self.leaves):
+            self.measure_rounding()
+
+    def measure_rounding(self) -> bool:
+        """Run the nudged batch. Returns False if that has been done before."""
+        if self.near_output is not self.output:
+            return False
+        with undoing() as later:  # after Ctrl-C, the mode's own exit may find it gone
+            later(leaving_new_modes())
+            _Precisions(self._dtypes).__enter__()
+            self._nudge()
+        if max(map(_last_bit, self._dtypes)) > self.spacing:
+            self._nudge()
+        return True
+
+    def _nudge(self) -> None:
         lead = self.batch.inputs.cpu().real.double()
         spread = float(lead.std(correction=0) / lead.square().mean().sqrt().clamp_min(1e-300))
-        self.spacing = max(map(_last_bit, dtypes))
+        self.spacing = max(map(_last_bit, self._dtypes))
         self.nudge = max(_NUDGE * spread, _NUDGE_BITS * self.spacing)
         self.near = nudged(self.inputs, self.batch, self.nudge)
         if all(map(is_, self.near.tensors().values(), self.batch.tensors().values())):
@@ -113,12 +143,32 @@ class Passes:
         self.near_output = {p: x if x.numel() else self.output[p] for p, x in near.items()}
 
     def _read(self, batch: InputBatch) -> Any:
+        state = torch.get_rng_state()
+        whole = as_tensors(self.runner(self.runner.place(batch)))
         self.count += 1
-        return as_tensors(self.runner(self.runner.place(batch)))
+        self.draws_numbers |= not state.equal(torch.get_rng_state())
+        return whole
 
     def call(self, batch: InputBatch, like: Outputs) -> Outputs:
         """The leaves, with unordered rows in the order of `like`. One of another shape is empty."""
-        whole = self._read(batch)
+        return self._leaves_of(self._read(batch), like)
+
+    def recall(self, elements: Sequence[Element], like: Outputs) -> Outputs | None:
+        """What `call` would give with these elements, if samples do not leak, and it is known."""
+        owners = {path: self.owners(path) for path in self.leaves}
+        if not set(elements) <= set(self.known) or any(one is None for one in owners.values()):
+            return None
+        found: Outputs = {}
+        for element in dict.fromkeys(elements):
+            has_it = torch.tensor([one == element for one in elements]).expand(len(self.batch))
+            for path, x in self._leaves_of(self.known[element], like).items():
+                if not x.numel():
+                    return None
+                rows = has_it[owners[path]].to(x.device).view(-1, *[1] * (x.ndim - 1))
+                found[path] = x.where(rows, found.get(path, x))
+        return found
+
+    def _leaves_of(self, whole: Any, like: Outputs) -> Outputs:
         if self.is_ragged:
             whole = collated(whole, {p: x.shape[1] for p, x in self.output.items() if x.ndim > 1})
         found = {one.path: _copy(one.tensor) for one in find_tensors(whole)}
@@ -130,11 +180,8 @@ class Passes:
         return matched({p: found.get(p, torch.empty(0)) for p in self.leaves}, like, self.leaves)
 
     def _find_leaves(self, checked: Checked) -> None:
-        known, self.unjudged, self.leaves = (
-            checked.leaves,
-            unreadable(self.whole),
-            dict[str, Leaf](),
-        )
+        known, self.unjudged = checked.leaves, unreadable(self.whole)
+        self.leaves: dict[str, Leaf] = {}
         types = match_types(self.whole, checked.output_types, "outputs") if self.output else {}
         for path, x in self.output.items():
             if path not in known:
@@ -167,7 +214,9 @@ class Passes:
         for depth in _DEPTHS:
             edged = regions.with_other_edges(self.inputs, self.batch, shifted, depth)
             for path, x in self.call(edged, self.output).items() if waiting else ():
-                if path in waiting and self._find_box(path, x, shifted):
+                is_found = path in waiting and self._find_box(path, x, shifted)
+                # A maximum over the map may lie anywhere in the strip that a shift takes away.
+                if is_found and (depth or self.axes(path) or self.boxes[path] is None):
                     waiting.remove(path)
 
     def _find_box(self, path: str, edged: Tensor, shifted: Tensor) -> bool:
@@ -215,12 +264,21 @@ class MovedPass:
         gaps: How they compare, by a leaf's path and the number of a reading.
     """
 
-    def __init__(self, passes: Passes, deal: Deal) -> None:
-        self.passes, self.deal = passes, deal
-        self.expected, self._near = map(self._expected, (passes.output, passes.near_output))
-        self.got = self._call(passes.batch, self.expected)
+    def __init__(self, passes: Passes, deal: Deal, may_recall: bool = False) -> None:
+        self.passes, self.deal, self.expected = passes, deal, _expected(passes, passes.output, deal)
+        recalled = passes.recall(deal.elements, _likeliest(self.expected)) if may_recall else None
+        self.got = recalled or self._call(passes.batch, self.expected)
         self.regions = {path: self._region(path) for path in passes.leaves}
         self._growth = {path: self._find_growth(path) for path in passes.leaves}
+        self._compare_all()
+        # A difference within the output's own last bits needs no excuse.
+        if any(one.is_suspect for one in self.gaps.values()) and passes.measure_rounding():
+            self._compare_all()
+
+    def _compare_all(self) -> None:
+        near = self.passes.near_output
+        is_nudged = near is not self.passes.output
+        self._near = _expected(self.passes, near, self.deal) if is_nudged else self.expected
         self.gaps = {
             (path, number): self._compare(path, number)
             for path, readings in self.expected.items()
@@ -232,17 +290,12 @@ class MovedPass:
         """Whether the inputs have gone so far that their precision keeps little of their shape."""
         return self.deal.is_far and self.passes.spacing > HALF
 
-    def _expected(self, output: Outputs) -> dict[str, list[Tensor]]:
-        batch, leaves = self.passes.batch, self.passes.leaves.items()
-        with without_autocast(self.passes.runner.device):
-            return {p: leaf.expected(batch, output[p], self.deal.acting) for p, leaf in leaves}
-
     def _call(self, batch: InputBatch, like: dict[str, list[Tensor]], stir: int = 0) -> Outputs:
         inputs = self.passes.inputs
         with without_autocast(batch.inputs.device):
             moved = inputs.act(batch, self.deal.acting)
         moved = nudged(inputs, moved, 2 * self.passes.spacing, seed=stir) if stir else moved
-        return self.passes.call(moved, {path: readings[0] for path, readings in like.items()})
+        return self.passes.call(moved, _likeliest(like))
 
     def cells(self, path: str) -> Tensor:
         """(elements, axes): by how many of its own cells each element shifts a leaf."""
@@ -289,10 +342,8 @@ class MovedPass:
     def _compare(self, path: str, number: int) -> Gaps:
         passes, wanted, region = self.passes, self.expected[path][number], self.regions[path]
         shown = passes.leaves[path].comparable(wanted)
-        table, judged = (
-            passes.table(path, shown).double(),
-            torch.ones(shown.shape, dtype=torch.bool),
-        )
+        table = passes.table(path, shown).double()
+        judged = torch.ones(shown.shape, dtype=torch.bool)
         if region is not None and region.ndim == shown.ndim:
             judged = judged & region
         judged = passes.table(path, judged).repeat(1, 2 if shown.is_complex() else 1)
@@ -314,6 +365,7 @@ class MovedPass:
             passes.spacing,
             passes.last_bits[path],
             _last_bit(torch.float32) * min(max([fewest, *(10 * n for n in sizes)]), most),
+            earlier=passes.rounding[self.deal.is_far].get((path, number), 0),
         )
 
     def squares(self, key: tuple[str, int]) -> tuple[Tensor, Tensor]:
@@ -347,6 +399,16 @@ class MovedPass:
                 f"{tuple(found.shape)}."
             )
         return found
+
+
+def _expected(passes: Passes, output: Outputs, deal: Deal) -> dict[str, list[Tensor]]:
+    leaves = passes.leaves.items()
+    with without_autocast(passes.runner.device):
+        return {p: leaf.expected(passes.batch, output[p], deal.acting) for p, leaf in leaves}
+
+
+def _likeliest(expected: dict[str, list[Tensor]]) -> Outputs:
+    return {path: readings[0] for path, readings in expected.items()}
 
 
 def _copy(x: Tensor) -> Tensor:

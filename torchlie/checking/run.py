@@ -1,7 +1,7 @@
 """Which passes a check makes for each batch, and what it enters of them."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 from itertools import islice
 from typing import Any
 
@@ -32,6 +32,8 @@ _FAR_SAMPLES, _FAR_PASSES = 32, 3
 _STILL = 1e-6
 # A failure has gone if this share of its squared difference is left.
 _GONE = 1e-2
+# Far from the origin, half precision leaves differences of up to 8 times the output's spread.
+_GROSS = 10
 _FAR_NOTE = "In half precision, rounding hides all but gross faults far from the origin."
 _STRIDED = "has larger cells than the input, so it follows only Shifts with a `step`"
 _NO_INTERIOR = (
@@ -51,19 +53,21 @@ def check_batches(
     seed: int = 0,
     start: int = 0,
     processes: Processes | None = None,
+    known: Callable[[InputBatch], Mapping[Element, Any]] = lambda _: {},
 ) -> CheckResult:
     """Check a model that the caller holds in `leave_no_trace`.
 
     `leaf_for(path, tensor)` gives each leaf that `output_types` has no type for a `Leaf`, or the
     reason why it is not judged. `start` is the index of the first sample. With several `processes`,
-    every rank gets the result for all shares in rank order.
+    every rank gets the result for all shares in rank order. `known(batch)` has the outputs of any
+    passes that the caller has made already, with the whole batch moved by one element.
     """
     require_options(tolerance, metric, seed)
     checker = Checker(Checked(runner, inputs, leaf_for, output_types), tolerance, metric, seed)
     processes, whole = processes or Processes(False), Ledger()
     with processes.failing_together():
         for batch in batches:
-            checker.add(batch, start + checker.ledger.count)
+            checker.add(batch, start + checker.ledger.count, known(batch))
     for ledger in processes.gather(checker.ledger):
         whole.add(ledger)
     return whole.result(str(inputs.group), None if tolerance is None else float(tolerance))
@@ -90,10 +94,12 @@ class Checker:
         self.is_strict, self.metric = tolerance is None, metric
         self.ledger = Ledger(notes=dict.fromkeys(self.inputs.notes))
 
-    def add(self, batch: InputBatch, start: int) -> None:
+    def add(
+        self, batch: InputBatch, start: int, known: Mapping[Element, Any] | None = None
+    ) -> None:
         """Check a batch whose first sample has this index."""
         ledger, inputs, group = self.ledger, self.inputs, self.inputs.group
-        passes = Passes(self.checked, batch := self.checked.runner.working_copy(batch))
+        passes = Passes(self.checked, batch := self.checked.runner.working_copy(batch), known)
         self._describe(passes)
         apart = inputs.can_act_apart(batch) and all(map(passes.can_move_apart, passes.leaves))
         indices = range(start, start + (len(batch) if apart else 1))
@@ -147,9 +153,11 @@ class Checker:
 
     def _run(self, passes: Passes, deals: list[Deal]) -> list[Tensor]:
         """Make a pass for each deal. If there are scores, returns whose top class each changed."""
-        ledger, changes, is_noisy = self.ledger, [], passes.draws_numbers
+        ledger, changes, is_noisy = self.ledger, [], False
+        # One pass in which the samples move apart shows any leak between them.
+        apart = max(deals, key=lambda deal: len(set(deal.elements)), default=None)
         for deal in deals if passes.leaves else ():
-            moved = MovedPass(passes, deal)
+            moved = MovedPass(passes, deal, may_recall=deal is not apart or len(deal.places) == 1)
             self._settle(moved)
             for key, one in moved.gaps.items():
                 self._enter(moved, key, one)
@@ -162,7 +170,7 @@ class Checker:
                 ledger.distances.enter(ledger.count, places, distances, torch.ones(len(distances)))
                 ledger.distances.fail(_worst(deal, distances, ""))
             changes += _top_class_changes(moved)
-        if is_noisy and self.is_strict and not ledger.is_random:
+        if (is_noisy or passes.draws_numbers) and self.is_strict and not ledger.is_random:
             ledger.is_random = _is_random(passes)
         if ledger.leaks is None and self._can_spare(passes, deals, 1):
             self._try_sharing(passes, deals)
@@ -171,13 +179,12 @@ class Checker:
     def _can_spare(self, passes: Passes, deals: list[Deal], count: int) -> bool:
         # A function has been called once before, to find the modules in it.
         used = passes.count + isinstance(passes.runner.model, FunctionModel)
+        used += passes.near_output is passes.output  # the nudged pass may yet be needed
         return self.is_strict and used + count <= _BUDGET * math.ceil(len(deals) / 3)
 
-    def _settle(self, moved: MovedPass) -> None:
+    def _settle(self, moved: MovedPass, twice: bool = True) -> None:
         """Repeat the pass if that could change a verdict."""
         earlier = moved.passes.rounding[moved.deal.is_far]
-        for key in earlier:
-            moved.gaps[key].earlier = earlier[key]
         accounts = self.ledger.accounts
         suspects = [
             one for key, one in moved.gaps.items() if one.is_suspect and not accounts[key].failure
@@ -186,7 +193,7 @@ class Checker:
             suspects = [one for one in moved.gaps.values() if moved.is_blurred and one.is_suspect]
         if any(moved.deal.is_far or not one.is_plain for one in suspects):
             moved.repeat()
-            if any(one.is_narrow and not one.verdict() for one in suspects):
+            if twice and any(one.is_narrow and not one.verdict() for one in suspects):
                 moved.repeat(again=True)
             if moved.passes.spacing < HALF:
                 earlier |= {key: one.rounding for key, one in moved.gaps.items() if one.verdict()}
@@ -211,6 +218,8 @@ class Checker:
             account.doubt = UNSTEADY
         if moved.is_blurred and (one.change is None or one.verdict() is not False):
             self.ledger.notes[_FAR_NOTE] = None
+            if one.gap.abs().max() > _GROSS * one.spread.max():
+                account.doubt = UNSTEADY
             return
         places = torch.tensor(deal.places).expand(len(squares))
         account.enter(self.ledger.count, places, squares, counts)
@@ -239,11 +248,11 @@ class Checker:
             passes.count += other.count
 
     def _try_failing(self, passes: Passes, deal: Deal, remark: str = "") -> None:
-        """One more pass, which counts only if it is the first to fail."""
+        """One more pass, which counts only if it is the first to fail, and does so clearly."""
         if not self.ledger.broken():
-            self._settle(moved := MovedPass(passes, deal))
+            self._settle(moved := MovedPass(passes, deal), twice=False)
             for key, one in moved.gaps.items():
-                if one.verdict() is False:
+                if one.verdict() is False and not one.is_narrow:
                     self._enter(moved, key, one, remark)
 
     def _try_sharing(self, passes: Passes, deals: list[Deal]) -> None:
@@ -251,7 +260,7 @@ class Checker:
         broken = {p: one for p, one in self.ledger.broken().items() if p in passes.leaves}
         if broken and len(deals[0].elements) > 1:
             path = max(broken, key=lambda path: broken[path].size)
-            shared = MovedPass(passes, Deal((broken[path].element,), (0,)))
+            shared = MovedPass(passes, Deal((broken[path].element,), (0,)), may_recall=True)
             sums = (shared.squares(key) for key in shared.gaps if key[0] == path)
             left = min(float((squares / counts.clamp_min(1)).max()) for squares, counts in sums)
             self.ledger.leaks = left < _GONE * broken[path].size

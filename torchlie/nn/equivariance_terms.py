@@ -8,10 +8,10 @@ from torch import Tensor
 from torchlie._settings import own_settings
 from torchlie.auditing.judge.domain import Domain
 from torchlie.auditing.measure.precision import epsilon
-from torchlie.auditing.trace.sites import Network, module_of
+from torchlie.auditing.trace.sites import Network
 from torchlie.auditing.trace.trials import Trial
 from torchlie.models.batches import InputBatch
-from torchlie.models.modules import Layers, select
+from torchlie.models.modules import Layers, module_of, select
 from torchlie.nn.penalty import squared_error
 from torchlie.symmetry.groups.elements import IDENTITY, Element
 

@@ -25,7 +25,7 @@ PROBLEMS = {
 # Reason codes of an outcome that no error could settle.
 UNCLEAR_LAYOUT, UNKNOWN_MOVE, LABELS, FINITE = "unclear layout", "unknown move", "labels", "finite"
 BORDER, NO_INTERIOR = "border lets position in", "no interior"
-NOT_ORTHOGONAL = "not orthogonal"
+NOT_ORTHOGONAL, UNSTEADY = "not orthogonal", "unsteady"
 TIES, REORDERED, FEW_ROWS, REFUSED = "ties", "reordered", "few rows", "refused"
 DOUBTS = {
     NOT_ORTHOGONAL: "It moves by a linear or affine map that is not orthogonal, as pixel "
@@ -43,6 +43,8 @@ DOUBTS = {
     FINITE: "Cannot tell from {symmetry}: it is built from a few turned copies of its filters, and "
     "between their angles its error is too small to fail on these inputs.",
     NEAR_ROUNDING: "Its error is too large to pass, and too near its rounding error to fail.",
+    UNSTEADY: "Compared entry by entry it differs, but ties, rounding or the border may be why. "
+    "Other inputs, larger ones, or `tolerance=` may settle it.",
     NO_INTERIOR: "No interior is left: the border reaches the whole map.",
     BORDER: "The border lets position in: padding does not move with the input, content leaves at "
     "the edge, and pooling, a norm or attention over the whole map spreads that everywhere. No "

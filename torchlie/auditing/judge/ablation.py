@@ -25,7 +25,6 @@ from torchlie.auditing.trace.subject import Done
 from torchlie.auditing.trace.trials import BASE, Trial
 from torchlie.report.findings import UNKNOWN
 from torchlie.symmetry.groups.elements import Element
-from torchlie.symmetry.groups.planar import Turn
 
 UNTESTED = Explanation(
     "unknown", "The cause is unknown: taking the usual ones away did not end the error."
@@ -34,7 +33,7 @@ UNTESTED = Explanation(
 _SAME_LENGTH = 5e-7
 CHANNEL_CAUSES = ("bias", "norm", "pointwise", "weights")
 _POINTWISE = re.compile(
-    "(leaky_|[sc])?r?elu6?|gelu|silu|mish|softplus|hardswish|(hard)?tanh|sigmoid|abs|clamp(_min)?"
+    "(leaky_|[sc])?r?elu6?|gelu|silu|mish|softplus|hardswish|(hard)?tanh|sigmoid|clamp(_min)?"
 )
 
 
@@ -80,13 +79,23 @@ class Suspect(NamedTuple):
 Suspects = Callable[[Site, Call, Tensor, Element], Iterable[Suspect]]
 
 
-def channel_suspects(call: Call, result: Tensor, whys: Mapping[str, Explanation]) -> list[Suspect]:
-    """Those that any kind of input has, in the words that a domain has for them."""
+def channel_suspects(
+    call: Call, result: Tensor, whys: Mapping[str, Explanation], axis: int
+) -> list[Suspect]:
+    """Those that any kind of input has, in a domain's words. `axis` has its channels."""
     found = []
     if call.name in NORMS or call.name == "prelu":
         found.append(Suspect("norm", whys["norm"], Call.bypassed))
     elif _POINTWISE.fullmatch(call.name.removesuffix("_")):
         found.append(Suspect("pointwise", whys["pointwise"], Call.bypassed))
+    elif call.name == "abs" and result.ndim > 1:
+        # It may measure a size, which a plain bypass would make 0, and so switch a branch off.
+        def lengths(tensor: Tensor) -> Tensor:
+            return tensor.norm(dim=axis, keepdim=True).expand_as(tensor).clone()
+
+        found.append(
+            Suspect("pointwise", whys["pointwise"], lambda one: one._replace(function=lengths))
+        )
     elif call.name == "linear" or call.name.startswith("conv"):
         if call.given(2, "bias") is not None:
             found.append(Suspect("bias", whys["bias"], lambda one: one.having(2, "bias", None)))
@@ -124,8 +133,6 @@ class Ablation:
         def kind(one: Element) -> tuple[Any, ...]:
             return one in blame.own, one in blame.expected, one.kind, one.reflects
 
-        if element == Turn(180) and kind(Turn(90)) == kind(element):
-            element = Turn(90)  # a half turn shows only some of the causes that this does
         element = next((one for one in self._tested if kind(one) == kind(element)), element)
         if element not in self._tested:
             self._tested[element] = self._test(element)

@@ -5,29 +5,36 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchlie._processes import Processes
 from torchlie.auditing.judge.domain import Domain
 from torchlie.auditing.judge.verdicts import Verdict, name_symmetry
+from torchlie.auditing.measure.scores import JITTER_MARGIN
 from torchlie.auditing.trace.layouts import Layout
+from torchlie.auditing.trace.recording import Recording, portable
 from torchlie.auditing.trace.sites import Output, Site
 from torchlie.auditing.trace.space import Space
-from torchlie.auditing.trace.subject import REJECTIONS
+from torchlie.auditing.trace.subject import REJECTIONS, Subject
 from torchlie.checking.leaves import Leaf
 from torchlie.checking.result import CheckResult
 from torchlie.checking.run import check_batches
 from torchlie.models.batches import InputBatch
-from torchlie.report.findings import BORDER, BROKEN, HOLDS, REFUSED, REORDERED, TIES
+from torchlie.report.findings import BROKEN, CONSTANT, HOLDS, UNKNOWN, UNSTEADY
 from torchlie.symmetry.domains.base import Inputs
-from torchlie.symmetry.groups.elements import IDENTITY, Element
+from torchlie.symmetry.groups.elements import Element
 from torchlie.symmetry.types import INVARIANT
 from torchlie.symmetry.types.base import Type
 
 Expected = Sequence[list[Element]]
-_BEYOND_THE_CHECK = {TIES, REORDERED, REFUSED, BORDER}
+# An input whose error is this many times the median is the one to explain.
+_STANDS_OUT = 10
+# Rows of an input that stays are computed as before, but for the order of a sum.
+_SAME_ROWS = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +86,11 @@ class DirectCheck:
     options: dict[str, Any]
 
     def __call__(
-        self, domain: Domain, verdicts: Sequence[Verdict], expected: Expected
+        self,
+        domain: Domain,
+        verdicts: Sequence[Verdict],
+        expected: Expected,
+        recording: Recording | None,
     ) -> CheckResult | None:
         subject, outputs = domain.subject, _returned(domain)
         network, inputs = subject.network, copy.copy(subject.space.inputs)
@@ -106,21 +117,35 @@ class DirectCheck:
             return f"it {network.skipped[path]}"
 
         more = {"start": self.start, "processes": self.processes, **self.options}
-        more["output_types"] = network.item_types
+        more |= {"output_types": network.item_types, "known": (recording or Recording()).outputs}
         return check_batches(subject.runner, inputs, self.batches(), leaf_for, **more)
+
+    def worst_batch(self, check: CheckResult) -> InputBatch | None:
+        """If a few inputs fail and most do not, the batch of the worst, with that one first."""
+        errors, found = check.sample_errors, None
+        if check.holds is not False or not errors.max() > _STANDS_OUT * errors.median():
+            return None
+        row = int(errors.argmax()) - self.start
+        for batch in self.batches() if row >= 0 else ():
+            if row < len(batch):
+                found = batch.take(torch.arange(len(batch)).roll(-row))
+                break
+            row -= len(batch)
+        if self.processes.several:
+            return next(filter(None, self.processes.gather(found and portable(found))), None)
+        return found
 
 
 def _returned(domain: Domain) -> list[Output]:
     return [one for one in domain.subject.network.outputs if one.shown and not one.call]
 
 
-def _fails_unseen(verdict: Verdict, holds: bool | None, witness: Element | None) -> bool:
-    """Whether the check alone fails. It knows less of ties, borders and the order of edges."""
-    scores = verdict.scores
-    excused = scores.met_ties or not _BEYOND_THE_CHECK.isdisjoint(scores.doubts.values())
+def _fails_unseen(verdict: Verdict, check: CheckResult, path: str) -> bool:
+    """Whether the check fails where the sketches show nothing of the kind."""
+    scores, witness = verdict.scores, check.witness
     seen = (one for one in verdict.having(BROKEN) if one in scores.exact and witness)
     alike = any((witness and one.kind == witness.kind) or not one.optional for one in seen)
-    return holds is False and not (scores.problem or excused or alike)
+    return check.leaf_holds.get(path) is False and scores.problem in ("", CONSTANT) and not alike
 
 
 def unseen_failure(
@@ -129,8 +154,8 @@ def unseen_failure(
     """An element at which the check fails, and that could show the sketches the same."""
     if check is None or check.leaks or check.tolerance is not None:
         return None
-    outputs = ((verdicts[one.site], check.leaf_holds.get(one.path)) for one in _returned(domain))
-    return check.witness if any(_fails_unseen(*one, check.witness) for one in outputs) else None
+    unseen = (_fails_unseen(verdicts[one.site], check, one.path) for one in _returned(domain))
+    return check.witness if any(unseen) else None
 
 
 def impose(
@@ -147,50 +172,76 @@ def impose(
         if check.leaf_holds[path] or check.leaf_errors[path] == 0:
             network.unjudged.remove(path)
             del network.skipped[path]
-    for output in _returned(domain) if check.tolerance is None else ():
+
+    def settle(index: int, element: Element, status: str, error: float) -> None:
+        verdict = verdicts[index]
+        verdict.status[element], verdict.scores.exact[element] = status, error
+        verdict.scores.problem = ""
+        verdict.scores.doubts.pop(element, None)
+        verdict.scores.doubts |= {element: UNSTEADY} if status == UNKNOWN else {}
+        verdict.by_check = (element,) if status == BROKEN else verdict.by_check
+        verdict.group = name_symmetry(network.sites[index], verdict, domain.ambient)
+
+    judged = (one for one in _returned(domain) if one.path in check.leaf_errors)
+    for output in judged if check.tolerance is None else ():
         site, verdict = network.sites[output.site], verdicts[output.site]
-        holds, error = check.leaf_holds.get(output.path), check.leaf_errors.get(output.path, 0)
+        holds, error = check.leaf_holds[output.path], check.leaf_errors[output.path]
         exact = [element for element in expected[site.index] if space.is_exact(element)]
-        if holds and not (verdict.scores.problem or domain.overlooked(verdicts, site)):
+        if not exact or (verdict.scores.problem and holds is not False):
+            continue
+        if holds and not domain.overlooked(verdicts, site):
             for element in (one for one in exact if verdict.status[one] != HOLDS):
-                verdict.scores.doubts.pop(element, None)
-                _settle(domain, site, verdict, element, HOLDS, error)
-        elif exact and _fails_unseen(verdict, holds, check.witness):
-            kind = check.witness and check.witness.kind
-            element = max(exact, key=lambda one: (one == check.witness, one.kind == kind))
-            errors = _leaks(domain, batch, verdicts, element) if check.leaks else {}
+                settle(site.index, element, HOLDS, error)
+        elif holds is None:
+            unproven = [one for one in exact if verdict.status[one] != HOLDS]
+            # The sketches' passes break ties alike, which the check cannot, and a note says so.
+            is_excused = verdict.scores.met_ties and not unproven
+            if not is_excused and all(_is_narrow(verdict, one) for one in unproven):
+                for index, element in product(network.upstream([site.index]), exact):
+                    if index == site.index or _is_narrow(verdicts[index], element):
+                        settle(index, element, UNKNOWN, verdicts[index].scores.error(element))
+        elif _fails_unseen(verdict, check, output.path):
+            witness = check.witness or exact[0]
+            element = max(exact, key=lambda one: (one == witness, one.kind == witness.kind))
+            errors = _leaks(domain.subject, batch, verdicts, witness)
+            errors = errors if site.index in errors else {}
+            for index in errors:
+                verdicts[index].leaks = True
             errors |= dict.fromkeys((site.index, *(site.sources if site.typed else ())), error)
             for index, size in errors.items():
-                _settle(domain, network.sites[index], verdicts[index], element, BROKEN, size)
-                verdicts[index].by_check = (element,)
+                settle(index, element, BROKEN, size)
 
 
-def _settle(
-    domain: Domain, site: Site, verdict: Verdict, element: Element, status: str, error: float
-) -> None:
-    verdict.status[element], verdict.scores.exact[element] = status, error
-    verdict.group = name_symmetry(site, verdict, domain.ambient)
+def _is_narrow(verdict: Verdict, element: Element) -> bool:
+    """Whether it is broken by so little that only the check could confirm it."""
+    limit = JITTER_MARGIN * verdict.scores.rounding
+    return verdict.status[element] == BROKEN and verdict.scores.error(element) < limit
 
 
 def _leaks(
-    domain: Domain, batch: InputBatch, verdicts: Sequence[Verdict], element: Element
+    subject: Subject, batch: InputBatch, verdicts: Sequence[Verdict], element: Element
 ) -> dict[int, float]:
-    """The sites at which the first or last input's row changes when only the others move."""
-    subject, rows = domain.subject, dict[int, list[Tensor]]()
+    """The sites at which the first or last input's row changes when only the others move.
+
+    Those that are computed from such a site are among them, however little they change.
+    """
+    rows, raw = dict[int, list[Tensor]](), subject.runner.working_copy(batch)
     ends = [0, -1] if len(batch) > 2 else [0]
 
     def keep(site: Site, tensor: Tensor) -> None:
         rows.setdefault(site.index, []).append(site.standardise(tensor)[ends].cpu().double())
 
-    subject.intervene(raw := subject.runner.working_copy(batch), keep)
     with suppress(*REJECTIONS):
-        others = [element for _ in range(len(raw))]
-        for end in ends:
-            others[end] = IDENTITY
-        subject.intervene(subject.space.inputs.act(raw, others), keep)
-    pairs = ((index, pair) for index, pair in rows.items() if len(pair) == 2)
-    errors = {i: float((b - a).norm() / a.norm()) for i, (a, b) in pairs if a.shape == b.shape}
-    limits = (verdicts[index].scores.rounding for index in errors)
-    return {
-        i: e for (i, e), limit in zip(errors.items(), limits, strict=True) if limit < e < math.inf
-    }
+        moved = subject.space.inputs.act(raw, element).take(slice(1, ends[-1] or None))
+        last = [raw.take(slice(-1, None))] if ends[-1] else []
+        for given in (raw, raw.take(slice(1)).join([moved, *last])):
+            subject.intervene(given, keep)
+    found: dict[int, float] = {}
+    for site, verdict in zip(subject.sites, verdicts, strict=True):
+        pair = rows.get(site.index, [])
+        is_pair = len(pair) == 2 and pair[0].shape == pair[1].shape
+        change = float((pair[1] - pair[0]).norm() / pair[0].norm()) if is_pair else 0
+        limit = max(_SAME_ROWS, JITTER_MARGIN * verdict.scores.randomness)
+        if limit < change < math.inf or not found.keys().isdisjoint(site.sources):
+            found[site.index] = change
+    return found

@@ -71,10 +71,12 @@ class Domain(ABC):
     Attributes:
         ambient: The group that the tested elements come from, and that layers are named within.
         starts_with_controls: Whether the first measurement has passes for randomness and rounding.
+        verdict_only: Whether the report of a model that fails is needed only for its message.
     """
 
     tracer: ClassVar[type[Tracer]]
     starts_with_controls: ClassVar[bool] = True
+    verdict_only = False
 
     def __init__(
         self,
@@ -137,6 +139,9 @@ class Domain(ABC):
         """Whether a break is known before an output, at a place where the check does not look."""
         return False
 
+    def trace_back(self, verdicts: Sequence[Verdict]) -> None:  # noqa: B027
+        """Mark the sites at which breaks begin that only show later."""
+
     @abstractmethod
     def blame(
         self, batch: InputBatch, verdicts: Sequence[Verdict], expected: Sequence[list[Element]]
@@ -165,8 +170,7 @@ class Domain(ABC):
         """Those of these weights that could break the symmetry once they move."""
         return fresh
 
-    @property
-    def turns_freely(self) -> bool:
+    def turns_freely(self, found: Assessment) -> bool:
         """Whether an input can be turned in the plane by any angle, to trace an orbit."""
         return False
 

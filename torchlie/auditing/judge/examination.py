@@ -6,9 +6,8 @@ from typing import Protocol
 from torchlie.auditing.judge.direct import DirectCheck, impose, unseen_failure
 from torchlie.auditing.judge.domain import Assessment, Domain
 from torchlie.auditing.judge.harm import excuse_harmless
-from torchlie.auditing.judge.verdicts import Verdict
+from torchlie.auditing.judge.verdicts import MIN_INPUTS, Verdict
 from torchlie.auditing.measure.measurement import Measurement
-from torchlie.checking.result import CheckResult
 from torchlie.models.batches import InputBatch
 from torchlie.models.perturb import as_initialised, perturbed
 from torchlie.report.findings import BROKEN, HOLDS
@@ -39,22 +38,32 @@ def examine(
     """
     fill(measurement := domain.measurement(elements, domain.starts_with_controls))
     verdicts, problem = domain.judge(measurement, wanted)
-    check: CheckResult | None = None
-    if not problem:
-        check = checker(domain, verdicts, _expected(measurement, verdicts, wanted)[2])
-    witness = unseen_failure(domain, verdicts, check)
-    if retrial := None if problem else domain.retrial(verdicts, witness):
+    axis, oriented, expected = _expected(measurement, verdicts, wanted)
+    check = None if problem else checker(domain, verdicts, expected, measurement.recording)
+    # A second input from elsewhere may go with the order of a batch.
+    worst = None if check is None or domain.setup.forward else checker.worst_batch(check)
+    if worst is not None and len(worst) >= min(len(batch), MIN_INPUTS):
+        batch = domain.first = worst
+    # Only after the passes for rounding may it be plain that the sketches have missed a failure.
+    for is_first in () if problem else (True, False):
+        witness = unseen_failure(domain, verdicts, check)
+        is_due = is_first or (witness is not None and witness not in elements)
+        if not (retrial := is_due and domain.retrial(verdicts, witness)):
+            break
         elements = sorted([*elements, *retrial.more], key=lambda element: element.optional)
         fill(measurement := domain.measurement(elements), retrial.change)
         verdicts, problem = domain.judge(measurement, wanted, verdicts if retrial.change else ())
+        axis, oriented, expected = _expected(measurement, verdicts, wanted)
         batch = retrial.change(batch) if retrial.change else batch
-    axis, wanted, expected = _expected(measurement, verdicts, wanted)
+        if retrial.change or domain.starts_with_controls:
+            break
     if check is not None:
         impose(domain, batch, verdicts, expected, check)
     if not problem:
+        domain.trace_back(verdicts)
         excuse_harmless(domain.subject, verdicts, measurement.exact, batch)
     blames = domain.blame(batch, verdicts, expected)
-    return Assessment(measurement, verdicts, blames, wanted, axis, problem, batch, check)
+    return Assessment(measurement, verdicts, blames, oriented, axis, problem, batch, check)
 
 
 def _expected(

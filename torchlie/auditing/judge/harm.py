@@ -13,9 +13,11 @@ from torch import Tensor
 
 from torchlie._batch import seeded_normal
 from torchlie.auditing.judge.verdicts import Verdict
-from torchlie.auditing.trace.sites import INPUT, Network, Site, module_of
+from torchlie.auditing.measure.scores import LARGEST_EXACT_ERROR
+from torchlie.auditing.trace.sites import INPUT, Network, Site
 from torchlie.auditing.trace.subject import Done, Subject
 from torchlie.models.batches import InputBatch
+from torchlie.models.modules import module_of
 from torchlie.report.findings import (
     BROKEN,
     CANCELLED,
@@ -52,16 +54,10 @@ def excuse_harmless(
             before = [verdicts[one].status[element] for one in site.sources if one in exits]
             if network.is_copy(site) or (before and set(before) == {CANCELLED}):
                 verdict.status[element] = CANCELLED
-            elif not before and not _disobeys(site, verdict, element):
-                # An error in doubt has no known size. What is typed or invariant holds regardless.
-                settled = all(
-                    network.sites[one].typed or verdicts[one].scores.is_unchanged(element)
-                    for one in exits[index]
-                )
-                unsized = settled and element in verdict.scores.doubts
-                size = 1.0 if unsized else verdict.scores.error(element)
-                if not (exits[index] and listener) or listener.is_heard(index, size, exits[index]):
-                    verdict.status[element] = CANCELLED
+            elif before or _disobeys(site, verdict, element):
+                continue
+            elif listener is None or listener.is_harmless(index, element, exits[index]):
+                verdict.status[element] = CANCELLED
     for site, verdict in zip(network.sites, verdicts, strict=True):
         # Any network may be averaged over copies. If that fails, the averaging is at fault.
         if network.is_copy(site) and site.index not in ends:
@@ -124,7 +120,22 @@ class _Listener:
         self._plain: dict[int, Tensor] = {}
         self._heard: dict[tuple[int, int, frozenset[int]], bool] = {}
 
-    def is_heard(self, index: int, size: float, exits: set[int]) -> bool:
+    def is_harmless(self, index: int, element: Element, exits: set[int]) -> bool:
+        """Whether a break that ends at `exits` is undone there, and not hidden by small weights."""
+        scores, sites = self.verdicts[index].scores, self.subject.sites
+        size = scores.error(element)
+        # No layer could be shown to listen to a break so near to rounding: the output must tell.
+        is_faint = size <= min(_LISTENS * scores.rounding, LARGEST_EXACT_ERROR)
+        ends = (self.verdicts[one].status[element] for one in self.subject.network.ends())
+        if not exits or (is_faint and element not in scores.doubts and BROKEN not in ends):
+            return True
+        # An error in doubt has no known size. What is typed or invariant holds regardless.
+        settled = all(
+            sites[i].typed or self.verdicts[i].scores.is_unchanged(element) for i in exits
+        )
+        return self._is_heard(index, 1 if settled and element in scores.doubts else size, exits)
+
+    def _is_heard(self, index: int, size: float, exits: set[int]) -> bool:
         # Rounded down to a power of ten, so that one pass serves for several elements.
         power = math.floor(math.log10(max(size, 1e-30))) if size < 1 else 0
         if (key := (index, power, frozenset(exits))) not in self._heard:

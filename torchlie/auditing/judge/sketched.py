@@ -17,6 +17,7 @@ from torchlie.auditing.judge.verdicts import (
     input_problem,
     judge_exact,
     name_symmetry,
+    trace_to_onsets,
 )
 from torchlie.auditing.measure.precision import spacings
 from torchlie.auditing.measure.scores import Scorer, Scores, best_reading
@@ -77,6 +78,11 @@ class SketchedDomain(Domain):
         more = [*filter(None, [witness]), *(self.ambient.finer() if turns_break else ())]
         more = [element for element in more if element not in tested]
         return Retrial(more) if more else None
+
+    def trace_back(self, verdicts: Sequence[Verdict]) -> None:
+        sites = self.subject.sites
+        for index in trace_to_onsets(sites, verdicts):
+            verdicts[index].group = name_symmetry(sites[index], verdicts[index], self.ambient)
 
     def blame(
         self, batch: InputBatch, verdicts: Sequence[Verdict], expected: Sequence[list[Element]]

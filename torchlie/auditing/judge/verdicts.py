@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from torchlie.auditing.measure.measurement import Measurement
 from torchlie.auditing.measure.scores import Scores
-from torchlie.auditing.trace.sites import Site
+from torchlie.auditing.trace.sites import INPUT, Site
 from torchlie.report.findings import BROKEN, HOLDS, NOT_ORTHOGONAL, UNKNOWN
 from torchlie.symmetry.groups.base import TransformGroup
 from torchlie.symmetry.groups.elements import Element
@@ -16,6 +16,8 @@ from torchlie.symmetry.groups.elements import Element
 REGAINED = 0.01
 # With fewer, a flat layer offers a handful of numbers, which too many representations would fit.
 MIN_INPUTS = 4
+# From one layer to the next, rounding grows by less than this.
+_JUMP = 3
 
 
 @dataclass
@@ -27,6 +29,7 @@ class Verdict:
         shown: The finite group that its channels, or those before it, show it to be built on.
         group: Its symmetry; None when that cannot be told.
         by_check: The elements that the direct check alone shows it to break.
+        leaks: Whether it does so because one input's result depends on the others.
         added: The error that it makes of an input that follows, where that is measured.
     """
 
@@ -36,6 +39,7 @@ class Verdict:
     shown: TransformGroup | None = None
     group: TransformGroup | None = None
     by_check: tuple[Element, ...] = ()
+    leaks: bool = False
     added: float = math.nan
 
     def having(self, status: str) -> list[Element]:
@@ -100,6 +104,36 @@ def judge_exact(
         elif inherited or error > scores.rounding * element.condition:
             verdict.status[element] = BROKEN
     return verdict
+
+
+def trace_to_onsets(sites: Sequence[Site], verdicts: Sequence[Verdict]) -> set[int]:
+    """Mark the sites where a break begins, if it only exceeds rounding later. Returns them.
+
+    It begins with a jump in the error, and is passed on with no other jump up or down.
+    """
+    changed = set()
+    for element in verdicts[INPUT].scores.exact:
+        errors = [verdict.scores.exact.get(element, math.nan) for verdict in verdicts]
+        # For each site that carries such an error, whether it is known to be a break.
+        begun: dict[int, bool] = {}
+        for site in sites[INPUT + 1 :]:
+            own, verdict = errors[site.index], verdicts[site.index]
+            given = [
+                begun[one] for one in site.sources if one in begun and _JUMP * own > errors[one]
+            ]
+            jumps = all(own > _JUMP * errors[source] for source in site.sources)
+            begins = jumps and 2 * own > verdict.scores.rounding
+            if (given or begins) and element not in verdict.scores.doubts:
+                begun[site.index] = any(given) or verdict.status[element] == BROKEN
+        for site in sites[::-1]:
+            verdict = verdicts[site.index]
+            is_broken = verdict.status[element] == BROKEN and not verdict.leaks
+            for source in begun.keys() & site.sources if is_broken else ():
+                explains = begun[source] or _JUMP * errors[source] > errors[site.index]
+                if explains and verdicts[source].status[element] in (HOLDS, UNKNOWN):
+                    verdicts[source].status[element] = BROKEN
+                    changed.add(source)
+    return changed
 
 
 def name_symmetry(site: Site, verdict: Verdict, ambient: TransformGroup) -> TransformGroup | None:

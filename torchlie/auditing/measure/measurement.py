@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import nullcontext
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -12,6 +12,7 @@ from torch.overrides import TorchFunctionMode
 from torchlie._batch import without_autocast
 from torchlie._processes import Processes
 from torchlie.auditing.measure.precision import epsilon, jitter
+from torchlie.auditing.trace.recording import Recording
 from torchlie.auditing.trace.sites import Site
 from torchlie.auditing.trace.subject import REJECTIONS, Subject, Visit
 from torchlie.auditing.trace.trials import JITTER, REPEAT, Trial
@@ -53,6 +54,7 @@ class Measurement(ABC):
         controls: Whether randomness and rounding are measured. Without that, either of them looks
             like a break, so only what holds can be believed.
         substitute: What replaces activations once they have been read, if anything does.
+        recording: What keeps the outputs for the direct check, if anything does.
         refusals: Why the model could not run a trial.
         bypassed: The sites that stand for an output of the model, and differed from it in a pass.
     """
@@ -67,6 +69,7 @@ class Measurement(ABC):
         self.exact = [trial.element for trial in self.trials if trial.tests and not trial.smooth]
         self.epsilon = max(epsilon(site.dtype) for site in subject.sites)
         self.substitute: Substitute | None = None
+        self.recording: Recording | None = None
         self.refusals: dict[Trial, str] = {}
         self.bypassed: set[int] = set()
         # Inputs in all, inputs that are not blank, and inputs that each trial changes.
@@ -90,13 +93,17 @@ class Measurement(ABC):
                 given = self._jittered(given) if trial == JITTER else given
             if counted and trial.tests:
                 counts[2 + self.trials.index(trial)] += self._evidence(base, given)
+            tick()
+            if visit is None:
+                continue
             try:
                 # All trials but one draw the same random numbers, so that a rare random event
                 # cannot strike under one element alone and pass for a break.
                 afresh = trial == REPEAT or not (self.controls or self.substitute)
                 with nullcontext() if afresh else preserved_randomness(self.subject.runner.model):
-                    if visit is not None:
-                        self._run(trial, given, visit, watcher)
+                    output = self._run(trial, given, visit, watcher)
+                if self.recording is not None and trial == Trial(trial.element):
+                    self.recording.keep(raw, trial.element, output)
             except REJECTIONS as error:
                 # A model may take one shape only, or be defined near the origin only.
                 unusual = (
@@ -106,11 +113,10 @@ class Measurement(ABC):
                 if not excused or isinstance(error, torch.OutOfMemoryError):
                     raise
                 self.refusals[trial] = str(error).partition("\n")[0]
-            tick()
 
     def _run(
         self, trial: Trial, batch: InputBatch, visit: Visit, watcher: TorchFunctionMode | None
-    ) -> None:
+    ) -> Any:
         """Where the model only passes a layer's result on, that site stands for its output."""
         sites, kept = self.subject.sites, dict[int, Tensor]()
         returned = (one for one in self.subject.network.outputs if not one.call)
@@ -128,6 +134,7 @@ class Measurement(ABC):
         self.bypassed |= wanted.intersection(
             one.site for one in passed_on if not _same(kept.get(one.site), got.get(one.path))
         )
+        return result
 
     def _jittered(self, batch: InputBatch) -> InputBatch:
         return batch.map(lambda _, tensor: jitter(tensor, self.epsilon))

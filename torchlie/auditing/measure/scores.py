@@ -18,6 +18,7 @@ from torchlie.auditing.measure.sketch import Table
 from torchlie.auditing.trace.layouts import Layout
 from torchlie.auditing.trace.sites import Site
 from torchlie.auditing.trace.trials import BASE, JITTER, REPEAT, Trial
+from torchlie.checking.comparison import HALF
 from torchlie.report.findings import (
     CONSTANT,
     IRREGULAR,
@@ -36,12 +37,15 @@ from torchlie.symmetry.types.coordinates import Points
 from torchlie.symmetry.types.entries import Swap, Tensors, Vectors
 from torchlie.symmetry.types.fields import Field
 
-# Rounding may leave this many times the change that a jitter of the inputs makes.
-JITTER_MARGIN = 3
+# Rounding may leave this many times the change that a jitter of the inputs makes. In single
+# precision a few entries may have most of it, as on the diagonal of `cdist`: one draw says less.
+JITTER_MARGIN, _FINE_JITTER_MARGIN = 3, 8
 # However coarse the precision, an error above this is never called exact.
 LARGEST_EXACT_ERROR = 0.15
 # A linear map that is fitted shows something only with this many rows for each channel.
 _ROWS_PER_CHANNEL = 2
+# It must leave at most this share of the error: over a few rows, a smooth fault is nearly linear.
+_LEFT_BY_LINEAR = 0.02
 # More pairs than this are no longer code to paste.
 _MOST_SWAPPED = 64
 
@@ -196,21 +200,24 @@ class Scorer(ABC):
             return comparison.under(trial, declared)
         placed, base = self.space.inputs.place(element), comparison.base
         if len(placed.matrix) == 1 and not placed.is_orthogonal:
-            powers = nearest_powers(
-                base[1:], comparison.table.rows[trial][1:], float(placed.matrix)
-            )
-            return self._plainly(trial, base * powers)
+            after, gain = comparison.table.rows[trial], float(placed.matrix)
+            expected = base * nearest_powers(base[1:], after[1:], gain)
+            # Relative to the size that the gain has given it.
+            residual, growth = self._plainly(trial, expected), expected.norm() / base.norm()
+            return Residual(residual.squares / growth**2, residual.areas)
         channels = base.view(*base.shape[:2], *scores.layout.channel_shape)
         guesses = plain_actions(scores.layout.channel_shape, placed)
         # The one that held last is the likeliest.
         guesses.sort(key=lambda action: action not in scores.actions.values())
+        tried = []
         for action in guesses if guess or not placed.is_orthogonal else ():
             residual = self._plainly(trial, action.apply(placed, channels, 2).reshape(base.shape))
             if scores.is_rounding(residual.error(), element):
                 scores.actions[element] = action
             if element in scores.actions or not element.mixes_channels:
                 return residual
-        return comparison.fitted(trial)
+            tried += [] if placed.is_orthogonal else [residual]
+        return min([*tried, comparison.fitted(trial)], key=Residual.error)
 
     def _plainly(self, trial: Trial, expected: Tensor) -> Residual:
         residual = self.exact.against(trial, expected)
@@ -260,7 +267,11 @@ class Scorer(ABC):
         return self
 
     def _tolerance(self) -> float:
-        return max(self.scores.rounding, JITTER_MARGIN * self.exact.under(JITTER).error())
+        return self._allowing(self.exact.under(JITTER).error())
+
+    def _allowing(self, jitter: float) -> float:
+        margin = JITTER_MARGIN if self.measurement.epsilon > HALF else _FINE_JITTER_MARGIN
+        return max(self.scores.rounding, margin * jitter)
 
     def _unchanged(self, element: Element) -> float:
         return self.exact.under(Trial(element)).error()
@@ -279,11 +290,12 @@ class Scorer(ABC):
         # A linear map is fitted only to withhold blame. It is no pass: any dense layer has one.
         rows, trial = self.exact.base[1:].flatten(0, 1), Trial(element)
         may_be_any = not element.is_orthogonal
+        limit = min(scores.rounding * element.condition, _LEFT_BY_LINEAR * scores.exact[element])
         telling = self.is_output and len(rows) >= _ROWS_PER_CHANNEL * (rows.shape[1] + 1)
         if (
             element not in scores.biased
             and (may_be_any or telling)
-            and self.exact.is_linear(trial, scores.rounding * element.condition)
+            and self.exact.is_linear(trial, limit)
         ):
             scores.linear.add(element)
         return NOT_ORTHOGONAL if may_be_any and element in scores.linear else ""

@@ -11,9 +11,10 @@ from torchlie.auditing.trace.dataflow import Flow
 from torchlie.auditing.trace.layouts import Layout
 from torchlie.auditing.trace.operations import follow_grid
 from torchlie.auditing.trace.readings import MAX_FLAT, Axes, Traced, plain_axes, swapped_layouts
-from torchlie.auditing.trace.sites import INPUT, Site, module_of, standardise
+from torchlie.auditing.trace.sites import INPUT, Site, standardise
 from torchlie.auditing.trace.space import Space
 from torchlie.auditing.trace.tracer import Tracer, Unreadable
+from torchlie.models.modules import module_of
 from torchlie.models.pytrees import Found
 from torchlie.symmetry.types import IMAGE
 from torchlie.symmetry.types.base import Type

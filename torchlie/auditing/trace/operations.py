@@ -259,7 +259,7 @@ def read_operation(name: str, args: tuple, kwargs: dict, rank: int) -> Operation
     if found := _READERS.get(name.removesuffix("_with_indices").replace(f"{rank}d", "Nd")):
         read, names = found
         # Arguments in a form that is not foreseen cost a clue, not the audit.
-        with suppress(TypeError, ValueError, LookupError):
+        with suppress(TypeError, ValueError, LookupError, AttributeError):
             if operation := read(dict(zip(names.split(), args, strict=False)) | kwargs, rank):
                 return operation
     noted = name in (*_WEIGHTED, *_TURNS, "roll", "grad") or name.startswith((*_SLIDING, "fft_"))

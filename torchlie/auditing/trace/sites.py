@@ -172,9 +172,3 @@ class Network:
         seen = {output.site for output in shown}
         feeding = self.upstream(source for index in seen for source in self.sites[index].sources)
         return returned | (seen - feeding)
-
-
-def module_of(call: str) -> str:
-    """The module's name in the name of one of its calls."""
-    name, _, number = call.rpartition("#")
-    return name if name and number.isdigit() else call

@@ -10,13 +10,13 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from torchlie._batch import chunks, without_autocast
-from torchlie.auditing.trace.sites import INPUT, Network, Site, module_of
+from torchlie.auditing.trace.sites import INPUT, Network, Site
 from torchlie.auditing.trace.space import Space
 from torchlie.auditing.trace.trials import BASE, Trial
 from torchlie.checking.leaves import as_tensors
 from torchlie.models.batches import InputBatch
 from torchlie.models.calling import Runner
-from torchlie.models.modules import watch
+from torchlie.models.modules import module_of, watch
 from torchlie.models.preserve import preserved_randomness
 from torchlie.models.pytrees import find_tensors
 from torchlie.symmetry.groups.elements import IDENTITY, Element

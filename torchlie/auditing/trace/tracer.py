@@ -13,13 +13,13 @@ from torch.overrides import TorchFunctionMode
 from torchlie.auditing.trace.dataflow import Dataflow, Flow, merge
 from torchlie.auditing.trace.layouts import Layout
 from torchlie.auditing.trace.readings import MAX_CHANNELS, Axes
-from torchlie.auditing.trace.recording import Recording
-from torchlie.auditing.trace.sites import INPUT, Network, Output, Site, module_of
+from torchlie.auditing.trace.recording import Recording, copied
+from torchlie.auditing.trace.sites import INPUT, Network, Output, Site
 from torchlie.auditing.trace.space import Space
 from torchlie.checking.leaves import as_tensors, collated, is_ragged, unreadable
 from torchlie.models.batches import InputBatch
 from torchlie.models.calling import Runner
-from torchlie.models.modules import Layers, named_layers, select, takes_hooks, watch
+from torchlie.models.modules import Layers, module_of, named_layers, select, takes_hooks, watch
 from torchlie.models.pytrees import Found, find_tensors, match_types
 from torchlie.symmetry.types.base import Type
 
@@ -100,6 +100,8 @@ class Tracer(ABC):
             for watcher in watchers:
                 stack.enter_context(watcher)
             output = as_tensors(runner(placed))
+        if self.recording is not None:
+            self.recording.output = copied(output)
         for path, reason in unreadable(output).items() if "" in self.chosen else ():
             network.skipped[path] = reason.removeprefix("it ")
             network.unjudged.append(path)
@@ -306,4 +308,6 @@ def _mask_level(tensor: Tensor) -> float | None:
         return None
     level = -max(_MASK, _MASK_GAP * float(values.masked_fill(values < -_MASK, 0).abs().max()))
     alone = (values < -_MASK).equal(values < level) and not (values < level).all()
-    return level / 2 if alone else None
+    return (
+        level / 2 if alone else torch.finfo(values.dtype).min if values.isneginf().any() else None
+    )

@@ -18,7 +18,8 @@ from torchlie.auditing.judge.domain import Assessment
 from torchlie.auditing.judge.mending import Mender
 from torchlie.auditing.judge.remedies import REFITS, RETRAINS
 from torchlie.auditing.judge.verdicts import Explanation
-from torchlie.auditing.trace.sites import INPUT, Site, module_of
+from torchlie.auditing.trace.sites import INPUT, Site
+from torchlie.models.modules import module_of
 from torchlie.symmetry.groups.elements import Element
 from torchlie.symmetry.groups.planar import Turn
 from torchlie.symmetry.types.e2cnn import sample_count
@@ -60,7 +61,7 @@ class Causes:
 
     def __init__(self, found: Assessment, mender: Mender, sizes: SizeAdvice) -> None:
         self._space, self._modules = mender.subject.space, mender.subject.network.modules
-        self._verdicts, self._sizes = found.verdicts, sizes
+        self._verdicts, self._blames, self._sizes = found.verdicts, found.blames, sizes
         self._ablation = Ablation(found, mender, self._suspects, _ORDER)
 
     def explain(self, site: Site, element: Element) -> Explanation:
@@ -93,7 +94,13 @@ class Causes:
                 "Declare the type that it really has, or put its channels in the declared order."
             )
             return Explanation("field type", text, f"{remedy} {REFITS}")
-        if tested := [one.why for one in self._ablation.causes(site, element)]:
+        blame = self._blames[site.index]
+        is_alike = (Turn(90) in blame.expected) == (element in blame.expected)
+        # A half turn shows only some of the causes that a quarter turn does.
+        telling = (
+            Turn(90) if element == Turn(180) and Turn(90) in blame.own and is_alike else element
+        )
+        if tested := [one.why for one in self._ablation.causes(site, telling)]:
             # No change of size helps while the kernel is an ordinary one.
             tested = sorted(tested, key=lambda why: why.kind != "kernel")[:_MAX_CAUSES]
             remedies = (
@@ -105,12 +112,14 @@ class Causes:
         if element in own.misshapen:
             return Explanation("shape", "The shape of its output does not turn with the input.")
         residual, probes = own.residuals[element]
+        if element in own.biased or residual.is_offset:
+            return _OFFSET
         holds_inside = own.interior.get(element, 1) < _BORDER_ONLY * own.border.get(element, 0)
         if holds_inside and probes.areas[probes.interior].sum() > _INTERIOR * probes.areas.sum():
             return Explanation(
                 "border", "Its error lies on the border of the map, and the interior holds."
             )
-        return _OFFSET if element in own.biased or residual.is_offset else UNTESTED
+        return UNTESTED
 
     def _by_design(self, site: Site, element: Element) -> Explanation | None:
         """Causes that lie in what the layer is built to do."""
@@ -168,4 +177,4 @@ class Causes:
                 "It is a dense layer on a flattened map, so each position has weights of its own.",
                 f"{_POOLINGS[pooling]} {RETRAINS}" if pooling else "",
             )
-        yield from channel_suspects(call, result, whys)
+        yield from channel_suspects(call, result, whys, axis=1)

@@ -33,7 +33,7 @@ from torchlie.report.findings import BROKEN, HOLDS, UNKNOWN, picture_rows
 from torchlie.symmetry.domains.base import Inputs
 from torchlie.symmetry.groups.base import TransformGroup
 from torchlie.symmetry.groups.elements import IDENTITY, Element
-from torchlie.symmetry.groups.planar import Turn
+from torchlie.symmetry.groups.planar import PlanarGroup, Turn
 from torchlie.symmetry.groups.resampling import centred_axis
 from torchlie.symmetry.types import INVARIANT
 from torchlie.symmetry.types.fields import Field
@@ -72,7 +72,9 @@ class GridDomain(SketchedDomain):
         groups = filter(None, (self.setup.group, *(site.claimed for site in sites)))
         mirrors = any(one.reflects for group in groups for one in group.members(elements))
         found.implied = implied_trials(found.trials, mirrors) if self.space.is_square else {}
-        found.recorded = self.recording.take() if self.recording else []
+        if self.verdict_only and self.setup.group is not None:
+            found.asked = self.setup.group.members(elements)
+        found.recording, self.recording = self.recording, None
         return found
 
     def judge(
@@ -152,9 +154,11 @@ class GridDomain(SketchedDomain):
                 yield f"Quarter turns are untested: the model refuses a turned image ({reason})."
                 break
 
-    @property
-    def turns_freely(self) -> bool:
-        # Vectors of a finite group turn in steps only.
+    def turns_freely(self, found: Assessment) -> bool:
+        # A user's function may turn in steps only, as vectors of a finite group do.
+        in_steps = not PlanarGroup(0).is_generated_by(found.measurement.elements)
+        if in_steps and callable(self.setup.action):
+            return False
         return Turn(1) in self.ambient and self.space.inputs.is_defined(Turn(1))
 
     def prepare_loss(self, memory: dict[Any, Any]) -> None:

@@ -22,6 +22,8 @@ from torchlie.symmetry.groups.planar import QUARTER_TURNS, Turn, tidy
 DECIDING = (REPEAT, *map(Trial, QUARTER_TURNS))
 # A site must follow within this share of its tolerance, so that the verdict will agree.
 _SURE = 0.5
+# Beyond so many times its tolerance, it cannot follow.
+_PLAINLY = 10
 # Matching channels takes time in their number squared, at the least.
 _MOST_MATCHED = 2048
 
@@ -73,6 +75,14 @@ def quarter_turn(site: Site, sketches: Sequence[Sketch], spacing: float) -> Tens
             if follows:
                 return action
     return None
+
+
+def changes_length(sketch: Sketch, spacing: float) -> bool:
+    """Whether a second quarter turn changes the length of the channels, through every reader."""
+    sums = sketch.sums[[sketch.index[trial] for trial in DECIDING[1:3]]].cpu().norm(dim=2)
+    parts = sums.split([one.count for one in sketch.readers], -1)
+    limit = _PLAINLY * rounding_error(spacing)
+    return all((once - twice).norm() > limit * once.norm() for once, twice in parts)
 
 
 def _matching(before: Tensor, after: Tensor) -> Tensor:

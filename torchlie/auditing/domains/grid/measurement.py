@@ -10,7 +10,13 @@ from torch import Tensor
 from torchlie._batch import without_autocast
 from torchlie._processes import Processes
 from torchlie.auditing.domains.grid.border import Reach, total_stride
-from torchlie.auditing.domains.grid.implied import DECIDING, Implied, fill_in, quarter_turn
+from torchlie.auditing.domains.grid.implied import (
+    DECIDING,
+    Implied,
+    changes_length,
+    fill_in,
+    quarter_turn,
+)
 from torchlie.auditing.domains.grid.scores import GridScorer
 from torchlie.auditing.domains.grid.space import GridSpace
 from torchlie.auditing.measure.measurement import BUDGET, Measurement, Pass
@@ -28,7 +34,8 @@ from torchlie.auditing.trace.sites import INPUT, Site
 from torchlie.auditing.trace.subject import Subject, Visit
 from torchlie.auditing.trace.trials import REPEAT, Trial
 from torchlie.models.batches import InputBatch
-from torchlie.symmetry.groups.elements import Element
+from torchlie.symmetry.groups.elements import IDENTITY, Element
+from torchlie.symmetry.groups.planar import Turn
 
 
 class GridMeasurement(Measurement):
@@ -38,7 +45,7 @@ class GridMeasurement(Measurement):
         sketches: For each site and each of its `layouts`, the sketch of the exact trials, and then
             that of the smooth ones if there are any.
         implied: The trials that are filled in from others, and not run.
-        recorded: Each site's tensor for the first batch, from the traced pass, if it was kept.
+        asked: The elements that an assertion is about. Once it must fail, no others are run.
     """
 
     def __init__(
@@ -54,7 +61,7 @@ class GridMeasurement(Measurement):
         assert isinstance(subject.space, GridSpace)
         self.space, self._reach, self._most_rows = subject.space, reach, most_rows
         self.implied: Implied = {}
-        self.recorded: list[Tensor] = []
+        self.asked: Sequence[Element] = ()
         self._shared: dict[tuple[Probes, ...], tuple[Probes, ...]] = {}
         self.sketches = [
             [self._new_sketches(site, layout) for layout in some]
@@ -97,10 +104,12 @@ class GridMeasurement(Measurement):
         with without_autocast(raw.inputs.device):
             smooth = self.space.smoothed(raw) if self.trials[-1].smooth else raw
             # The traced pass may stand for the first trial.
-            recorded, self.recorded = self.recorded if self.implied else [], []
-            replay = self._reader(REPEAT, raw, mixing)
+            recorded = self.recording.take() if self.recording else []
+            recorded, replay = recorded if self.implied else [], self._reader(REPEAT, raw, mixing)
             for site, tensor in zip(self.subject.sites, recorded, strict=False):
                 replay(site, tensor)
+        if self.recording and recorded:
+            self.recording.keep(raw, IDENTITY, self.recording.output)
 
         def one(trial: Trial, run: bool = True) -> Pass:
             visit = self._reader(trial, raw, mixing) if run else None
@@ -114,7 +123,12 @@ class GridMeasurement(Measurement):
             for sketch in self.accumulators():
                 sketch.forget(REPEAT)
             yield one(REPEAT)
-        yield from (one(t, t not in self.implied) for t in self.trials if t not in deciding)
+        others = [trial for trial in self.trials if trial not in deciding]
+        if deciding and not self.implied and self._is_lost():
+            others = [
+                one for one in others if not one.element.optional or one.element in self.asked
+            ]
+        yield from (one(trial, trial not in self.implied) for trial in others)
         with without_autocast(raw.inputs.device):
             for layouts, action in zip(self.sketches, actions, strict=False):
                 for sketch in chain(*layouts):
@@ -132,6 +146,15 @@ class GridMeasurement(Measurement):
                 return []
             found.append(action)
         return found
+
+    def _is_lost(self) -> bool:
+        """Whether a quarter turn is asked for, and an output shows that nothing can follow it."""
+        sites, ends = self.subject.sites, self.subject.network.ends()
+        return Turn(90) in self.asked and any(
+            all(changes_length(sketches[0], spacing) for sketches in self.sketches[site.index])
+            for site, spacing in zip(sites, spacings(sites), strict=True)
+            if site.index in ends
+        )
 
     def _reader(self, trial: Trial, batch: InputBatch, mixing: Callable[..., Tensor]) -> Visit:
         element = self.space.induced(trial.element)

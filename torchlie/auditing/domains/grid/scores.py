@@ -73,7 +73,7 @@ class GridScorer(Scorer):
 
     def score_the_rest(self, wanted: TransformGroup | None) -> None:
         super().score_the_rest(wanted)
-        if self.scores.layout.is_picture:
+        if self.scores.layout.is_picture and not self.measurement.substitute:
             self._split_exact_errors(self.scores.held)
         if len(self.tables) > 1:
             self.scores.around = {}

@@ -14,14 +14,16 @@ from torchlie.auditing.domains.lattice.maps import slide
 from torchlie.auditing.domains.lattice.measurement import ShiftMeasurement
 from torchlie.auditing.domains.lattice.space import LatticeSpace
 from torchlie.auditing.domains.lattice.survey import ShiftGeometry, survey
-from torchlie.auditing.judge.domain import Aligned, Assessment, Domain
+from torchlie.auditing.judge.ablation import UNTESTED
+from torchlie.auditing.judge.domain import Aligned, Assessment, Domain, Retrial
 from torchlie.auditing.judge.verdicts import Blame, Explanation, Verdict, input_problem
 from torchlie.auditing.trace.maps import MapTracer
-from torchlie.auditing.trace.sites import Output, Site, module_of
+from torchlie.auditing.trace.places import Place, Places
+from torchlie.auditing.trace.sites import Output, Site
 from torchlie.checking.leaves import Leaf
 from torchlie.models.batches import InputBatch
 from torchlie.models.calling import Runner
-from torchlie.models.modules import Layers, select
+from torchlie.models.modules import Layers, module_of, select
 from torchlie.report.findings import BROKEN, HOLDS, NO_INTERIOR, picture_rows
 from torchlie.symmetry.domains import Setup
 from torchlie.symmetry.domains.base import Inputs
@@ -99,6 +101,10 @@ class LatticeDomain(Domain):
         problem = input_problem(measurement, wanted, turns=False)
         return [*judge(measurement, bool(problem))], problem
 
+    def retrial(self, verdicts: Sequence[Verdict], witness: Element | None) -> Retrial | None:
+        """Layers on their own are tried on a few inputs, and now on those that failed."""
+        return None if witness is None else Retrial([])
+
     def leaf(self, site: Site, verdict: Verdict, held: Sequence[Element]) -> Leaf | None:
         space, geometry = self.space, cast(ShiftVerdict, verdict).errors.geometry
         layout, kind = geometry.layout, site.kind or (IMAGE if any(geometry.cells) else INVARIANT)
@@ -142,6 +148,15 @@ class LatticeDomain(Domain):
         geometry = [one.errors.geometry for one in _of_shifts(found.verdicts)]
         self._causes = self._causes or ShiftCauses(self.subject, self.first, geometry)
         return self._causes.explain(site)
+
+    def culprit(
+        self, found: Assessment, site: Site, element: Element
+    ) -> tuple[Place, Explanation] | None:
+        """The check fails where the border does not reach, so that excuses no layer before it."""
+        network, verdicts = self.subject.network, _of_shifts(found.verdicts)
+        before = network.upstream([site.index]) if verdicts[site.index].by_check else ()
+        unproven = [index for index in sorted(before) if verdicts[index].errors.geometry.unproven]
+        return (Places(network).place(network.sites[unproven[0]]), UNTESTED) if unproven else None
 
     def describe(self, found: Assessment, output: Output) -> dict[str, Any]:
         verdict, network = _of_shifts(found.verdicts)[output.site], self.subject.network

@@ -16,11 +16,11 @@ from torchlie.auditing.domains.lattice.alone import LayersAlone
 from torchlie.auditing.domains.lattice.maps import grid_of, slide
 from torchlie.auditing.domains.lattice.reach import Reach, reaches, readings
 from torchlie.auditing.trace.layouts import Layout
-from torchlie.auditing.trace.sites import INPUT, Site, module_of
+from torchlie.auditing.trace.sites import INPUT, Site
 from torchlie.auditing.trace.subject import Done, Subject
 from torchlie.auditing.trace.trials import Trial
 from torchlie.models.batches import InputBatch
-from torchlie.models.modules import takes_hooks
+from torchlie.models.modules import module_of, takes_hooks
 from torchlie.symmetry.groups.shifts import SMALL_SHIFTS, Shift
 
 # A layer is blamed only for an error this many times its rounding.

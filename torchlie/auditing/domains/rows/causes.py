@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import torch
 from torch import Tensor
 
 from torchlie.auditing.judge.ablation import (
@@ -17,8 +16,9 @@ from torchlie.auditing.judge.domain import Assessment
 from torchlie.auditing.judge.mending import Mender
 from torchlie.auditing.judge.remedies import KEEPS, REFITS, RETRAINS
 from torchlie.auditing.judge.verdicts import Explanation, Verdict
-from torchlie.auditing.trace.sites import INPUT, Site, module_of
+from torchlie.auditing.trace.sites import INPUT, Site
 from torchlie.models.geometric import samples_a_sphere
+from torchlie.models.modules import module_of
 from torchlie.report.findings import BROKEN, HOLDS
 from torchlie.symmetry.groups.elements import Element
 from torchlie.symmetry.groups.permutations import Shuffle
@@ -107,7 +107,7 @@ class RowCauses:
     def __init__(self, found: Assessment, mender: Mender) -> None:
         self._inputs, self._modules = mender.subject.space.inputs, mender.subject.network.modules
         self._verdicts, self._blames = found.verdicts, found.blames
-        self._ablation = Ablation(found, mender, _suspects, [*CHANNEL_CAUSES, "taxicab"])
+        self._ablation = Ablation(found, mender, _suspects, [*CHANNEL_CAUSES])
 
     def explain(self, site: Site, element: Element) -> Explanation:
         """Why `site` breaks `element`."""
@@ -196,9 +196,4 @@ def _suspects(site: Site, call: Call, result: Tensor, element: Element) -> list[
     place, keyword = _EXPONENTS.get(call.name, (0, ""))
     if keyword and call.given(place, keyword) not in (None, 2, "fro"):
         return [Suspect("pointwise", _POINTWISE, lambda one: one.having(place, keyword, 2))]
-    found = channel_suspects(call, result, _WHYS)
-    if call.name == "abs":  # with squares, a distance along the axes is the usual one
-        found.append(
-            Suspect("taxicab", _POINTWISE, lambda one: one._replace(function=torch.square))
-        )
-    return found
+    return channel_suspects(call, result, _WHYS, axis=-1)

@@ -11,12 +11,12 @@ import torch
 from torch import Tensor, nn
 
 from torchlie.auditing.domains.rows.tracer import CHOICE
-from torchlie.auditing.trace.sites import Site, module_of
+from torchlie.auditing.trace.sites import Site
 from torchlie.auditing.trace.subject import Subject
 from torchlie.auditing.trace.trials import Trial
 from torchlie.models.batches import InputBatch
 from torchlie.models.graphs import is_index
-from torchlie.models.modules import watch
+from torchlie.models.modules import module_of, watch
 from torchlie.models.pytrees import find_tensors
 from torchlie.symmetry.domains.places import PLACES, SETS, renumbered
 from torchlie.symmetry.domains.rows import RowInputs

@@ -25,10 +25,11 @@ from torchlie.auditing.judge.verdicts import Explanation, Verdict, first_to_brea
 from torchlie.auditing.measure.plain import nearest_offset, nearest_powers, plain_actions
 from torchlie.auditing.measure.scores import Scorer
 from torchlie.auditing.trace.places import Place
-from torchlie.auditing.trace.sites import Output, Site, module_of
+from torchlie.auditing.trace.sites import Output, Site
 from torchlie.auditing.trace.subject import widened
 from torchlie.checking.leaves import Leaf
 from torchlie.models.batches import GraphBatch, InputBatch
+from torchlie.models.modules import module_of
 from torchlie.report.findings import BROKEN, CONSTANT, HOLDS
 from torchlie.symmetry.domains.base import Inputs
 from torchlie.symmetry.domains.places import FREE
@@ -116,8 +117,7 @@ class RowDomain(SketchedDomain):
                 moving |= owners
         return {n: one for n, one in fresh.items() if n.rpartition(".")[0] not in seen - moving}
 
-    @property
-    def turns_freely(self) -> bool:
+    def turns_freely(self, found: Assessment) -> bool:
         planar = Turn(1) in self.ambient and not self.ambient.moves_points
         return planar and not isinstance(self.first, GraphBatch)
 

@@ -15,6 +15,7 @@ from torchlie.auditing.measure.precision import jitter
 from torchlie.auditing.trace.sites import Site
 from torchlie.auditing.trace.subject import Subject, Visit
 from torchlie.auditing.trace.trials import BASE, REPEAT, Trial
+from torchlie.checking.draws import with_handedness
 from torchlie.models.batches import GraphBatch, InputBatch
 from torchlie.symmetry.domains.places import FREE
 from torchlie.symmetry.groups.elements import Element
@@ -46,7 +47,7 @@ class RowMeasurement(Measurement):
         return (sketch for sketches in self.sketches for sketch in sketches)
 
     def passes(self, raw: InputBatch, start: int) -> Iterator[Pass]:
-        for batch in filter(None, (raw, self.space.displaced(raw))):
+        for batch in filter(None, (raw, with_handedness(self.space.inputs, raw))):
             self.rows, first, self._signed = self.space.inputs.rows(batch), Choices(), False
             for trial in self.trials:
                 # After a permutation the first pass's choices name other points.

@@ -11,7 +11,7 @@ from torchlie.auditing.domains.rows.sketch import RowTable
 from torchlie.auditing.measure.comparison import Residual
 from torchlie.auditing.measure.measurement import Measurement
 from torchlie.auditing.measure.plain import PlainAction, nearest_offset
-from torchlie.auditing.measure.scores import JITTER_MARGIN, Scorer
+from torchlie.auditing.measure.scores import Scorer
 from torchlie.auditing.measure.sketch import Table
 from torchlie.auditing.trace.sites import Site
 from torchlie.auditing.trace.trials import JITTER, Trial
@@ -47,7 +47,7 @@ class RowScorer(Scorer):
         if JITTER in self.table.rechosen and jitter > self.scores.rounding:
             self.tie_error = _TIE_MARGIN * jitter
             return self.scores.rounding
-        return max(self.scores.rounding, JITTER_MARGIN * jitter)
+        return self._allowing(jitter)
 
     def _unchanged(self, element: Element) -> float:
         if self.scores.actions.get(element) == PlainAction() and self.scores.offset is None:

@@ -16,10 +16,11 @@ from torchlie.auditing.trace.dataflow import Flow, merge
 from torchlie.auditing.trace.layouts import Layout
 from torchlie.auditing.trace.operations import Operation
 from torchlie.auditing.trace.readings import CHANNELS, Axes, plain_axes
-from torchlie.auditing.trace.sites import INPUT, Site, module_of, standardise
+from torchlie.auditing.trace.sites import INPUT, Site, standardise
 from torchlie.auditing.trace.tracer import Tracer, Unreadable
 from torchlie.models.batches import InputBatch
 from torchlie.models.graphs import is_index
+from torchlie.models.modules import module_of
 from torchlie.models.pytrees import Found, find_tensors
 from torchlie.symmetry.domains.places import CHANNEL, STILL
 from torchlie.symmetry.domains.rows import ShuffledInputs
