@@ -1,6 +1,6 @@
 """Records whose tensors share a leading batch dimension, and helpers for masked rows."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -36,7 +36,9 @@ class Batch:
         )
 
     def __getitem__(self, rows: Tensor | slice) -> Self:
-        return self.map(lambda tensor: tensor[rows])
+        if isinstance(rows, slice):
+            return self.map(lambda tensor: tensor[rows])
+        return self.map(lambda tensor: tensor[rows.to(tensor.device)])
 
     def repeat(self, times: int) -> Self:
         """Each row `times` in succession."""
@@ -55,6 +57,10 @@ class Batch:
         return parts[0]._with(columns)
 
     @classmethod
+    def join(cls, parts: Sequence[Self]) -> Self:
+        return parts[0] if len(parts) == 1 else cls.combine(parts, torch.cat)
+
+    @classmethod
     def interleave(cls, parts: Sequence[Self], clouds: int) -> Self:
         """Join parts that each hold a run of rows for every cloud into one run for every cloud."""
 
@@ -64,11 +70,33 @@ class Batch:
 
         return parts[0] if len(parts) == 1 else cls.combine(parts, join)
 
+    def where(self, chosen: Tensor, other: Self) -> Self:
+        """Its own rows where `chosen` (B,) holds, and elsewhere those of `other`."""
+
+        def pick(pair: list[Tensor]) -> Tensor:
+            return pair[0].where(chosen.reshape(-1, *[1] * (pair[0].ndim - 1)), pair[1])
+
+        return self.combine([self, other], pick)
+
     def put(self, rows: Tensor, other: Self) -> Self:
         """A copy in which increasing `rows` come from `other`."""
         if len(rows) == len(self):
             return other
         return self.combine([self, other], lambda pair: pair[0].index_copy(0, rows, pair[1]))
+
+
+def to_host(*tensors: Tensor) -> list[Tensor]:
+    """Copies on the CPU. They travel as one block of float64, so that the host waits once."""
+    if tensors[0].device.type in ("cpu", "mps"):
+        return [tensor.cpu() for tensor in tensors]
+    block = torch.cat([tensor.double().flatten() for tensor in tensors]).cpu()
+    parts = zip(block.split([tensor.numel() for tensor in tensors]), tensors, strict=True)
+    return [part.reshape(tensor.shape).to(tensor.dtype) for part, tensor in parts]
+
+
+def host_rows(*tensors: Tensor) -> Iterator[tuple[Any, ...]]:
+    """Each row's entries in all the tensors, as Python numbers or lists."""
+    return zip(*(tensor.tolist() for tensor in to_host(*tensors)), strict=True)
 
 
 def repeat_rows(tensor: Tensor, times: int) -> Tensor:
@@ -151,6 +179,12 @@ def lengths(vectors: Tensor) -> Tensor:
 def dot(left: Tensor, right: Tensor) -> Tensor:
     """Inner products along the last dimension, which broadcast."""
     return (left * right).sum(-1)
+
+
+def squared_distances(first: Tensor, second: Tensor) -> Tensor:
+    """(B, M, N) between (B, M, n) and (B, N, n). Some devices lack `cdist`."""
+    squares = dot(first, first)[..., None] + dot(second, second)[:, None]
+    return torch.baddbmm(squares, first, second.mT, alpha=-2).clamp_min_(0)
 
 
 def unit(vectors: Tensor) -> Tensor:

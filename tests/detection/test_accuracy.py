@@ -215,6 +215,19 @@ def test_the_default_call_on_recorded_orbits():
         assert fit.verdict != "orbit" or (case.matches(fit, truth, True) and fit.p_value < 1e-4)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_weak_circle_beside_a_direction_of_noise_is_no_sphere(seed):
+    rng = np.random.default_rng([29, seed])
+    torus = orbits.torus_points(np.eye(3), rng.uniform(0, 2 * np.pi, (600, 3)))
+    fit = detect(orbits.embedded(torus * [4, 4, 3, 3, 1, 1], rng, 7, 0.12))
+    assert (fit.verdict, fit.group) == ("orbit", "T^3")
+
+
+def test_a_noisy_curve_that_winds_over_the_three_sphere_is_a_curve():
+    _, case, points, truth, _ = cases.recorded_orbit(2601, 505)
+    assert case.matches(detect(points), truth)
+
+
 def test_orbits_of_points_with_an_axis():
     axes = orbits.frames(np.random.default_rng(18), 1, 3, 500)[:, 0]
     for points, sizes in [(axes, (3,)), ((axes[:, None] * axes[..., None]).reshape(-1, 9), (5,))]:

@@ -6,8 +6,10 @@ import torch
 
 from tests import cases, loops, orbits
 from torchlie import Fit, detect, detect_batch
+from torchlie.detection.judge.grades import linkage
 from torchlie.detection.search import cascade
 from torchlie.detection.search import loops as search
+from torchlie.liepca.neighbors import nearest
 
 
 def shuffled(make, seed, *sizes):
@@ -42,6 +44,21 @@ def test_a_ring_in_heavy_noise_has_one_harmonic_and_its_share(tmp_path):
     assert loaded.to_dict() == fit.to_dict()
     torch.testing.assert_close(loaded.coordinates(points), fit.coordinates(points))
     assert fit.plot().axes
+
+
+def test_a_ring_may_be_thin_at_one_place_but_not_at_two():
+    def linked(share, *places):
+        rng = np.random.default_rng(61)
+        angles = rng.uniform(0, loops.TURN, 500)
+        inside = np.any([np.cos(angles - place) > 0.98 for place in places], 0)
+        angles = angles[~inside | (rng.random(500) < share)]
+        ring = orbits.embedded(orbits.torus_points([1], angles[:, None]), rng, 5, 0.05)
+        ring = torch.tensor(ring).float()[None]
+        near = nearest(ring, ring, 24, skip_self=True)
+        return linkage(torch.tensor(angles).float()[None], near).item()
+
+    assert linked(1, 0) == 1
+    assert linked(0.1, 0) > 0.7 > 0.4 > linked(0.1, 0, 3)
 
 
 def test_a_loop_survives_gross_outliers():

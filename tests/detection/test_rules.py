@@ -82,7 +82,7 @@ def near_a_curve(rng):
 
 UNION = {"transitive": False}
 CLOUDS = {
-    "far": (lambda rng: noisy(rng, curve(rng, [1, 2, 3, 4]), 0.12), "SO(2)", {}),
+    "far": (lambda rng: noisy(rng, curve(rng, [1, 2, 3, 4]), 0.105), "SO(2)", {}),
     "outliers": (lambda rng: orbits.with_outliers(curve(rng, [1, 2]), rng, 0.4), "SO(2)", {}),
     "diffuse": (ball, "SU(2)", {}),
     "filled": (beside_a_square, "T^2", {}),
@@ -109,7 +109,7 @@ CLOUDS["loose"] = CLOUDS["far"]
 
 
 def silence(code, monkeypatch):
-    for module, name in ((rules, "RULES"), (loops, "LOOP_RULES"), (rings, "LOOP_RULES")):
+    for module, name in ((rules, "RULES"), (loops, "LOOP_RULES")):
         table = [r._replace(limit=math.nan) if r.code == code else r for r in getattr(module, name)]
         monkeypatch.setattr(module, name, table)
 
@@ -143,7 +143,7 @@ LOOP_CLOUDS = {
     "solid": (rings.around_ring, lambda rng: rng.uniform(size=(300, 2))),
     "skips": (tours.along_tour, lambda rng: regular([1], 300, 0.91)),
     "broken": (tours.along_tour, with_gaps),
-    "uneven": (cycles.around_cycle, lambda rng: regular([1, 2, 3], 60, 0.96)),
+    "uneven": (cycles.around_cycle, lambda rng: regular([1, 2, 3, 4], 80, 0.975)),
     "vacant": (cycles.around_cycle, crowded_tokens),
     "laps": (tours.along_tour, lambda rng: noisy(rng, grid(18), 0.01)),
     "locked": (rings.around_torus, lambda rng: noisy(rng, curve(rng, [4, 5]), 0.15)),
@@ -159,13 +159,12 @@ def test_a_rule_for_loops_decides_alone(code, monkeypatch):
     points = torch.tensor(make(np.random.default_rng(0)))[None]
     reduction = reduce(shuffle(points, torch.tensor([points.shape[1]]), 0), None, 32, 0)
 
-    def decided():
-        found, *_ = loops.search_loops(reduction, torch.tensor([0]), read_options("auto"), 1)
-        return LOOP_RULES[int(found.rule)]
+    def believed():
+        return list(loops.search_loops(reduction, torch.tensor([0]), read_options("auto"), 1, {}))
 
-    assert decided().verdict == "none"
+    assert not believed()
     silence(code, monkeypatch)
-    assert decided().verdict == "approximate"
+    assert believed()
 
 
 @pytest.mark.parametrize("code", CLOUDS)

@@ -48,7 +48,7 @@ def _shorten(rows: np.ndarray) -> np.ndarray:
         changed = False
         for index in range(rows.shape[-2]):
             row = rows[..., index : index + 1, :]
-            times = (rows * row).sum(-1, keepdims=True) / (row * row).sum(-1, keepdims=True)
+            times = (rows * row).sum(-1, keepdims=True) / (row * row).sum(-1, keepdims=True).clip(1)
             times = np.rint(times).astype(np.int64)
             times[..., index, :] = 0
             changed |= bool(times.any())

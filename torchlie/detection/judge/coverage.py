@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchlie._batch import lengths, masked_median, masked_quantile, take
+from torchlie._batch import lengths, masked_median, masked_quantile, squared_distances, take
 from torchlie._linalg import ordered
 from torchlie.detection.judge.grades import angle_gaps, grid_order
 from torchlie.detection.model.orbit import Orbit
@@ -26,7 +26,7 @@ _SMALL_GAP = 0.1
 # Gaps over this many median gaps are holes: a few strays around a clump cover nothing.
 _UNEVEN = 30.0
 # Five clumps always lie on an ellipse, and six are too often evenly spaced on one.
-_FEWEST_PLACES = 7
+FEWEST_PLACES = 7
 # Even an exact fit counts as this noisy: two short lines are part of a very flat ellipse.
 _LEAST_NOISE = 0.01
 _PAIRED = 256
@@ -69,7 +69,7 @@ def coverage(
         uncovered = torch.maximum(uncovered, widest * (beyond > 0))
         excess = torch.maximum(excess, beyond)
         # The places of a finite cycle are all that there is to visit.
-        enough = max(points_needed(points.shape[-1]), _FEWEST_PLACES)
+        enough = max(points_needed(points.shape[-1]), FEWEST_PLACES)
         excess = excess * (grid_order(elements[..., 0], inliers) < enough)
     reverse = lengths(probes - take(points, closest)).topk(CLIMBERS)
     return uncovered, excess, reverse.values[:, 0], places[reverse.indices]
@@ -96,9 +96,7 @@ def pair_dimension(points: Tensor, mask: Tensor) -> Tensor:
     points, mask = points[:, :_PAIRED], mask[:, :_PAIRED]
     others = torch.ones_like(mask[0, :, None] & mask[0]).triu(1)
     pairs = (mask[:, :, None] & mask[:, None] & others).flatten(1)
-    # Not `cdist`, which some devices lack.
-    squares = points.square().sum(-1, keepdim=True)
-    squares = (squares + squares.mT - 2 * points @ points.mT).clamp_min(0).flatten(1)
+    squares = squared_distances(points, points).flatten(1)
     squares = ordered(squares.masked_fill(~pairs, torch.inf))
     levels = torch.tensor(_PAIR_SHARES, dtype=points.dtype).to(points.device)
     places = ((pairs.sum(1, keepdim=True) - 1).clamp_min(0) * levels).long()

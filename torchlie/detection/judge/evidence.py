@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchlie import _linalg
-from torchlie._batch import Batch, lengths, masked_mean, masked_median, take
+from torchlie._batch import Batch, dot, lengths, masked_mean, masked_median, take
 from torchlie.detection.judge.coverage import coverage, part_statistics
 from torchlie.detection.judge.rules import (
     DIRECTED_LIMIT,
@@ -17,12 +17,14 @@ from torchlie.detection.judge.rules import (
     decide,
 )
 from torchlie.detection.model.orbit import EXACT, Model, Orbit
+from torchlie.detection.model.refine import across_tangents
 from torchlie.detection.model.relations import LARGEST_COEFFICIENT, relations
 from torchlie.detection.model.series import regress
 from torchlie.detection.prepare.dimensions import deviation
 from torchlie.detection.prepare.reduction import View
 from torchlie.detection.request.options import Options
 from torchlie.liepca.neighbors import nearest
+from torchlie.liepca.tangents import orthonormal_rows
 
 _LOG_NORMAL = math.log(math.tau * math.e) / 2
 # A map that has blown up sends points past the range in which distances are kept.
@@ -61,6 +63,7 @@ class Evidence(Batch):
     locked: Tensor  # (B,): whether the points may keep to a subgroup
     tangential: Tensor  # (B,): the residuals, over what their radial part implies
     scatter: Tensor  # (B,): of the radius in the least hollow block, over a Gaussian's
+    saved: Tensor  # (B,): nats on a Gaussian, over the whole cloud
     score: Tensor  # (B,): nats for each point; lower is better
     rule: Tensor  # (B,): a position in RULES
     grade: Tensor  # (B,): a position in VERDICTS
@@ -120,8 +123,7 @@ def weigh(model: Model, view: View, options: Options) -> Evidence:
     noise = rms * (count * across / (count * across - parameters).clamp_min(1)).sqrt()
     length = description_length(model, noise, view.rounding)
     gaussian = dim * (_LOG_NORMAL - math.log(dim) / 2)
-    gain = gaussian - length
-    length = length + outlier_share * (gain.clamp(0, 1e3) + _OUTLIER_NATS)
+    length = length + outlier_share * ((gaussian - length).clamp(0, 1e3) + _OUTLIER_NATS)
     spacing = lengths(anchors - take(feet, neighbor))
     shortfall = (_ENOUGH_FOR_PART * parameters / count).clamp_min(1)
     pliable = view.wide & (rms > exact) & (shortfall > 1)
@@ -160,10 +162,32 @@ def weigh(model: Model, view: View, options: Options) -> Evidence:
         "tangential": tangential,
         "rms": rms,
     }
+    # Whitening magnifies the noise of weak components. Against other orbits, this one may instead
+    # count its noise as equal in all of the cloud's own directions.
+    gain = noisy * _gain_in_own_metric(model, view, elements, residuals, inliers)
     # A small orbit with huge residuals is a Gaussian in disguise, and must not win on simplicity.
-    score = preference(length, orbit) + view.log_scale + 10 * (rms - LARGEST_NOISE).clamp(0, 0.4)
+    score = preference(length - gain, orbit) + 10 * (rms - LARGEST_NOISE).clamp(0, 0.4)
     measured = hausdorff, emptiest, median, rms, uncovered, log_p, related, tangential, scatter
-    return Evidence(elements, distances, cutoff, *measured, score, *decide(statistics))
+    ranking = saved + count * gain, score + view.log_scales.sum(1)
+    return Evidence(elements, distances, cutoff, *measured, *ranking, *decide(statistics))
+
+
+def _gain_in_own_metric(
+    model: Model, view: View, elements: Tensor, residuals: Tensor, mask: Tensor
+) -> Tensor:
+    """The nats that a residual costs less if the noise is isotropic before whitening, or 0."""
+    few, orbit = slice(0, _PATTERN_POINTS), model.orbit
+    scales = (view.log_scales - view.log_scales.mean(1, keepdim=True)).exp()
+    to_own = torch.linalg.inv_ex(model.matrix).inverse * scales[:, None]
+    tangents = orbit.frames(elements[:, few])[1]
+    tangents = (tangents.flatten(1, 2) @ to_own).reshape(tangents.shape)
+    axes, residuals, mask = orthonormal_rows(tangents), residuals[:, few], mask[:, few]
+    stretches = dot(axes, tangents).log().where((orbit.tangents != 0).any(-1)[:, None], 0.0).sum(-1)
+    own = across_tangents(residuals @ to_own, axes)
+    ratio = masked_mean(dot(own, own), mask) / masked_mean(dot(residuals, residuals), mask)
+    across = residuals.shape[-1] - orbit.dimension
+    cost = across * ratio.log() / 2 + masked_mean(stretches, mask)
+    return (torch.linalg.slogdet(to_own).logabsdet - cost).nan_to_num(0.0, 0.0, 0.0).clamp_min(0)
 
 
 def largest_noise(count: Tensor, dim: int) -> Tensor:

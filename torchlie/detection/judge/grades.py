@@ -7,7 +7,11 @@ from torch import Tensor
 
 from torchlie._batch import masked_mean, take
 from torchlie._linalg import ordered
-from torchlie.detection.model.series import by_plane
+from torchlie.detection.model.series import angle_of, by_plane
+from torchlie.detection.prepare.blobs import SEEN
+from torchlie.detection.prepare.dimensions import radial_scatter
+from torchlie.detection.prepare.reduction import Reduction
+from torchlie.liepca.neighbors import nearest
 
 # The mean of exp(iq·angle) is 1 on q equal steps, and this with errors of 7% of a step.
 _ON_GRID = 0.9
@@ -17,7 +21,10 @@ _FEWEST_PLACES = 3
 _RARE_GAP = 4.6
 # The usual gap is taken over this many on each side, so that it follows an uneven density.
 _NEARBY = 8
-_CELLS = 8
+_CELLS, _RANKED_POINTS = 8, 256
+# A noisy ring may be thin at one place, where one in the first number of the usual edges cross it.
+# Elsewhere one in the second do. Clusters are parted at two places, and an arc is cut through.
+_THINNEST, _THIN = 10, 3
 
 
 def plane_shares(loadings: Tensor, explained: Tensor) -> Tensor:
@@ -42,10 +49,10 @@ def grid_order(angles: Tensor, mask: Tensor) -> Tensor:
     return order * ((length > _ON_GRID) & (order >= _FEWEST_PLACES))
 
 
-def weakest_cut(angles: Tensor, neighbors: Tensor) -> Tensor:
-    """The fewest edges to neighbours (B, N, k) that cross one angle (B, N), over the mean number.
+def linkage(angles: Tensor, neighbors: Tensor) -> Tensor:
+    """From 0 to 1: how well the edges to neighbours (B, N, k) close a ring in the angles (B, N).
 
-    Uneven sampling of a loop hardly changes how many cross. Between clusters, few do.
+    Uneven sampling of a loop changes little how many cross each angle. Between clusters, few do.
     """
     angles = angles.remainder(math.tau)
     position = angles.argsort(1).argsort(1)
@@ -55,7 +62,31 @@ def weakest_cut(angles: Tensor, neighbors: Tensor) -> Tensor:
     ones = torch.ones_like(start, dtype=angles.dtype)
     changes = torch.zeros_like(angles).scatter_add(1, start, ones).scatter_add(1, end, -ones)
     crossing = changes.cumsum(1) + (end < start).sum(1, keepdim=True)
-    return crossing.amin(1) / crossing.mean(1)
+    weakest, place = (crossing := crossing / crossing.mean(1, keepdim=True)).min(1, keepdim=True)
+    size = angles.shape[1]
+    elsewhere = (place + torch.arange(size // 5 + 1, size - size // 5, device=place.device)) % size
+    second = crossing.gather(1, elsewhere).amin(1)
+    return torch.minimum(_THINNEST * weakest[:, 0], _THIN * second).clamp_max(1)
+
+
+def nearness(reduction: Reduction) -> Tensor:
+    """From 0 to 1, (B,): how like an orbit clouds are, by a measure that needs no search.
+
+    That is how round their leading components are at best. Clumps are round too, so it shrinks
+    where few edges between neighbours cross some angle of the first two.
+    """
+    white, valid = reduction.white(_RANKED_POINTS, SEEN)
+    dims = torch.arange(1, white.shape[-1] + 1, device=white.device)
+    used = (dims <= reduction.rank[:, None]) & (2 * dims < valid.sum(1, keepdim=True))
+    scatter = radial_scatter(white, valid).masked_fill(~used, torch.inf)[:, 1:].amin(1)
+    # Padding repeats the first points, so that a cloud gets the same figure in any batch.
+    white = take(white, torch.arange(_RANKED_POINTS, device=white.device) % valid.sum(1, True))
+    variances = reduction.components.variances[:, None, :SEEN]
+    scores = white * (variances / variances[..., :1]).sqrt().float()
+    near = nearest(scores, scores, _RANKED_POINTS // 12)
+    return (
+        (-scatter).exp() * (1 + linkage(angle_of(white[..., :2])[..., 0], near)) / 2
+    ).nan_to_num()
 
 
 def visited(angles: Tensor) -> Tensor:

@@ -1,14 +1,13 @@
 """The statistics of loops and noisy tori, which are fitted as series in angles."""
 
 import math
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torchlie import _linalg
-from torchlie._batch import Batch, masked_quantile, repeat_rows, take
-from torchlie.detection.judge.grades import visited, weakest_cut
+from torchlie._batch import masked_quantile, repeat_rows, take
+from torchlie.detection.judge.grades import linkage, visited
 from torchlie.detection.model.series import (
     Regression,
     angle_of,
@@ -27,9 +26,6 @@ _WITNESSES, _DEPENDENT = 100, 20
 # Phases that obey a relation with coefficients up to this lie on a curve of the torus.
 _RELATIONS = 8
 _SECTORS, _POINTS_BY_SECTOR = 8, 24
-# The weakest cut of a noisy ring has over this share of the usual edges; one between clusters
-# that touch has under half as much.
-_LINKED = 1 / 3
 _POINTS_BY_BEND, _MOST_BENDS = 40, 4
 # A harmonic is kept if it has this many times the power that noise gives it, and the second
 # more over the number of dimensions that the noise fills.
@@ -71,29 +67,24 @@ def ring_statistics(
     depth = inside.clamp_min(0).square().mean(-1).sqrt().amax(1)
     witnesses = size if circles > 1 else min(size, _WITNESSES + size / _DEPENDENT)
     deviations = (_DEPTH_BY_CHANCE - depth) / _DEPTH_SCATTER * witnesses**0.5
-    # Clusters are hollow in any view that parts them. A ring is only as sure as its weakest link.
+    # Clusters are hollow in any view that parts them.
     few = angles[:, : neighbors.shape[1]].mT.flatten(0, 1)
-    link = weakest_cut(few, repeat_rows(neighbors, circles)).reshape(-1, circles).amin(1)
+    link = linkage(few, repeat_rows(neighbors, circles)).reshape(-1, circles).amin(1)
     log_p = torch.special.log_ndtr(-deviations.cpu()).to(depth.device)
-    statistics = {"log_p": log_p * (link / _LINKED).clamp_max(1), "coverage": visited(angles)}
+    statistics = {"log_p": log_p * link, "coverage": visited(angles)}
     if circles > 1:
         mean = waves(angles, frequencies(circles, _RELATIONS, angles)[:, circles:]).mean(1)
         statistics["locked"] = by_plane(mean.square()).amax(1).sqrt()
     return angles, statistics
 
 
-@dataclass(frozen=True)
-class Series(Batch):
-    """The series through the points, with the harmonics that stand out from their noise."""
-
-    kept: Tensor  # (B, F)
-    fitted: Regression
-
-
 def fit_series(
     points: Tensor, angles: Tensor, table: Tensor, highest: Tensor | None = None, least: float = 0.0
-) -> Series:
-    """With the frequencies of `table`, in each row up to `highest` (B,), and shares of `least`."""
+) -> tuple[Tensor, Regression]:
+    """Which harmonics (B, F) stand out from the noise, and the series in them.
+
+    They are those of `table`, in each row up to `highest` (B,), with shares of at least `least`.
+    """
     size, features = points.shape[1], waves(angles, table)
     if highest is not None:
         # Where there could be a parameter for each point, the weaker harmonics show the noise.
@@ -114,8 +105,7 @@ def fit_series(
     kept = (power > floor) | (power == power.amax(1, keepdim=True))
     if len(table) > 1:  # Without both of its circles a torus is none.
         kept = kept | (table.abs().sum(0) == 1)
-    fitted = regress(features * repeat_rows(kept.T, 2).T[:, None], points)
-    return Series(kept, fitted)
+    return kept, regress(features * repeat_rows(kept.T, 2).T[:, None], points)
 
 
 def length_scatter(fitted: Regression) -> Tensor:

@@ -101,9 +101,9 @@ _NO_CYCLE = "they take no equal steps"
 _FILLED = "they spread in more directions than along it"
 
 LOOP_RULES = (
-    Rule("thick", NONE, "thickness", gt, THICKEST, _FILLED),
     Rule("solid", NONE, "log_p", gt, math.log(SIGNIFICANT),
          "they surround no hole beyond what chance gives"),
+    Rule("thick", NONE, "thickness", gt, THICKEST, _FILLED),
     # An arc closes with a step that passes as many points as the arc lacks.
     Rule("skips", NONE, "skipped", gt, 1, _OPEN),
     # Clusters and branches that happen to stand in a ring leave gaps.

@@ -17,8 +17,6 @@ _STEPS = 3
 _PROGRESS = 0.9
 # A model that stays this far from some of the points is not worth fitting to all.
 _HOPELESS = 0.3
-# Within a round, so is a step that changes it by less than this share, or leaves only rounding.
-_STALLED, _ROUNDING = 0.005, 1e-6
 # Above this dimension the normal equations of a torus are solved without being formed.
 _DENSE_LIMIT = 12
 _CONJUGATE_STEPS = 16
@@ -36,13 +34,12 @@ def refine(
     for count in (first, *[None] * (rounds - 1)):
         active, before, after = _round(active, points[:, :count], valid[:, :count])
         usable = after.isfinite() & active.matrix.isfinite().all(-1).all(-1)
-        kept = usable.nonzero()[:, 0]
-        model = model.put(rows[kept], active.subset(kept))
+        model = model.put(rows, active.where(usable, model.subset(rows)))
         unseen = valid[:, count or valid.shape[1] :].any(1) & (after < _HOPELESS)
         improving = (unseen | (after < _PROGRESS * before)) & (after > 2 * ROUNDING)
         if not len(going := (usable & improving).nonzero()[:, 0]):
             break
-        rows, active, points, valid = rows[going], active[going], points[going], valid[going]
+        rows, active, points, valid = rows[going], active.subset(going), points[going], valid[going]
     return model
 
 
@@ -52,29 +49,16 @@ def _round(model: Model, points: Tensor, valid: Tensor) -> tuple[Model, Tensor, 
     normal = model.normalize(points)
     elements = model.orbit.locate(normal, 1 + spin)
     sheets = model.orbit.sheets if spin else None
-    rows, active = torch.arange(len(model), device=points.device), model
-    for step in range(_STEPS):
-        active, median = _step(active, elements, normal, valid)
-        normal = active.normalize(points)
+    medians = []
+    for _ in range(_STEPS):
+        model, median = _step(model, elements, normal, valid)
+        medians.append(median)
+        normal = model.normalize(points)
         if sheets is not None:
-            elements = active.orbit.hop(elements, normal, sheets)
-        elements = active.orbit.slide(elements, normal, 1 + spin)
-        after = masked_median(active.orbit.distances(elements, normal), valid)
-        model = model.put(rows, active)
-        if not step:
-            first, last = median, after
-        else:
-            last = last.index_copy(0, rows, after)
-        stalled = (after - median).abs() < _STALLED * median
-        settled = stalled | (after < _ROUNDING * (1 + 4 * spin))
-        if not len(going := (~settled).nonzero()[:, 0]):
-            break
-        if len(going) < len(rows):
-            active, sheets = active[going], None if sheets is None else sheets[going]
-            rows, elements, normal, points, valid = (
-                part[going] for part in (rows, elements, normal, points, valid)
-            )
-    return whiten_orbit(model) if spin else model, first, last
+            elements = model.orbit.hop(elements, normal, sheets)
+        elements = model.orbit.slide(elements, normal, 1 + spin)
+    after = masked_median(model.orbit.distances(elements, normal), valid)
+    return whiten_orbit(model) if spin else model, medians[0], after
 
 
 def _step(model: Model, elements: Tensor, normal: Tensor, valid: Tensor) -> tuple[Model, Tensor]:
@@ -84,7 +68,7 @@ def _step(model: Model, elements: Tensor, normal: Tensor, valid: Tensor) -> tupl
     """
     orbit, size = model.orbit, normal.shape[-1]
     feet, tangents = orbit.frames(elements)
-    residuals = _across(normal - feet, tangents)
+    residuals = across_tangents(normal - feet, tangents)
     distances = lengths(residuals)
     median = masked_median(distances, valid)
     reach = _TUKEY * median[:, None] + 100 * torch.finfo(normal.dtype).eps
@@ -116,7 +100,7 @@ def _step(model: Model, elements: Tensor, normal: Tensor, valid: Tensor) -> tupl
     return Model(orbit, shift, model.matrix @ undo), median
 
 
-def _across(vectors: Tensor, tangents: Tensor) -> Tensor:
+def across_tangents(vectors: Tensor, tangents: Tensor) -> Tensor:
     for tangent in slices(tangents, 2):
         vectors = torch.addcmul(vectors, tangent, dot(tangent, vectors)[..., None], value=-1)
     return vectors
@@ -172,7 +156,7 @@ def _conjugate_gradients(
     solution, direction = torch.zeros_like(remainder), remainder @ preconditioner
     energy = inner(remainder, direction)
     for _ in range(_CONJUGATE_STEPS):
-        image = _across(lifted @ direction.mT, tangents).mT @ lifted + damping * direction
+        image = across_tangents(lifted @ direction.mT, tangents).mT @ lifted + damping * direction
         length = energy / inner(direction, image).clamp_min(1e-37)
         solution, remainder = solution + length * direction, remainder - length * image
         scaled = remainder @ preconditioner

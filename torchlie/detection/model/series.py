@@ -12,7 +12,7 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from torchlie._batch import Batch, identity, solve_positive, take
+from torchlie._batch import Batch, identity, lengths, slices, solve_positive, take
 from torchlie.detection.model.orbit import Orbit
 from torchlie.groups import Action, Group, Torus
 from torchlie.groups.base import Sizes, Weights
@@ -94,8 +94,22 @@ def by_plane(values: Tensor) -> Tensor:
     return values[:, ::2] + values[:, 1::2]
 
 
-def locate(series: Regression, table: Tensor, points: Tensor) -> Tensor:
-    """The angles (B, N, d) at which a series with these frequencies is nearest to the points."""
-    grid = Torus(len(table)).spread(_PLACES[len(table) - 1], points)
-    places = waves(grid, table) @ series.loadings
-    return take(grid.expand(len(points), -1, -1), nearest(points - series.mean, places)[..., 0])
+def locate(loadings: Tensor, table: Tensor, points: Tensor, steps: int = 4) -> Tensor:
+    """The angles (B, N, d) at which a series with no mean is nearest to the points.
+
+    Gauss–Newton `steps` follow the nearest place of a grid. One that does not help is halved.
+    """
+    circles = table.shape[-2]
+    grid = Torus(circles).spread(_PLACES[circles - 1], points).expand(len(points), -1, -1)
+    angles = take(grid, nearest(points, waves(grid, table) @ loadings)[..., 0])
+    cosines, sines = slices(loadings.unflatten(1, (-1, 2))[:, None] * table[..., None, None], -2)
+    slopes, stride = torch.stack([sines, -cosines], -2).flatten(2, 3), points.new_ones(())
+    damping = _RIDGE * slopes.square().sum((1, 2, 3), True) * identity(circles, points)
+    for _ in range(steps):
+        features = waves(angles, table)
+        tangents, gap = (features[:, None] @ slopes).movedim(1, 2), points - features @ loadings
+        step = solve_positive(tangents @ tangents.mT + damping, tangents @ gap[..., None])
+        trial = angles + stride * step[..., 0]
+        better = (lengths(points - waves(trial, table) @ loadings) <= lengths(gap))[..., None]
+        angles, stride = torch.where(better, trial, angles), stride / (1 + ~better)
+    return angles

@@ -1,13 +1,23 @@
-"""Clouds that cannot be told from a Gaussian blob, on which the slow searches would be wasted.
+"""Blobs that cannot be told from a Gaussian, and a few clumps: slow searches are wasted on them.
 
-Each sign here is cheap, and seldom shows in a blob. One is enough for a search.
+Each sign of a shape here is cheap, and seldom shows in a blob. One is enough for a search.
 """
 
+import numpy as np
 import torch
+from scipy.special import chdtri
 from torch import Tensor
 
 from torchlie import _linalg
-from torchlie._batch import dot, lengths, masked_median, masked_quantile, take, transform
+from torchlie._batch import (
+    dot,
+    lengths,
+    masked_median,
+    masked_quantile,
+    squared_distances,
+    take,
+    transform,
+)
 from torchlie.liepca.neighbors import nearest
 from torchlie.liepca.normalize import Components
 
@@ -25,6 +35,47 @@ _WILD = 64.0
 # A blob's nearest neighbours are about as far as when each component is shuffled.
 _CLOSER = 0.9
 _COMPONENTS, _PAIRED = 48, 400
+# A point is on a border if its second centre is under this many times as far as its first. On any
+# connected shape, a fifth of the points are. Of clumps, under one in the second number is.
+_BORDER, _RARE = 1.5, 100
+_MOST_CLUMPS = 10
+_INNER = 1 / 8, 1 / 2
+
+
+def is_clumped(points: Tensor, mask: Tensor, most: int = _MOST_CLUMPS) -> Tensor:
+    """(B,): whether the points (B, N, n) fall into up to `most` clumps, and into no more.
+
+    For each number of cells, the centres are the means around points that lie far apart.
+    """
+    points, mask, most = points[:, :_PAIRED], mask[:, :_PAIRED], min(most, _MOST_CLUMPS)
+    apart = [torch.full_like(points[..., 0], torch.inf).masked_fill(~mask, 0.0)]
+    for _ in range(2 * most):
+        seed = take(points, apart[-1].argmax(1, keepdim=True))
+        apart.append(torch.minimum(apart[-1], lengths(points - seed)))
+    numbers = torch.arange(2 * most, device=mask.device)
+    cells = (torch.stack(apart, 1).diff(dim=1) < 0).mul(numbers[:, None]).cummax(1).values[:, 1:]
+    members = ((cells[:, :, None] == numbers[:, None]) & mask[:, None, None]).float()
+    sizes = members.sum(-1, keepdim=True)
+    centres = members.flatten(1, 2) @ points / sizes.flatten(1, 2)
+    squares = squared_distances(centres, points).nan_to_num(torch.inf).reshape(members.shape)
+    close = (squares <= _BORDER**2 * squares.amin(2, keepdim=True).clamp_min(0)).sum(2)
+    count = mask.sum(1, keepdim=True)
+    empty = _RARE * (((close > 1) & mask[:, None]).sum(2) + 1) <= count
+    # A quarter of the points may be outliers, and lie apart from all the rest.
+    found = (empty & (4 * sizes.amax((2, 3)) < 3 * count)).mul(numbers[1:] + 1).amax(1)
+    return (found > 0) & (found <= most)
+
+
+def inner_scatter(white: Tensor, mask: Tensor) -> Tensor:
+    """(B, n − 1): how far points reach inside the usual radius in 2, …, n components.
+
+    That is 1 for a Gaussian, 0 for an orbit, and more for heavy tails. Outliers hardly change it.
+    """
+    squares = white.mT.square().cumsum(1)[:, 1:]
+    low, usual = (masked_quantile(squares, mask[:, None].expand_as(squares), q) for q in _INNER)
+    freedom = np.arange(2, white.shape[-1] + 1)
+    gaussian = np.sqrt(np.divide(*(chdtri(freedom, 1 - level) for level in _INNER)))
+    return (1 - (low / usual).sqrt()) / torch.from_numpy(1 - gaussian).float().to(white.device)
 
 
 def is_blob(sample: Tensor, valid: Tensor, parts: Components, rank: Tensor) -> Tensor:

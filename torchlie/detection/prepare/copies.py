@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchlie._batch import chunks, dot, lengths, masked_median
+from torchlie._batch import chunks, lengths, masked_median, squared_distances
 from torchlie._linalg import median
 from torchlie.detection.prepare.clouds import FEWEST_POINTS, Clouds, working_dtype
 
@@ -22,7 +22,7 @@ def without_near_copies(clouds: Clouds) -> Clouds:
     points = given - centre
     largest = points[:, :FEWEST_POINTS].abs().amax((1, 2), keepdim=True)  # keeps squares in range
     reach = _NEAR * masked_median(lengths(points.div_(largest)), valid)[:, None, None]
-    squares = _squared_distances(points[:, :_EXAMINED], points) / reach.square()
+    squares = squared_distances(points[:, :_EXAMINED], points) / reach.square()
     pairs = (valid[:, :_EXAMINED, None] & valid[:, None]).triu(1)
     close, around = (((squares < limit**2) & pairs).sum((1, 2)) for limit in (1, 5))
     for row in ((close >= _FEWEST) & (2 * close > around)).nonzero()[:, 0].tolist():
@@ -36,7 +36,7 @@ def _merged(cloud: Clouds, points: Tensor) -> Clouds:
     """With each of its distinct points (1, n, D) standing for the later ones within 1 of it."""
     size, pool = points.shape[1], points[:, :_POOL]
     positions = torch.arange(size, device=points.device)
-    pieces = (_squared_distances(piece, pool) < 1 for piece in chunks(points, 256, 1))
+    pieces = (squared_distances(piece, pool) < 1 for piece in chunks(points, 256, 1))
     first = torch.cat([torch.where(near, positions[:_POOL], size).amin(2) for near in pieces], 1)
     first = torch.minimum(first, positions)
     for _ in range(_POOL.bit_length()):  # A copy of a copy goes back to the original.
@@ -47,8 +47,3 @@ def _merged(cloud: Clouds, points: Tensor) -> Clouds:
     order = cloud.order.gather(1, (~kept).to(torch.int8).argsort(dim=1, stable=True))
     rank = (kept.cumsum(1) - 1).gather(1, first.gather(1, cloud.rank))
     return replace(cloud, order=order, rank=rank, count=kept.sum(1))
-
-
-def _squared_distances(first: Tensor, second: Tensor) -> Tensor:
-    squares = dot(first, first)[..., None] + dot(second, second)[:, None]
-    return torch.baddbmm(squares, first, second.mT, alpha=-2)

@@ -9,7 +9,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from torchlie._batch import masked_mean, transform
+from torchlie._batch import masked_mean
 from torchlie.detection.prepare.reduction import Reduction
 from torchlie.detection.request.options import Options
 
@@ -41,13 +41,20 @@ def radial_variances(points: Tensor, mask: Tensor) -> Tensor:
     return deviation(points.mT.square().cumsum(1), mask[:, None]).square()
 
 
+def radial_scatter(white: Tensor, mask: Tensor) -> Tensor:
+    """The same over a Gaussian's, for coordinates of variance 1."""
+    dims = torch.arange(1, white.shape[-1] + 1, device=white.device)
+    # Whitening itself rounds a sparse cloud.
+    return radial_variances(white, mask) / (2 * dims * (1 - dims / mask.sum(1, keepdim=True)))
+
+
 def choose_dims(reduction: Reduction, spanned: list[bool], options: Options) -> Tensor:
     """Dimensions to try (B, few), likeliest first and 0 for none, among those `spanned`.
 
     An orbit's span ends at the cloud's rank, or where the variance drops to that of the noise.
     """
     variances, rank = reduction.components.variances, reduction.rank[:, None]
-    count, wide = reduction.valid.sum(1, keepdim=True), reduction.wide[:, None]
+    count, wide = reduction.trusted.sum(1, keepdim=True), reduction.wide[:, None]
     dims = torch.arange(1, variances.shape[1] + 1, device=variances.device)
     possible = torch.tensor(spanned).to(dims.device) & (dims <= rank)
     largest = (dims * possible).amax(1, keepdim=True)
@@ -71,21 +78,11 @@ def choose_dims(reduction: Reduction, spanned: list[bool], options: Options) -> 
     if options.transitive:
         # Those in which the cloud is plainly round come first. Of two, the larger does if its
         # further components are round too: they must earn their place against noise.
-        scatter, top = _scatter(reduction), strength.amax(1, keepdim=True)
+        scatter = radial_scatter(*reduction.white(_POINTS))
+        top = strength.amax(1, keepdim=True)
         earned = top * (1 + dims * (ROUND - scatter))
         strength = torch.where((scatter < ROUND / 2) & (strength > 0), earned, strength)
     # A narrow cloud with too few points is refused, rather than judged by a projection.
     possible = possible & (wide | (points_needed(rank) <= count) | (gaps > _CLEAR_GAP))
     strength, index = (strength * possible).sort(dim=1, descending=True, stable=True)
     return ((index + 1) * (strength > 0))[:, :_SLOTS]
-
-
-def _scatter(reduction: Reduction) -> Tensor:
-    """(B, K): the radial variance in each number of leading components, over a Gaussian's."""
-    parts, trusted = reduction.components, reduction.trusted[:, :_POINTS]
-    scale = torch.maximum(parts.variances, reduction.floor).rsqrt()
-    white = transform(reduction.sample[:, :_POINTS] - parts.mean, parts.axes * scale[:, None])
-    dims = torch.arange(1, white.shape[-1] + 1, device=white.device)
-    # Whitening itself rounds a sparse cloud.
-    gaussian = 2 * dims * (1 - dims / reduction.trusted.sum(1, keepdim=True))
-    return radial_variances(white, trusted) / gaussian

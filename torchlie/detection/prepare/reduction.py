@@ -31,7 +31,7 @@ _LEVERAGE, _ISOLATION = 2.5, 4
 # With fewer points than this for each component, every point has high leverage.
 _POINTS_BY_AXIS = 8
 _BALANCE_STEPS = 20
-_TRIM_ROUNDS = 3
+_TRIM_ROUNDS = 2
 _TRIM_POOL = 1024
 _SKETCH = 64
 # float64 resolves the faint axes of a skewed cloud, and costs little on this many columns. On more
@@ -82,7 +82,7 @@ class View(Batch):
     dropped_ratio: Tensor  # (B,): their spread over that of the last kept component
     kept_share: Tensor  # (B,): of the variance
     rounding: Tensor  # (B,): how far the input's precision alone can move a point
-    log_scale: Tensor  # (B,): of the volume that whitening took out
+    log_scales: Tensor  # (B, n): of the lengths that whitening took out
     wide: Tensor  # (B,): the cloud has dimensions to spare for clutter
     blob: Tensor  # (B,): these components cannot be told from a Gaussian's
     planes: Tensor  # (B, n + 1, n): the best map yet to planes that see circles, and its offset
@@ -131,6 +131,13 @@ class Reduction(Batch):
         """From the sample's coordinates (B, N, D) to the user's."""
         return points * self.unit[:, None, None] + self.constants
 
+    def white(self, size: int, dim: int | None = None) -> tuple[Tensor, Tensor]:
+        """The first points' leading components, with variance 1; and which points are trusted."""
+        parts = self.components
+        scale = torch.maximum(parts.variances[:, :dim], self.floor).rsqrt()[:, None]
+        white = transform(self.sample[:, :size] - parts.mean, parts.axes[..., :dim] * scale)
+        return white.float(), self.trusted[:, :size]
+
     def chart(self, dim: int) -> Chart:
         unit, parts = self.unit[:, None, None], self.components
         spread = (dim * parts.variances[:, None, :dim]).sqrt()
@@ -156,7 +163,7 @@ class Reduction(Batch):
             (variances[:, dim] / variances[:, dim - 1]).sqrt(),
             variances[:, :dim].sum(1) / parts.total,
             self.precision / 2 * scale[:, :dim].square().mean(1).sqrt(),
-            (dim * variances[:, :dim]).log().sum(1) / 2,
+            (dim * variances[:, :dim]).log() / 2,
             self.wide,
             self.blob & (dim <= SEEN),
             identity(dim + 1, white)[:, :dim].repeat(len(white), 1, 1),
@@ -182,27 +189,40 @@ def reduce(clouds: Clouds, dim: int | None, largest_dim: int, seed: int) -> Redu
     return replace(reduction, blob=is_blob(sample, valid, components, reduction.rank))
 
 
-def trim(reduction: Reduction, seed: int) -> Reduction:
-    """The same without likely outliers: points far from the others, or with high leverage."""
-    sample, valid, parts = reduction.sample, reduction.valid, reduction.components
-    count, floor = parts.variances.shape[1], reduction.floor
-    trusted = valid & ~_isolated(sample - parts.mean, valid, seed)
-    if count < sample.shape[-1] and (trusted != valid).any():
-        # Far points may have taken the places of the orbit's own axes.
-        parts = principal_components(sample, trusted, count, seed)
-    scores = (sample - parts.mean) @ parts.axes
-    affordable = (valid.sum(1, keepdim=True) // _POINTS_BY_AXIS).clamp_min(2)
-    used = torch.arange(count, device=sample.device) < affordable
-    inner = principal_components(scores, trusted, count, seed)
+def trim(reduction: Reduction, seed: int) -> tuple[Tensor, Reduction]:
+    """The rows, on the CPU, that have likely outliers; and those clouds without them.
+
+    Such points are far from the others, or have high leverage.
+    """
+    valid, parts = reduction.valid, reduction.components
+    centred, count = reduction.sample - parts.mean, parts.variances.shape[1]
+    trusted = valid & ~_isolated(centred, valid, seed)
+    suspects = trusted & ~_has_leverage(centred @ parts.axes, parts.variances, trusted, reduction)
+    # No orbit is believed with nearly half of the points off it.
+    worthwhile = (suspects != valid).any(1) & (2 * suspects.sum(1) > valid.sum(1))
+    if not len(rows := worthwhile.nonzero()[:, 0].cpu()):
+        return rows, reduction
+    reduction, trusted = reduction.subset(rows.to(valid.device)), trusted[rows.to(valid.device)]
+    sample = reduction.sample
+    # Far points may have taken the places of the orbit's own axes.
+    parts = principal_components(sample, trusted, count, seed)
+    turned = scores = (sample - parts.mean) @ parts.axes
+    inner = parts
     for _ in range(_TRIM_ROUNDS):
-        squares = ((scores - inner.mean) @ inner.axes).square()
-        leverage = (squares * (used / (inner.variances + floor))[:, None]).sum(-1)
-        trusted = trusted & (leverage <= _LEVERAGE * masked_median(leverage, trusted)[:, None])
+        trusted = trusted & ~_has_leverage(turned, inner.variances, trusted, reduction)
         inner = principal_components(scores, trusted, count, seed)
+        turned = (scores - inner.mean) @ inner.axes
     mean = parts.mean + inner.mean @ parts.axes.mT
     total = masked_mean((sample - mean).square().sum(-1), trusted)
     parts = Components(mean, parts.axes @ inner.axes, inner.variances, total)
-    return replace(reduction, trusted=trusted, components=parts)
+    return rows, replace(reduction, trusted=trusted, components=parts)
+
+
+def _has_leverage(scores: Tensor, variances: Tensor, trusted: Tensor, whole: Reduction) -> Tensor:
+    affordable = (whole.valid.sum(1, keepdim=True) // _POINTS_BY_AXIS).clamp_min(2)
+    used = torch.arange(scores.shape[-1], device=scores.device) < affordable
+    leverage = (scores.square() * (used / (variances + whole.floor))[:, None]).sum(-1)
+    return leverage > _LEVERAGE * masked_median(leverage, trusted)[:, None]
 
 
 def _isolated(centred: Tensor, valid: Tensor, seed: int) -> Tensor:

@@ -1,35 +1,48 @@
 """What the ways to find a loop share. They propose angles, where a Proposer proposes orbits."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Self
 
 import torch
 from torch import Tensor
 
-from torchlie import _linalg
-from torchlie._batch import identity, seeded_normal, slices, solve_positive, unit
+from torchlie._batch import Batch, chunks, identity, seeded_normal, slices, solve_positive, unit
+from torchlie._linalg import ROUNDING
 from torchlie.liepca.neighbors import nearest
+from torchlie.liepca.tangents import orthonormal_rows
 
 # Graphs and tours, whose cost is not linear, take this many points.
 GRAPH_POINTS = 400
 _NEIGHBORS = 24
-_RING_STARTS, _RING_STEPS = 24, 40
+_RING_STARTS, _RING_STEPS, _WAVE_STEPS = 24, 40, 16
+# Points for each component that is searched for a ring.
+_POINTS_BY_AXIS = 24
+# It keeps the Laplacian of a graph in several pieces invertible.
+_SHIFT = 10 * ROUNDING
 # Directions with less than this share of a loop's variance are not stretched to the others' size.
 _WHITENING_FLOOR = 0.1
 
 
-class Guess(NamedTuple):
-    """A run of guesses for each cloud, at its first n points."""
+@dataclass(frozen=True)
+class Guess(Batch):
+    """Angles at the first n points of some of the clouds. One cloud may have several rows."""
 
+    owners: Tensor  # (R,), increasing: rows of the sample
     angles: Tensor  # (R, n, d)
-    highest: Tensor | int  # the fastest harmonic that they can carry
+    highest: Tensor  # (R,): the fastest harmonic that they can carry
     statistics: dict[str, Tensor]  # (R,) each, with "log_p" and "coverage"
+    tries: int = 1  # for each cloud
     least_share: float = 0.0  # of the series' power, for a harmonic to be kept
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> Self:
+        statistics = {name: function(value) for name, value in self.statistics.items()}
+        return replace(super().map(function), statistics=statistics)
 
 
 @dataclass(frozen=True)
-class Sample:
+class Sample(Batch):
     """Clouds of one size in their own metric: whitening would drown a loop in its noise."""
 
     points: Tensor  # (B, N, m): principal components, in a random order, of total variance 1
@@ -40,12 +53,16 @@ class Sample:
         """(B, N, k) among the first GRAPH_POINTS, nearest first."""
         few = self.points[:, :GRAPH_POINTS]
         count = min(_NEIGHBORS, few.shape[1] - 1)
-        rest = [nearest(self.points[:, GRAPH_POINTS:], few, count)] if self.is_large else []
-        return torch.cat([nearest(few, few, count, skip_self=True), *rest], 1)
+        rest = chunks(self.points[:, GRAPH_POINTS:], self.points.shape[1], 1)
+        own = nearest(few, few, count, skip_self=True)
+        return torch.cat([own, *(nearest(points, few, count) for points in rest)], 1)
 
-    @property
-    def is_large(self) -> bool:
-        return self.points.shape[1] > GRAPH_POINTS
+    @cached_property
+    def hollow_views(self) -> Tensor | None:
+        """The `ring_views` in as many components as the points can afford, if there are any."""
+        size, width = self.points.shape[1:]
+        spans = [span for span in (4, 6, 8) if span <= min(width, size / _POINTS_BY_AXIS)]
+        return self.ring_views(spans, 8) if spans else None
 
     def white(self, count: int) -> Tensor:
         leading = self.points[..., :count]
@@ -59,7 +76,13 @@ class Sample:
         edges = edges.scatter(2, neighbors, 1.0)
         edges = edges + edges.mT
         roots = edges.sum(-1, keepdim=True).rsqrt()
-        waves = _linalg.eigh(roots * edges * roots.mT).eigenvectors[..., -3:-1] * roots
+        flat = unit(1 / roots.mT)
+        laplacian = (1 + _SHIFT) * identity(size, edges) - roots * edges * roots.mT + flat.mT * flat
+        inverse = torch.linalg.inv_ex(laplacian).inverse.nan_to_num(0.0, 0.0, 0.0)
+        waves = seeded_normal((1, 2, size), self.seed, edges)
+        for _ in range(_WAVE_STEPS):  # Inverse iteration, in a tenth of the time of an `eigh`.
+            waves = orthonormal_rows(waves @ inverse)
+        waves = waves.mT * roots
         return waves / waves.std(1, keepdim=True)
 
     def ring_views(self, spans: list[int], keep: int) -> Tensor:

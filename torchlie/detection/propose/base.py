@@ -109,7 +109,7 @@ class Proposer(ABC):
         distances = models.orbit.distances(models.orbit.locate(points, 1), points)
         median = masked_median(distances, repeat_rows(view.trusted[:, few], run))
         length = description_length(models, median, repeat_rows(view.rounding, run))
-        score = preference(length, models.orbit) + repeat_rows(view.log_scale, run)
+        score = preference(length, models.orbit) + repeat_rows(view.log_scales.sum(1), run)
         if not self.group.spin:
             score = score + UNLIKELY * collides(models.orbit.action.weights[..., ::2])
         return score.reshape(-1, run), median.reshape(-1, run)

@@ -12,6 +12,7 @@ from torchlie._batch import best_rows, chunks, identity, repeat_rows, take
 from torchlie._linalg import ROUNDING, ordered
 from torchlie.detection.judge.grades import angle_gaps
 from torchlie.detection.model.series import angle_of, by_plane, frequencies, waves
+from torchlie.detection.prepare.blobs import inner_scatter
 from torchlie.detection.propose.angles import Guess, Sample, evenness_of
 
 # The cost grows with the cube of the number of points.
@@ -22,47 +23,59 @@ _ROUNDS, _BALANCINGS, _MOST_USED = 12, 6, 12
 _LEAST_EVEN = 0.965
 # A few clusters also lie on a ring, but leave gaps of over this many of a cycle's steps.
 _WIDEST_GAP = 12
-# The odds of so many views stay in the cache.
-_SETTLED_ON_CPU = 8
+# So many odds are held at once. On a CPU they stay in the cache.
+_CPU_ODDS, _DEVICE_ODDS = 1 << 18, 1 << 23
+# In some span, a cycle's points reach inside by under this share of a Gaussian's, even in clutter.
+_ROUND_ENOUGH = 0.7
 
 
 def around_cycle(sample: Sample) -> Guess | None:
-    points, (clouds, size, width) = sample.points, sample.points.shape
+    size, width = sample.points.shape[1:]
     # In more components than a third of the points, any angles would have a ring of their own.
     leading = min(width, size // 3, _MOST_COMPONENTS)
     if size > CYCLE_POINTS or leading < 4:
         return None
-    views = sample.ring_views(list(range(4, min(leading, 16) + 1, 2)), _VIEWS).flatten(1, 2)
-    places = torch.arange(size).to(points)[:, None] * (math.tau / size)
-    basis = waves(places, frequencies(1, (size - 1) // 2, points))
-    angles, run = angle_of(views)[..., 0].flatten(0, 1), views.shape[1]
-    slots = angles.argsort(-1).argsort(-1)
-    rings = _is_ring(views.flatten(0, 1), angles).nonzero()[:, 0]
-    for rows in chunks(rings, _SETTLED_ON_CPU if points.is_cpu else len(slots)):
-        slots = slots.index_copy(0, rows, _settle(points[rows // run], slots[rows], basis))
-    orders = slots.argsort(dim=1, stable=True)
+    spans, white = list(range(4, min(leading, 16) + 1, 2)), sample.white(leading)
+    scatter = inner_scatter(white, torch.ones_like(white[..., 0], dtype=torch.bool))
+    if not len(clouds := (scatter[:, 2 : spans[-1]].amin(1) < _ROUND_ENOUGH).nonzero()[:, 0]):
+        return None
+    views = sample[clouds].ring_views(spans, _VIEWS).flatten(0, 2)
+    angles = angle_of(views)[..., 0]
+    if not len(rings := _is_ring(views, angles).nonzero()[:, 0]):
+        return None
+    places = torch.arange(size).to(white)[:, None] * (math.tau / size)
+    basis = waves(places, frequencies(1, (size - 1) // 2, white))
 
-    def power(values: Tensor) -> Tensor:
-        return (
-            by_plane((basis.T @ take(repeat_rows(values, run), orders)).square().sum(-1)) / size**2
-        )
+    def power(values: Tensor, slots: Tensor) -> Tensor:
+        spectrum = basis.T @ take(values, slots.argsort(dim=1, stable=True))
+        return by_plane(spectrum.square().sum(-1)) / size**2
 
-    own = power(points)
-    best = best_rows(-own.square().sum(1).reshape(clouds, run), 1)
+    run, settled = len(spans) * _VIEWS, []
+    for rows in chunks(rings, max(1, (_CPU_ODDS if white.is_cpu else _DEVICE_ODDS) // size**2)):
+        points = sample.points[clouds[rows // run]]
+        slots = _settle(points, angles[rows].argsort(-1).argsort(-1), basis)
+        settled.append((slots, power(points, slots)))
+    slots, own = (torch.cat(parts) for parts in zip(*settled, strict=True))
+    # Each cloud's best order is that in which the power is most concentrated.
+    found = torch.full_like(angles[:, 0], -1).index_copy(0, rings, own.square().sum(1))
+    best = (best_rows(-found.reshape(-1, run), 1)[rings // run] == rings).nonzero()[:, 0]
+    owners, slots, own = clouds[rings[best] // run], slots[best], own[best]
+
     # The share of each strong frequency's plane that lies in the leading components. For points
     # with any spectrum and no cycle, 1 less that is a Beta variable, and any order may be tried.
-    strongest = own[best].topk(min(_MOST_FREQUENCIES, own.shape[1])).indices
-    inside = take(power(sample.white(leading))[best], strongest).clamp_max(1 - ROUNDING)
+    strongest = own.topk(min(_MOST_FREQUENCIES, own.shape[1])).indices
+    inside = take(power(white[owners], slots), strongest).clamp_max(1 - ROUNDING)
     nats = (-size * (1 - inside).log() - 2 * leading).clamp_min(0).sum(1)
-    path = take(points, orders[best])
+    path = take(sample.points[owners], slots.argsort(dim=1, stable=True))
     lengths = torch.linalg.vector_norm(path - path.roll(1, 1), dim=-1)
     statistics = {
         "log_p": 2 * math.lgamma(size + 1) - nats,
-        "filled_places": torch.zeros_like(lengths).scatter(1, slots[best], 1.0).mean(1),
+        "filled_places": torch.zeros_like(lengths).scatter(1, slots, 1.0).mean(1),
         "coverage": torch.ones_like(nats),
         "uneven_steps": lengths.amax(1) / lengths.mean(1),
     }
-    return Guess(slots[best, :, None] * (math.tau / size), (size - 1) // 2, statistics)
+    highest = torch.full_like(owners, (size - 1) // 2)
+    return Guess(owners, slots[..., None] * (math.tau / size), highest, statistics)
 
 
 def _is_ring(views: Tensor, angles: Tensor) -> Tensor:

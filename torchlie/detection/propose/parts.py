@@ -11,12 +11,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchlie._batch import lift, solve_positive
-from torchlie.detection.judge.evidence import weigh
+from torchlie._batch import lift, solve_positive, to_host
+from torchlie.detection.judge.evidence import Evidence, weigh
 from torchlie.detection.model.orbit import Model
 from torchlie.detection.model.series import waves
 from torchlie.detection.prepare.reduction import View
-from torchlie.detection.propose.base import Attempt, Tried
+from torchlie.detection.propose.base import Tried
 from torchlie.detection.propose.torus import torus_orbit
 from torchlie.detection.request.options import Options
 from torchlie.groups import Torus
@@ -30,32 +30,38 @@ _POINTS = 512
 _AHEAD = 1.0
 
 
-def reconsider(attempt: Attempt, view: View, options: Options) -> Attempt:
-    """For one cloud: the attempt with the weights that fit its part best, and their rivals."""
-    evidence = attempt.evidence
-    inliers = (view.valid & (evidence.distances <= evidence.cutoff[:, None]))[0]
-    points, angles = view.points[0, inliers], evidence.elements[0, inliers, 0]
-    bound = options.weight_bound(Torus(1))
-    rival, weights, behind = _compare(attempt.model, points, angles, bound)
-    model, score = attempt.model if rival is None else rival, evidence.score - _AHEAD
-    evidence = replace(evidence if rival is None else weigh(rival, view, options), score=score)
-    sizes = model.orbit.action.sizes.expand(len(weights), -1)
-    scores, distances = score + behind / view.valid.sum(), evidence.typical.expand(len(weights))
+def reconsider(
+    model: Model, evidence: Evidence, view: View, options: Options
+) -> tuple[Model, Evidence, Tried]:
+    """The models with the weights that fit their parts best, and their rivals."""
+    planes = view.dim // 2
+    largest = min(planes + _HEADROOM, options.weight_bound(Torus(1)))
+    sets = (w for w in itertools.combinations(range(1, largest + 1), planes) if math.gcd(*w) == 1)
+    others = torch.tensor([*itertools.islice(sets, _MOST_RIVALS)], device="cpu").reshape(-1, planes)
+    inliers = view.valid & (evidence.distances <= evidence.cutoff[:, None])
+    own = model.orbit.action.weights[:, 0, ::2].abs()
+    # Small problems that need float64, which not every device has.
+    clouds = zip(*to_host(view.points, evidence.elements[..., 0], own, inliers), strict=True)
+    found = [
+        _compare(points[kept][:_POINTS].double(), angles[kept][:_POINTS].double(), first, others)
+        for points, angles, first, kept in clouds
+    ]
+    weights, behind, affine = (torch.stack(part).to(own) for part in zip(*found, strict=True))
+    inverse = torch.linalg.inv_ex(affine[:, :-1]).inverse
+    rival = Model(torus_orbit(Torus(1), weights[:, 0]), affine[:, -1:], inverse)
+    model = model.where((weights[:, 0, 0] == own).all(1), rival)
+    score = evidence.score - _AHEAD
+    scores = score[:, None] + behind / view.valid.sum(1, keepdim=True)
+    sizes = model.orbit.action.sizes[:, None].expand(*scores.shape, -1)
+    distances = evidence.typical[:, None].expand_as(scores)
     tried = Tried(scores, distances, sizes, weights.repeat_interleave(2, -1))
-    return Attempt(model, evidence, tried.map(lambda column: column[None]))
+    return model, replace(weigh(model, view, options), score=score), tried
 
 
-def _compare(
-    model: Model, points: Tensor, angles: Tensor, bound: int
-) -> tuple[Model | None, Tensor, Tensor]:
-    """A better model, if any; all weights (K, 1, m), best first; and how many nats behind."""
-    own, planes = model.orbit.action.weights[0, 0, ::2].abs().tolist(), points.shape[1] // 2
-    sets = itertools.combinations(range(1, min(planes + _HEADROOM, bound) + 1), planes)
-    others = (w for w in sets if math.gcd(*w) == 1 and list(w) != sorted(own))
-    table = [own, *itertools.islice(others, _MOST_RIVALS)]
-    # A small problem that needs float64, which not every device has.
-    weights = torch.tensor(table, dtype=torch.float64, device="cpu")[:, None]
-    given, angles = points[:_POINTS].cpu().double(), _from_middle(angles[:_POINTS].cpu().double())
+def _compare(given: Tensor, angles: Tensor, own: Tensor, others: Tensor) -> tuple[Tensor, ...]:
+    """All weights (K, 1, m), best first; how many nats behind they are; and the best one's map."""
+    planes, angles = len(own), _from_middle(angles)
+    weights = torch.cat([own[None], others]).double()[:, None]
     # Whatever the weights, the fastest plane makes about as many turns.
     start = (angles * weights[0].max() / weights.amax(2))[..., None]
     noise = _across(given, start[:1], weights[:1])[0]
@@ -66,11 +72,13 @@ def _compare(
     squares = _across(scaled, angles, weights).square().sum((1, 2))
     nats = len(given) * (2 * planes - 1) / 2 * squares.log()
     nats = nats + (planes + 1) * weights.norm(dim=(1, 2)).log()  # a prior whose sum is finite
-    overlaps = (angles.amax((1, 2)) - angles.amin((1, 2)) > math.tau) | nats.isnan()
-    overlaps[0] = False
-    nats, order = nats.masked_fill(overlaps, torch.inf).sort(stable=True)
-    best = _model(given, angles[order[:1]], weights[order[:1]], points) if order[0] else None
-    return best, weights[order].to(points), (nats - nats[0]).to(points)
+    overlaps = angles.amax((1, 2)) - angles.amin((1, 2)) > math.tau
+    void = overlaps | nats.isnan() | (weights[:, 0] == own.sort().values).all(1)
+    void[0] = False
+    nats, order = nats.masked_fill(void, torch.inf).sort(stable=True)
+    features = lift(waves(angles[order[0]], weights[order[0]]) * planes**-0.5, 1.0).nan_to_num()
+    affine = torch.linalg.lstsq(features, given, driver="gelsd").solution
+    return weights[order], nats - nats[0], affine
 
 
 def _from_middle(angles: Tensor) -> Tensor:
@@ -107,12 +115,3 @@ def _warp(points: Tensor, angles: Tensor, weights: Tensor) -> Tensor:
         step = solve_positive(moves.mT @ moves, moves.mT @ residuals.flatten(1)[..., None])
         angles = angles + basis @ step.nan_to_num(0.0, 0.0, 0.0)
     return angles
-
-
-def _model(points: Tensor, angles: Tensor, weights: Tensor, like: Tensor) -> Model:
-    planes = weights.shape[-1]
-    features = lift(waves(angles, weights) * planes**-0.5, 1.0)
-    affine = torch.linalg.lstsq(features, points[None], driver="gelsd").solution
-    orbit = torus_orbit(Torus(1), weights.to(like))
-    inverse = torch.linalg.inv_ex(affine[:, :-1]).inverse
-    return Model(orbit, affine[:, -1:].to(like), inverse.to(like))

@@ -20,6 +20,7 @@ from torchlie._batch import (
     transform,
     unit,
 )
+from torchlie._linalg import ROUNDING
 from torchlie.detection.model.orbit import Model, Orbit
 from torchlie.detection.model.relations import LARGEST_COEFFICIENT
 from torchlie.detection.model.series import angle_of
@@ -106,7 +107,7 @@ class ByPhases(Proposer):
             # Successive pairs of these eigenvectors span the planes of rotation.
             turn = separating_combination(field.lowest(rank, seed)[1], seed)
             starts.append((_with_no_offset(_linalg.eigh(turn.mT @ turn).eigenvectors), index))
-        if effort.sparse and dim <= _BLIND_LIMIT:
+        if effort.sparse and 2 < dim <= _BLIND_LIMIT:
             starts.append((_blind_planes(points, shares, seed), starts[0][1]))
         starts = [(_polish(points, shares, start, effort.polish), index) for start, index in starts]
         if effort.sparse and rank == 1 and dim <= _FLOW_LIMIT:
@@ -244,13 +245,15 @@ def _rates(phases: Tensor, shares: Tensor, index: Tensor, rank: int, strays: boo
 
     weights = present / (lengths + level(lengths)) ** (4 if strays else 1)
     weights = weights / weights.amax(1, keepdim=True).clamp_min(1e-30)
-    for last in (False,) * (8 if strays else 2) + (True,):
-        span = _linalg.eigh((steps * weights[..., None]).mT @ steps).eigenvectors[..., -rank:]
-        if not last:
-            # A neighbour on another strand of the orbit lies off the span.
-            off = (lengths - (steps @ span).square().sum(-1)).clamp_min(0)
-            weights = present / (1 + off / level(off)).square()
-    return span.mT
+    span = _linalg.eigh((steps * weights[..., None]).mT @ steps).eigenvectors[..., -rank:].mT
+    for _ in range(8 if strays else 2):
+        # A neighbour on another strand of the orbit lies off the span.
+        off = (lengths - (steps @ span.mT).square().sum(-1)).clamp_min(0)
+        spread = (steps * (present / (1 + off / level(off)).square())[..., None]).mT @ steps
+        spread = unit(spread.flatten(1)).view_as(spread) + ROUNDING * identity(len(spread[0]), span)
+        for _ in range(2):  # Power steps, since a GPU makes the host wait for each `eigh`.
+            span = orthonormal_rows(span @ spread)
+    return span
 
 
 def planes_of(model: Model) -> Tensor:

@@ -31,14 +31,16 @@ _MOST_HARMONICS = 64
 
 def along_tour(sample: Sample) -> Guess | None:
     points = sample.points[:, :GRAPH_POINTS]
-    clouds, size = points.shape[:2]
+    size = points.shape[1]
     # Two stretches that run close differ in weak components. The second metric makes more of those.
     metrics = torch.stack([points, points / points.std(1, keepdim=True).clamp_min(1e-2).sqrt()], 1)
     metrics = metrics.flatten(0, 1)
     near = nearest(metrics, metrics, _REACH, skip_self=True)
-    promising = _looks_thin(metrics, near).reshape(clouds, 2).any(1)
-    if not promising.any():
+    owners = _looks_thin(metrics, near).reshape(-1, 2).any(1).nonzero()[:, 0]
+    if not (clouds := len(owners)):
         return None
+    metrics, near = (both.unflatten(0, (-1, 2))[owners].flatten(0, 1) for both in (metrics, near))
+    points = points[owners]
     squares = repeat_rows(torch.cdist(points, points).square(), 2)
     tours = _unbend(_shortest(torch.cdist(metrics, metrics), near), squares)
     paths = take(repeat_rows(points, 2), tours)
@@ -57,7 +59,7 @@ def along_tour(sample: Sample) -> Guess | None:
     ).sum(-1)
     skipped = torch.minimum(nearer[:, 0], nearer[:, 1].roll(1, 1)).amax(1)
     statistics = {
-        "log_p": log_p * promising,
+        "log_p": log_p,
         "skipped": skipped / min(size / 5, 4 * math.log(size)),
         "stretches": _stretches(take(take(squares, tour).mT, tour)),
     }
@@ -67,16 +69,18 @@ def along_tour(sample: Sample) -> Guess | None:
     angles = take(lengths.cumsum(1) / lengths.sum(1, keepdim=True), position)[..., None] * math.tau
     # Random places resolve a third of the harmonics that regular ones do.
     highest = torch.where(regular[:, 0], (size - 1) // 2, size // 6).clamp_max(_MOST_HARMONICS)
-    return Guess(angles, highest, statistics | {"coverage": visited(angles)})
+    return Guess(owners, angles, highest, statistics | {"coverage": visited(angles)})
 
 
 def _looks_thin(points: Tensor, near: Tensor) -> Tensor:
-    """Whether most points are chosen back by their two nearest, or lie in line with three."""
+    """Whether most points are chosen back by their two nearest, or lie in line between three."""
     own = torch.arange(points.shape[1], device=near.device)[:, None, None]
     mutual = (take(near[..., :2], near[..., :2]) == own).any(-1).all(-1)
     chords = unit(take(points, near[..., :3]) - points[:, :, None])
-    aligned = ((chords @ chords.mT).abs() > _STRAIGHT).flatten(2).all(-1)
-    return torch.maximum(mutual.float().mean(1), aligned.float().mean(1)) > 0.5
+    cosines = (chords @ chords.mT).flatten(2)
+    aligned = (cosines.abs() > _STRAIGHT).all(-1) & (cosines < 0).any(-1)
+    # On a curve, a quarter of the points have all three on one side.
+    return (mutual.float().mean(1) > 1 / 2) | (aligned.float().mean(1) > 3 / 8)
 
 
 def _thinness(position: Tensor, steps: Tensor, near: Tensor) -> Tensor:
@@ -113,9 +117,9 @@ def _shortest(distances: Tensor, near: Tensor) -> Tensor:
         return table.index_select(0, index.flatten()).reshape(index.shape)
 
     # A thin loop needs few moves. Any other cloud would need more, and is not worth them.
-    for _ in range(16 + size // 16):
+    for step in range(16 + size // 16):
         before, tours = tours, _best_moves(tours, near, length)
-        if (before == tours).all():
+        if step % 4 == 3 and (before == tours).all():
             break
     total = length(tours[..., None], tours.roll(1, 1)[..., None]).sum((1, 2))
     return tours[best_rows(total.reshape(clouds, run), 1)]

@@ -5,6 +5,7 @@ comes back reversed, which tells the two sides apart.
 """
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -20,15 +21,16 @@ _CANDIDATES, _REACH = 5, 2.5
 _AGREEMENT = 0.98
 
 
-def unwind(sample: Sample, angles: Tensor) -> tuple[Tensor, Guess | None]:
-    """The rows whose angles (B, n, 1) go round twice, and a tour that keeps their sides apart."""
+def unwind(sample: Sample, angles: Tensor) -> Guess | None:
+    """Where the angles (B, n, 1) go round twice, a tour that keeps the two sides apart."""
     halves, twice = _halves(sample, angles)
     if not len(rows := twice.nonzero()[:, 0]):
-        return rows, None
+        return None
     points, near = sample.points[rows, :GRAPH_POINTS], sample.neighbors[rows, :GRAPH_POINTS]
     step = lengths(points - take(points, near[..., _CANDIDATES - 1])).mean(1)[:, None, None]
     sides = step * torch.cat([halves[rows].cos(), halves[rows].sin()], -1)
-    return rows, along_tour(Sample(torch.cat([points, sides], -1), sample.seed))
+    guess = along_tour(Sample(torch.cat([points, sides], -1), sample.seed))
+    return None if guess is None else replace(guess, owners=rows[guess.owners])
 
 
 def _halves(sample: Sample, angles: Tensor) -> tuple[Tensor, Tensor]:

@@ -98,9 +98,13 @@ def _weigh(model: Model, view: View, pairs: int) -> Evidence:
     unlimited = torch.full_like(worst, torch.inf)
     # Hoeffding's bound on the chance that moved points stray under half as often as a blob's.
     log_p = -view.valid.sum(1).clamp_max(_BLOB) * (control - 2 * stray).clamp_min(0).square()
-    measured, zero = (worst, own[:, :0], mean_gap, mean_gap, stray, log_p), torch.zeros_like(worst)
-    decided = decide({"stray": stray, "union_log_p": log_p})
-    return Evidence(own[:, :0], own, unlimited, *measured, zero > 0, zero, zero, score, *decided)
+    rule, grade = decide({"stray": stray, "union_log_p": log_p})
+    nothing, zero = own[:, :0], torch.zeros_like(worst)
+    return Evidence(
+        elements=nothing, distances=own, cutoff=unlimited, hausdorff=worst, emptiest=nothing,
+        typical=mean_gap, rms=mean_gap, uncovered=stray, log_p=log_p, locked=zero > 0,
+        tangential=zero, scatter=zero, saved=-log_p, score=score, rule=rule, grade=grade,
+    )  # fmt: skip
 
 
 def _refine(model: Model, view: View) -> Model:

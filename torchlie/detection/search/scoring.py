@@ -7,12 +7,12 @@ from torch import Tensor
 
 from torchlie._batch import masked_mean, masked_median, seeded_normal, take
 from torchlie.detection.judge.coverage import CLIMBERS
+from torchlie.detection.judge.evidence import Evidence
 from torchlie.detection.judge.grades import grid_order, plane_shares
 from torchlie.detection.model.orbit import EXACT, Model, Orbit
 from torchlie.detection.model.series import regress
 from torchlie.detection.prepare.clouds import Clouds, working_dtype
 from torchlie.detection.prepare.reduction import SAMPLE, Chart
-from torchlie.detection.propose.base import Attempt
 from torchlie.detection.propose.unions import orbit_gaps
 from torchlie.detection.result.geometry import KEPT, Scored
 from torchlie.liepca.neighbors import gaps
@@ -34,9 +34,8 @@ class Figures(NamedTuple):
     order: Tensor  # 0 for none
 
 
-def score_orbit(clouds: Clouds, chart: Chart, found: Attempt) -> Figures:
+def score_orbit(clouds: Clouds, chart: Chart, model: Model, evidence: Evidence) -> Figures:
     """No point is an outlier from an orbit that we reject."""
-    model, evidence = found.model, found.evidence
     cutoff = evidence.cutoff.masked_fill(evidence.grade == 0, torch.inf)[:, None]
     reduced = chart.basis.shape[1] > chart.basis.shape[2]
     pieces: list[tuple[Tensor, Tensor, Tensor, Tensor]] = []
@@ -60,11 +59,12 @@ def score_orbit(clouds: Clouds, chart: Chart, found: Attempt) -> Figures:
     hausdorff = (distances * inliers).amax(1)
     reverse = _farthest_from_data(model.orbit, points, inliers, evidence.emptiest)
     scored = _scored(clouds, chart, model, points, distances, outliers)
-    return Figures(scored, hausdorff, reverse, *_grades(*first, chart, found, inliers[:, :SAMPLE]))
+    grades = _grades(*first, chart, model.orbit, evidence.elements, inliers[:, :SAMPLE])
+    return Figures(scored, hausdorff, reverse, *grades)
 
 
-def score_union(clouds: Clouds, chart: Chart, found: Attempt) -> Figures:
-    model, size = found.model, clouds.order.shape[1]
+def score_union(clouds: Clouds, chart: Chart, model: Model, evidence: Evidence) -> Figures:
+    size = clouds.order.shape[1]
     given, valid = clouds.rows(0, size)
     points = model.normalize(chart.whiten(given).float())
     cloud = points[:, :SAMPLE], valid[:, :SAMPLE]
@@ -82,10 +82,9 @@ def score_union(clouds: Clouds, chart: Chart, found: Attempt) -> Figures:
 
 
 def _grades(
-    white: Tensor, lost: Tensor, chart: Chart, found: Attempt, inliers: Tensor
+    white: Tensor, lost: Tensor, chart: Chart, orbit: Orbit, elements: Tensor, inliers: Tensor
 ) -> tuple[Tensor, ...]:
     """What the orbit explains of the points as given; that share by plane; and its order."""
-    orbit, elements = found.model.orbit, found.evidence.elements
     points, used = (white * (chart.scale / chart.scale[..., :1])).float(), inliers[:, :KEPT]
     fitted = regress(orbit.at(elements[:, :KEPT]).nan_to_num(), points, used)
     # The orbit lies in the subspace, and explains nothing of what that leaves out.
