@@ -158,6 +158,7 @@ def weigh(model: Model, view: View, options: Options) -> Evidence:
         **(_dropped(view, radii, neighbor, near) if options.dim is None else {}),
         "pattern": pattern,
         "block_scatter": scatter,
+        "sphere_scatter": scatter * orbit.action.group.spin,
         "relation": relation,
         "tangential": tangential,
         "rms": rms,

@@ -92,6 +92,9 @@ RULES = (
     # 100 points on a surface, 200 in a volume: a cycle of a smaller group can lie on it exactly.
     Rule("few", APPROXIMATE, "points_to_cover", lt, 25,
          "the points lie on an orbit of this group, but are too few to cover it"),
+    # A circle beside a direction of noise, taken for a sphere, gives 0.45 or more.
+    Rule("blurred", APPROXIMATE, "sphere_scatter", gt, 0.42,
+         "the points lie near an orbit, in too much noise to tell it from those of other groups"),
     Rule("explained", ORBIT, "", gt, 0,
          "the points cover the orbit, and what is left over is noise or rounding"),
 )

@@ -55,7 +55,7 @@ Misses = dict[int, tuple[Rule, float]]
 
 
 @dataclass(frozen=True)
-class Frame(Batch):
+class Embedding(Batch):
     """From a sample's coordinates to the user's."""
 
     centre: Tensor  # (B, 1, D)
@@ -72,7 +72,7 @@ class Loops(Batch):
     coverage: Tensor
     log_p: Tensor
     way: Way
-    frame: Frame
+    frame: Embedding
     angles: Tensor  # (B, n, d), of the first points
     table: Tensor  # (B, d, F): the frequencies
     kept: Tensor  # (B, F)
@@ -122,7 +122,7 @@ def search_loops(
                 rows, sample, frame = rows[left], sample.subset(left), frame.subset(left)
 
 
-def _own_metric(reduction: Reduction, size: int, width: int, seed: int) -> tuple[Tensor, Frame]:
+def _own_metric(reduction: Reduction, size: int, width: int, seed: int) -> tuple[Tensor, Embedding]:
     parts, unit = reduction.components, reduction.unit[:, None, None]
     axes = parts.axes[..., :width]
     scores = (reduction.sample[:, :size] - parts.mean) @ axes
@@ -135,7 +135,7 @@ def _own_metric(reduction: Reduction, size: int, width: int, seed: int) -> tuple
     points = ((scores - inner.mean) @ inner.axes / scale).float()
     held = inner.total / (inner.total + parts.total - parts.variances[:, :width].sum(1))
     centre = reduction.restore(parts.mean + inner.mean @ axes.mT)
-    return points, Frame(centre, (axes @ inner.axes).mT * (scale * unit), held.float())
+    return points, Embedding(centre, (axes @ inner.axes).mT * (scale * unit), held.float())
 
 
 def _series(points: Tensor, guess: Guess, options: Options) -> tuple[Tensor, Tensor, Regression]:
@@ -147,7 +147,7 @@ def _series(points: Tensor, guess: Guess, options: Options) -> tuple[Tensor, Ten
 
 
 def _try(
-    way: Way, sample: Sample, frame: Frame, clouds: Tensor, options: Options, misses: Misses
+    way: Way, sample: Sample, frame: Embedding, clouds: Tensor, options: Options, misses: Misses
 ) -> Iterator[Loops]:
     """Most guesses fail their first statistics, and so pay for no series."""
     if (guess := way.guess(sample)) is None:
