@@ -75,9 +75,9 @@ def beside_a_square(rng):
     return np.hstack([curve(rng, [1], 1000), rng.random((1000, 2))])
 
 
-def two_circles_and_noise(rng):
-    torus = orbits.torus_points(np.eye(2), rng.uniform(0, 2 * np.pi, (600, 2)))
-    return orbits.embedded(torus * [4, 4, 1, 1], rng, 5, 0.15)
+def circle_and_sphere(rng):
+    points = np.hstack([4 * curve(rng, [1], 600), on_sphere(rng.normal(size=(600, 3)))])
+    return noisy(rng, points, 0.2)
 
 
 def near_a_curve(rng):
@@ -98,7 +98,7 @@ CLOUDS = {
     "thin_part": (lambda rng: curve(rng, [1, 2]), "T^2", {}),
     "subgroup": (near_a_curve, "T^2", {}),
     "few": (lambda rng: orbits.torus_orbit(rng, np.eye(2), 60), "T^2", {}),
-    "blurred": (two_circles_and_noise, "SO(2)xSU(2)", {}),
+    "blurred": (circle_and_sphere, "SO(2)xSU(2)", {}),
     "dropped_link": (band, "SO(2)", {}),
     "projection": (lambda rng: beside(rng, in_step, 3), "SO(2)", {}),
     "moved": (lambda rng: clumped(rng, 0.13), "SO(2)", UNION),
