@@ -89,7 +89,7 @@ def detect(
     """
     options = read_options(group, dim, neighbors, max_weight, transitive, refine, objective, seed)
     design = read_design(options, labels, objects, period, period_range, independent, harmonics)
-    search = Unlabelled(options, 1) if design is None else Labelled(design, options, 1)
+    search = Labelled(design, options, 1) if design else Unlabelled(options, 1)
     detector = _with_background(search, background, options)
     _, cloud = detector.admit(GivenCloud(as_tensor(points), labels, objects))
     with progress_bar(None):
@@ -130,19 +130,9 @@ def detect_batch(
         clouds: a (B, N, D) tensor or array, which may be memory-mapped; or clouds of any sizes.
         group: as for `detect`.
         labels: one set for all the clouds, which is fastest, or a set for each: (B, N), or a list.
-        period: that of the labels, in their unit. By default it is found.
-        period_range: the shortest and the longest period to look for.
         objects: which rows show one thing. As with `labels`, one set or a set for each cloud.
-        independent: the rows are independent samples, so do not guard against drifts or recordings.
-        harmonics: "all" also keeps those that are too faint to be significant, as steering needs.
-        background: up to this share of the points may be off the orbit. They become `outliers`.
-        dim: keep this many principal components. By default the variances decide.
-        neighbors: the neighbourhood size for tangents. By default several are tried.
-        max_weight: the largest weight to consider; 64 for SO(2) and 12 for the other groups.
-        transitive: False if each cloud is a union of orbits.
-        refine: False for the paper's algorithm, which does not fit the orbit to the points.
-        objective: the paper's step 3 ("full") or 3′ ("bottom") in place of the default search.
-        seed: for subsampling and random starts. The global random state is not touched.
+        period, period_range, independent, harmonics, background: as for `detect`.
+        dim, neighbors, max_weight, transitive, refine, objective, seed: as for `detect`.
         max_memory: the bytes of working memory to aim for. At least one cloud is taken at a time.
         progress: in a terminal or a notebook, show a bar once the run has taken three seconds.
         distributed: share the work over the ranks of torch.distributed. Every rank passes the
@@ -169,14 +159,10 @@ def detect_batch(
     options = read_options(group, dim, neighbors, max_weight, transitive, refine, objective, seed)
     design = read_design(options, labels, objects, period, period_range, independent, harmonics)
     memory = whole_number("max_memory", max_memory, 1)
-    search = (
-        Unlabelled(options, memory // 2) if design is None else Labelled(design, options, memory)
-    )
+    search = Labelled(design, options, memory) if design else Unlabelled(options, memory // 2)
     detector = _with_background(search, background, options)
-    source, processes = (
-        CloudSource(clouds, labels, objects, out is not None),
-        Processes(distributed),
-    )
+    source = CloudSource(clouds, labels, objects, on_demand=out is not None)
+    processes = Processes(distributed)
     if isinstance(search, Labelled) and len(source) and not source.own:
         # Bad labels that all the clouds share are an error, and no reason for "none".
         is_array = isinstance(clouds, Tensor | np.ndarray) and clouds.ndim == 3

@@ -154,3 +154,26 @@ def test_windows_show_a_wave_that_is_in_their_series_and_shifts_that_close():
     series = DRIFTS["fading memory"](rng, 239, 1)[:, 0]
     for whole, verdict in ((np.tile(series[:120], 2)[:-1], "approximate"), (series, "none")):
         assert detect(sliding_window_view(whole, 120), labels=STEPS, period=120).verdict == verdict
+
+
+@pytest.mark.parametrize("on_sphere", [False, True])
+def test_a_recording_of_slow_rotations_shows_an_orbit_and_no_drift(on_sphere):
+    rng = np.random.default_rng(16)
+    turns = Rotation.from_rotvec(0.1 * rng.normal(size=(300, 3)).cumsum(0))
+    labels = turns.apply([0, 0, 1]) if on_sphere else turns
+    clouds = [make(rng, 300, width) for make in DRIFTS.values() for width in (3, 10)]
+    clouds.append(turns.apply([0, 0, 1]) + 0.01 * rng.normal(size=(300, 3)))
+    *drifts, orbit = detect_batch(clouds, labels=labels, progress=False)
+    assert sum(fit.verdict != "none" for fit in drifts) <= 1 and 1 in orbit.harmonics
+
+
+def test_windows_with_gaps_with_noise_or_of_few_rows_are_no_cycle():
+    rng, windows = np.random.default_rng(17), WINDOWS["windows of white noise"]
+    dilated = [windows(rng, 120, 60)[:, ::3] for _ in range(5)]
+    noisy = [windows(rng, 120, 30) + rng.normal(size=(120, 30)) for _ in range(5)]
+    fits = list(detect_batch(dilated + noisy, labels=STEPS, period=120))
+    # In each object one operator shifts a window on, but not the last into the first.
+    ids, steps = np.divmod(np.arange(360), 12)
+    clouds = [np.concatenate([windows(rng, 12, 60) for _ in range(30)]) for _ in range(3)]
+    fits += detect_batch(clouds, labels=steps, period=12, objects=ids)
+    assert sum(fit.verdict != "none" for fit in fits) <= 1

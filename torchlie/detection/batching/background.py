@@ -90,23 +90,18 @@ class Sifted:
         for kept in _crowded(points.to(working_dtype(points)), self.share):
             if (fit := (yield kept)).verdict == "none":
                 continue
-            p_value, stands_out = fit.p_value, True
+            p_value = fit.p_value
             for _ in range(_REFITS):
                 feet = (fit := _on(_HOST, fit)).project(points)
                 distances = torch.linalg.vector_norm(points - feet, dim=1).numpy()
                 size = float(torch.linalg.vector_norm(feet - fit.centre, dim=1).mean())
                 near = distances <= (reach := self._reach(distances, len(points), size))
-                stands_out = (
-                    bdtrc(near.sum() - 1, (distances <= 2 * reach).sum(), 0.5) <= _STANDS_OUT
-                )
-                if (
-                    not stands_out
-                    or (near == kept).all()
-                    or (again := (yield near)).verdict == "none"
-                ):
+                chance = bdtrc(near.sum() - 1, (distances <= 2 * reach).sum(), 0.5)
+                is_settled = chance > _STANDS_OUT or (near == kept).all()
+                if is_settled or (again := (yield near)).verdict == "none":
                     break
                 fit, kept = again, near
-            if stands_out and fit.score > first.score:
+            if chance <= _STANDS_OUT and fit.score > first.score:
                 return over_all_rows(replace(fit, p_value=max(p_value, fit.p_value)), points, kept)
         return first
 
@@ -138,9 +133,8 @@ def _crowded(points: Tensor, share: float) -> list[np.ndarray]:
     points = (points - points.mean(0)) / points.abs().max()
     pool = points[:: math.ceil(len(points) / _POOL)]
     neighbour = nearest(points[None], pool[None], min(_NEIGHBOUR + 1, len(pool) // 3))[0, :, -1]
-    logs = np.log(
-        torch.linalg.vector_norm(points - pool[neighbour], dim=1).double().numpy() + 1e-30
-    )
+    gaps = torch.linalg.vector_norm(points - pool[neighbour], dim=1)
+    logs = np.log(gaps.double().numpy() + 1e-30)
     ordered, counts = np.sort(logs), np.arange(1, len(logs))
     # Otsu's split: the one with the most variance between its two sides.
     between = np.cumsum(ordered - ordered.mean())[:-1] ** 2 / (counts * counts[::-1])

@@ -24,29 +24,23 @@ class CloudSource:
     """Of labels and of objects, there is one set for all the clouds, or a set for each."""
 
     def __init__(self, clouds: Any, labels: Any, objects: Any, on_demand: bool) -> None:
-        is_array, kind = isinstance(clouds, Tensor | np.ndarray), type(clouds).__name__
-        if is_array and clouds.dtype != object and clouds.ndim != 3:
-            hint, shape = " For one cloud, use detect." if clouds.ndim == 2 else "", clouds.shape
-            raise ValueError(
-                f"Expected clouds of shape (B, N, n) or a list, got {tuple(shape)}.{hint}"
-            )
+        is_array = isinstance(clouds, Tensor | np.ndarray) and clouds.dtype != object
         is_one = isinstance(clouds, str | bytes | dict) or hasattr(clouds, "columns")
+        got = tuple(clouds.shape) if is_array else type(clouds).__name__
+        if is_array and clouds.ndim != 3:
+            hint = " For one cloud, use detect." if clouds.ndim == 2 else ""
+            raise ValueError(f"Expected clouds of shape (B, N, n) or a list, got {got}.{hint}")
         if is_one or not np.iterable(clouds):
-            raise TypeError(f"Expected a (B, N, n) array or a list of clouds, got {kind}.")
+            raise TypeError(f"Expected a (B, N, n) array or a list of clouds, got {got}.")
         if on_demand and not (hasattr(clouds, "__len__") and hasattr(clouds, "__getitem__")):
-            raise TypeError(
-                f"Expected clouds that can be counted and indexed with out=, got {kind}."
-            )
-        if hasattr(clouds, "iloc") or not (is_array or on_demand):
-            clouds = list(clouds)
-        # Tables are indexed by their own keys, and a device would be waited for at each row.
-        self.clouds, self.given = (
-            clouds,
-            {
-                name: as_array(one) if isinstance(one, Tensor) or hasattr(one, "iloc") else one
-                for name, one in (("labels", labels), ("objects", objects))
-            },
-        )
+            raise TypeError(f"Expected clouds that can be counted and indexed for out=, got {got}.")
+        # A table is indexed by its own keys, and a device would be waited for at each row.
+        is_lazy = is_array or (on_demand and not hasattr(clouds, "iloc"))
+        self.clouds = clouds = clouds if is_lazy else list(clouds)
+        self.given = {
+            name: as_array(one) if isinstance(one, Tensor) or hasattr(one, "iloc") else one
+            for name, one in (("labels", labels), ("objects", objects))
+        }
         self.own = [
             name
             for name, values in self.given.items()

@@ -93,7 +93,7 @@ def fit_operator(cloud: Tensor, curve: Curve, explained: float) -> Moved | None:
     encoder = decoder @ turn / (variances + best.ridge) @ turn.T
     arrays = {"centre": mean + centre @ axes, "encoder": encoder @ axes, "decoder": decoder @ axes}
     state = {"operator": blocks} | {f"operator_{name}": array for name, array in arrays.items()}
-    is_more = best.transfer > max(_MOSTLY, explained + _BY_ORDER)
+    is_more = best.closes and best.transfer > max(_MOSTLY, explained + _BY_ORDER)
     if not is_more or (p_value := study.chance_of_order(best)) > SIGNIFICANT:
         return Moved(state, max(best.transfer, 0.0), {}, 1.0)
     power = np.add.reduceat(np.square(copies).sum((0, 2)), np.cumsum((0, *blocks[0]))[:-1])
@@ -105,20 +105,18 @@ def fit_operator(cloud: Tensor, curve: Curve, explained: float) -> Moved | None:
 
 def _fewest_copies(copies: np.ndarray, sizes: tuple[int, ...]) -> np.ndarray:
     """Mixing a harmonic's copies changes nothing, and many objects span fewer than they are."""
-    blocks, least = [], _NEGLIGIBLE * np.square(copies).sum()
+    mixed = []
     for block in np.split(copies, np.cumsum(sizes)[:-1], 1):
-        _, values, rows = np.linalg.svd(block.reshape(len(block), -1), full_matrices=False)
-        blocks.append((values[:, None] * rows).reshape(-1, *block.shape[1:]))
-        blocks[-1][1:][values[1:] ** 2 < least] = 0
-    count = max(1, *(np.count_nonzero(block.any((1, 2))) for block in blocks))
-    padded = [
-        np.pad(block[:count], ((0, count - len(block[:count])), (0, 0), (0, 0))) for block in blocks
-    ]
-    return np.concatenate(padded, 1)
+        left = np.linalg.svd(block.reshape(len(block), -1), full_matrices=False)[0]
+        mixed.append(np.zeros_like(block))
+        mixed[-1][: left.shape[1]] = np.tensordot(left.T, block, 1)
+    power = np.square(joined := np.concatenate(mixed, 1)).sum((1, 2))
+    return joined[power >= _NEGLIGIBLE * power.sum()]
 
 
 class _Trial(NamedTuple):
     transfer: float
+    closes: bool  # whether it also predicts the moves whose shorter way is past the labels' ends
     errors: np.ndarray  # for each object that was held out
     series: "_Series"
     ridge: float
@@ -140,9 +138,8 @@ class _Study:
         folds = [fold[:_HELD_OUT] for fold in np.array_split(moving, min(_FOLDS, len(moving)))]
         self.folds = folds[: math.ceil(_HELD_OUT / len(folds[0]))]
         each = math.ceil(_MOVES / sum(map(len, self.folds)))
-        self.moves = [
-            np.hstack([_pairs(self.rows[one], each, random) for one in f]) for f in self.folds
-        ]
+        pairs = ([_pairs(self.rows[one], each, random) for one in fold] for fold in self.folds)
+        self.moves = list(map(np.hstack, pairs))
 
     def best(self, tried: list["_Series"]) -> _Trial | None:
         """The series and the ridge that best move the objects which they were not taught."""
@@ -151,13 +148,14 @@ class _Study:
             if not all(np.setdiff1d(series.members, fold).size for fold in self.folds):
                 continue
             sums = np.concatenate(list(map(series.test, self.folds, self.moves)), 2)
-            for ridge, (motion, errors, right, wrong) in zip(self.ridges, sums, strict=True):
+            for ridge, (motion, errors, right, wrong, *far) in zip(self.ridges, sums, strict=True):
                 # Forgetting the pose halves the error of mere noise. A true gain is at most twice
                 # what follows the target.
                 gain = min(motion.sum() - errors.sum(), 4 * (right.sum() - min(wrong.sum(), 0)))
                 transfer = float(gain / max(motion.sum(), 1e-300))
+                closes = far[1].sum() <= (1 - _MOSTLY) * far[0].sum()
                 if best is None or 1 - transfer < (1 - _BETTER) * (1 - best.transfer) - _NEGLIGIBLE:
-                    best = _Trial(transfer, errors, series, ridge)
+                    best = _Trial(transfer, closes, errors, series, ridge)
         return best
 
     def chance_of_order(self, best: _Trial) -> float:
@@ -195,35 +193,31 @@ class _Series:
         self.varying = _centred(self.features, study.objects)
         self.own = {one: self._solve(study.rows[one]) for one in self.members if not shared}
 
-    def _solve(self, rows: np.ndarray) -> tuple[np.ndarray, float]:
-        """The coefficients; and their weight, which is less if the labels magnify noise more."""
+    def _solve(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+        """The coefficients, the rest, and a weight that is less if the labels magnify noise."""
         left, values, right = np.linalg.svd(self.varying[rows], full_matrices=False)
         inverse = (values > _RESOLVED * len(rows) ** 0.5) / np.maximum(values, 1e-12)
         coefficients = right.T * inverse @ left.T @ self.study.within[rows]
-        return coefficients, 1 / (inverse @ inverse) if inverse.any() else 1e-300
+        rest = self.study.points[rows] - self.features[rows] @ coefficients
+        return coefficients, rest, 1 / (inverse @ inverse) if inverse.any() else 1e-300
 
     def learn(self, taught: np.ndarray) -> tuple[np.ndarray, ...]:
         """The centre; the copies (c, n, r) of the harmonics; and the eigenpairs of Σ CᵀC + mmᵀ."""
         study, members = self.study, np.intersect1d(taught, self.members)
-        rows = [study.rows[one] for one in members]
-        fits = [self._solve(np.concatenate(rows))] if self.shared else map(self.own.get, members)
-        series, shares = map(np.array, zip(*fits, strict=True))
-        copies = series * np.sqrt(shares / shares.sum())[:, None, None]
-        series, shares = (np.repeat(x, len(rows) // len(x), 0) for x in (series, shares))
-        rests = [
-            study.points[own] - self.features[own] @ c for own, c in zip(rows, series, strict=True)
-        ]
-        weights = np.repeat(shares / shares.sum() / list(map(len, rows)), list(map(len, rows)))
-        centre = weights @ np.concatenate(rests)
-        spread = np.r_[
-            (np.concatenate(rests) - centre) * np.sqrt(weights)[:, None], np.concatenate(copies)
-        ]
-        copies = copies.reshape(-1, self.action.sizes.shape[1], len(centre))
-        return centre, copies, *np.linalg.eigh(spread.T @ spread)
+        groups = [study.rows[one] for one in members]
+        groups = [np.concatenate(groups)] if self.shared else groups
+        fits = map(self._solve, groups) if self.shared else map(self.own.get, members)
+        series, rests, shares = zip(*fits, strict=True)
+        sizes, rest = list(map(len, rests)), np.concatenate(rests)
+        copies = np.stack(series) * np.sqrt(np.divide(shares, sum(shares)))[:, None, None]
+        weights = np.repeat(np.divide(shares, sizes) / sum(shares), sizes)
+        spread = np.r_[(rest - weights @ rest) * weights[:, None] ** 0.5, np.concatenate(copies)]
+        copies = copies.reshape(-1, self.action.sizes.shape[1], rest.shape[1])
+        return weights @ rest, copies, *np.linalg.eigh(spread.T @ spread)
 
     def test(self, fold: np.ndarray, moves: np.ndarray) -> np.ndarray:
-        """(ridges, 4, objects): the squared motion; its error; and the target's product with the
-        moved point, and with one that took another move's turn.
+        """(ridges, 6, objects): the squared motion and its error; the target's product with the moved
+        point, and with one that took another move's turn; and the first two for far labels alone.
         """
         study, group, (start, end) = self.study, self.action.group, moves
         centre, copies, variances, turn = self.learn(np.setdiff1d(self.members, fold))
@@ -231,14 +225,15 @@ class _Series:
         here, there = study.within[start] @ turn, study.within[end] @ turn
         turns = group.multiply(self.elements[end], group.inverse(self.elements[start]))
         given, sums = (study.points[start] - centre) @ turn, []
+        apart = np.diff(study.waves.labels.places[study.place_of[moves]], axis=0)[0]
+        is_far = (2 * abs(apart) > (study.waves.periods or 0)).any(1)
         for ridge in study.ridges:
             encoded = given / (variances + ridge) @ decoder.T
             before = torch.from_numpy(encoded).reshape(1, len(start), *copies.shape[:2])
-            moved = (
-                self.action.apply(one[None], before) - before for one in (turns, turns.roll(1, 0))
-            )
+            moved = (self.action.apply(t[None], before) - before for t in (turns, turns.roll(1, 0)))
             guess, wrong = (here + one.reshape(encoded.shape).numpy() @ decoder for one in moved)
             parts = [(there - here) ** 2, (guess - there) ** 2, guess * there, wrong * there]
+            parts += [part * is_far[:, None] for part in parts[:2]]
             sums.append(np.stack([part.reshape(len(fold), -1).sum(1) for part in parts]))
         return np.stack(sums)
 

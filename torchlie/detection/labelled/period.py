@@ -13,7 +13,8 @@ from torchlie.detection.labelled.chance import (
     even_moments,
     moments,
 )
-from torchlie.detection.labelled.labels import summing
+from torchlie.detection.labelled.design import Design
+from torchlie.detection.labelled.labels import Labels, summing
 from torchlie.detection.labelled.lines import NEAR, Line
 from torchlie.detection.labelled.waves import INDEPENDENT, inverse_root
 
@@ -40,15 +41,18 @@ _ROUND_PAYS = 0.02
 
 
 class Periodogram(HarmonicSearch):
-    """For increasing `places` (M,) on a line, which may sit on a grid of this `step`.
+    """Along one column of the labels, whose M different values are its `places`.
 
     Frequencies are in cycles for each of the labels' units. Features are centred, and (M, r).
     """
 
-    def __init__(
-        self, places: np.ndarray, step: float | None, seed: int, within: tuple[float, float] | None
-    ) -> None:
-        self.places, self.step, self.seed, self.size = places, step, seed, len(places)
+    def __init__(self, labels: Labels, axis: int, design: Design) -> None:
+        places, step, within = (
+            np.unique(labels.places[:, axis]),
+            labels.steps[axis],
+            design.period_range,
+        )
+        self.places, self.step, self.seed, self.size = places, step, design.seed, len(places)
         # The period with which the labels would go round once, and how many cycles they can show.
         # Uneven labels tell far more than their mean gap would.
         self.length = length = float(np.ptp(places) + (step or np.ptp(places) / (self.size - 1)))
@@ -106,16 +110,14 @@ class Periodogram(HarmonicSearch):
     def energies(self, features: np.ndarray) -> np.ndarray:
         columns = features.swapaxes(-1, -2).reshape(-1, self.size)
         energies = np.zeros((len(columns) // features.shape[-1], len(self.frequencies)))
-        for rows in np.array_split(np.r_[: len(columns)], self._parts(len(columns))):
+        step = max(_VALUES_AT_ONCE // self._padded, 1)
+        for rows in np.split(np.r_[: len(columns)], np.r_[step : len(columns) : step]):
             binned = (self._binning @ columns[rows].T).T.astype(np.float32)
             found = fft.rfft(binned, self._padded)[:, self._tried] * self._phases
             owners = summing(rows // features.shape[-1])
             for weights, part in zip(self._weights, (found.real, found.imag), strict=True):
                 energies[: owners.shape[0]] += owners @ np.square(part) * weights
         return energies.reshape(*features.shape[:-2], -1)
-
-    def _parts(self, columns: int) -> int:
-        return min(math.ceil(columns * self._padded / _VALUES_AT_ONCE), columns)
 
     def lines(self, features: np.ndarray, points: np.ndarray, correction: Correction) -> list[Line]:
         """One by one, each in what the others leave. Their shares are those of `points`."""

@@ -40,15 +40,7 @@ class Searcher:
     def __init__(self, labels: Labels, design: Design) -> None:
         self.labels, self.design, self._waves = labels, design, dict[Any, Waves]()
         unknown = [axis for axis, period in enumerate(labels.periods) if period is None]
-        self.spectra = {
-            axis: Periodogram(
-                np.unique(labels.places[:, axis]),
-                labels.steps[axis],
-                design.seed,
-                design.period_range,
-            )
-            for axis in unknown
-        }
+        self.spectra = {axis: Periodogram(labels, axis, design) for axis in unknown}
         self._circles = {
             axis: Searcher(labels.on_line(labels.places[:, axis], None), design)
             for axis in (unknown if len(labels.periods) > 1 else [])
@@ -190,10 +182,8 @@ class _Circle:
         for line in distinct(lines, spectrum.length):
             pairs = [(line.frequency, 1 / known) for known in (first, *periods)]
             if not any(spectrum.is_harmonic(max(pair), min(pair)) for pair in pairs):
-                period = 1 / line.frequency
-                waves = Waves(
-                    self.labels, (period,), 2, {0: spectrum.highest(period)}, spectrum.seed
-                )
+                highest = {0: spectrum.highest(period := 1 / line.frequency)}
+                waves = Waves(self.labels, (period,), 2, highest, self.design.seed)
                 if self._paid(_select(waves, rest, self.design.independent)).scores:
                     periods.append(period)
         return replace(found, periods=tuple(periods), aliases=lines[0].aliases)

@@ -135,7 +135,8 @@ class _Rounds:
             return Selection(waves, {}, max(self.p_value, SIGNIFICANT), self.best, doubt)
         if not independent:
             chances, doubt = log_chances(waves, self.rows, self.features, list(found))
-            found = {k: max(score, chances[k] - waves.log_shares[k]) for k, score in found.items()}
+            scores = np.maximum(list(found.values()), chances - waves.log_shares[list(found)])
+            found = dict(zip(found, scores.tolist(), strict=True))
         p_value = max(self.p_value, float(self.correction(min(found.values()))))
         kept = {k: score for k, score in found.items() if self.correction(score) <= SIGNIFICANT}
         return Selection(waves, kept, p_value, self.best, doubt, self.exhausted)

@@ -5,41 +5,57 @@ energy of one plane however wide the cloud is, so that mere noise seems to hold 
 """
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from torchlie.detection.labelled.closure import MEET
 from torchlie.detection.labelled.waves import beside, on_functions
 
-# Rows slide if this share of their kernel moves on with them, and the second number over their
-# count besides, which is three standard errors. It is measured on the third number of rows.
-_SHARE, _BY_CHANCE, _ROWS = 0.1, 6, 128
+# Rows slide if this share of their kernel moves on with them, at some lag or summed over all, and
+# the second number of standard errors besides.
+_SHARE, _ERRORS = 0.1, 3
+# What moves backwards counts this many times against that, since it makes the measure noisy too.
+_BACK = 3
+_ROWS, _LAGS = 256, 32
+# The ends are apart if their step misses by this many times any other. The second is rounding.
+_BREAK, _ROUNDING = 4, 1e-4
 
 
 def slides(rows: np.ndarray, fitted: np.ndarray) -> bool:
     """For rows (N, r) in order, beside the `fitted` functions (n, N).
 
-    Their kernel then has K[i + 1, j + 1] ≈ K[i, j]. That of a drift has K[i + 1, j] ≈ K[i, j + 1]
-    just as nearly, since a drift looks the same when it is run backwards.
+    Their kernel then has K[i + τ, j + τ] ≈ K[i, j] at some lags τ. That of a drift has
+    K[i + τ, j] ≈ K[i, j + τ] just as nearly, since a drift looks the same when it is run backwards.
     """
     known = beside(np.r_[np.ones_like(fitted[:1]), fitted], fitted[:0])
     rest = rows[:_ROWS] - known[:, :_ROWS].T @ on_functions(known, rows)
+    known, half = known[:, :_ROWS], len(rest) // 2
+    free = max(len(rest) - np.square(known).sum(), 1)
     # The fitted functions get the usual level back, or their absence would itself be a wave.
-    filled = known[:, :_ROWS].T @ known[:, :_ROWS]
-    free = max(len(rest) - filled.trace(), 1)
-    kernel = rest @ rest.T + filled * np.square(rest).sum() / free
-    moving = kernel[:-1, :-1] * kernel[1:, 1:] - kernel[1:, :-1] * kernel[:-1, 1:]
-    whole = np.square(np.triu(kernel[1:, 1:], 2)).sum()
-    return bool(np.triu(moving, 2).sum() > (_SHARE + _BY_CHANCE / free) * whole)
+    filled = np.c_[rest, known.T * (np.square(rest).sum() / free) ** 0.5]
+    block, lags = filled[:half] @ filled[half:].T, np.arange(1, min(half // 3, _LAGS) + 1)
+    onward = np.array([np.vdot(block[:-lag, :-lag], block[lag:, lag:]) for lag in lags])
+    back = np.array([np.vdot(block[lag:, :-lag], block[:-lag, lag:]) for lag in lags])
+    shares = (onward.cumsum() - _BACK * back.cumsum().clip(0)) / (np.vdot(block, block) + 1e-300)
+    return bool((shares > _SHARE + _ERRORS * 2 * np.sqrt(lags) / free).any())
 
 
-def runs_on(rows: np.ndarray) -> bool:
-    """Whether the last row turns into the first, as others do into the next and into no other."""
-    some = np.unique(np.linspace(0, len(rows) - 1, _ROWS).astype(int))
-    kernels = [rows[at] @ rows[at].T for at in (some, (some + 1) % len(rows))]
-    kernels = [(kernel - np.diag(kernel.diagonal()))[:, :-1] for kernel in kernels]
-    before, after = (one / (np.linalg.norm(one, axis=1)[:, None] + 1e-30) for one in kernels)
-    misses, apart = 1 - before @ after.T, abs(some[:, None] - some)
-    far, (*steps, seam) = (
-        misses[np.minimum(apart, len(rows) - apart) > len(rows) / 8],
-        misses.diagonal(),
-    )
-    return bool(seam <= max(steps) + 1e-4 and MEET * len(far) >= 1 and (far <= seam).mean() < MEET)
+def runs_on(rows: np.ndarray) -> bool | None:
+    """Whether the last row turns into the first as the others do into the next; None if that does
+    not show. A step is measured by how it changes the distances to other rows, which step along.
+    """
+    some = np.unique(np.linspace(0, len(rows) - 1, _ROWS // 2).astype(int))
+    before, after = (_distances(rows[at])[:, :-1] for at in (some, (some + 1) % len(rows)))
+    misses, apart = cdist(before, after, "sqeuclidean"), abs(some[:, None] - some)
+    *steps, seam = misses.diagonal()
+    far = misses[np.minimum(apart, len(rows) - apart) > len(rows) / 8]
+    usual = max(*steps, _ROUNDING * far.mean())
+    if seam > _BREAK * usual:
+        return False
+    return bool(seam <= usual and MEET * len(far) >= 1 and (far <= seam).mean() < MEET) or None
+
+
+def _distances(rows: np.ndarray) -> np.ndarray:
+    """Squared, and with the usual one in place of each row's own, which would tell it apart."""
+    kernel = rows @ rows.T
+    squares = kernel.diagonal()[:, None] + kernel.diagonal() - 2 * kernel
+    return squares + np.diag(squares.mean(1))

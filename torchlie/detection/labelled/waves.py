@@ -25,21 +25,17 @@ _FINEST_GRID = 1 << 14
 INDEPENDENT = 1e-6
 
 Frequency = int | tuple[int, ...]
+Periods, Bounds = tuple[float, ...], dict[int, int]
 
 
 class Waves(HarmonicSearch):
     """The harmonics at one set of labels, slowest first. All clouds with those labels share it.
 
-    `highest` has a further bound on the frequency for some of the circles.
+    `weight` is the user's bound on the frequency, and `highest` has more for some of the circles.
     """
 
     def __init__(
-        self,
-        labels: Labels,
-        periods: tuple[float, ...],
-        max_weight: int | None,
-        highest: dict[int, int],
-        seed: int,
+        self, labels: Labels, periods: Periods, weight: int | None, highest: Bounds, seed: int
     ) -> None:
         self.labels, self.periods, self.seed, self.size = labels, periods, seed, len(labels.places)
         self.kept: dict[Any, Any] = {}  # what later steps work out once
@@ -48,9 +44,7 @@ class Waves(HarmonicSearch):
         self.elements = math.tau * (turns % 1) if periods else labels.places
         self.orders = [_order(column) for column in turns.T]
         # (K, d) integers, one of each pair ±k; on SO(3), the degrees (K, 1).
-        self.frequencies = (
-            self._on_torus(max_weight, highest) if periods else self._degrees(max_weight)
-        )
+        self.frequencies = self._on_torus(weight, highest) if periods else self._degrees(weight)
         # (K, q, M): centred and orthonormal within each harmonic, and zero where it has fewer.
         self.functions = self._functions()
         self.moments = moments([np.square(self.functions).sum(1)] * 3)
@@ -63,7 +57,7 @@ class Waves(HarmonicSearch):
         degrees = np.arange(1, min(max_weight or usual, usual) + 1)
         return degrees[3 * (2 * degrees + 1) ** power <= 2 * (self.size - 1), None]
 
-    def _on_torus(self, max_weight: int | None, highest: dict[int, int]) -> np.ndarray:
+    def _on_torus(self, max_weight: int | None, highest: Bounds) -> np.ndarray:
         places, circles, asked = self.size, len(self.periods), min(max_weight or 0, _FINEST_GRID)
         most = max(min(_BUDGET // places, _FOR_EACH_PLACE * places), _ALWAYS, asked)
         usual = _HIGHEST_CIRCLE if circles == 1 else _HIGHEST_TORUS
