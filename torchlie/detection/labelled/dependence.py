@@ -12,7 +12,7 @@ from scipy.special import fdtrc, stdtr
 
 from torchlie.detection.labelled import closure
 from torchlie.detection.labelled.labels import summing
-from torchlie.detection.labelled.sliding import runs_on, slides
+from torchlie.detection.labelled.sliding import planes, runs_on
 from torchlie.detection.labelled.waves import INDEPENDENT, Waves, beside, inverse_root, on_functions
 
 # A harmonic must go round this often to show that it repeats.
@@ -54,11 +54,11 @@ def log_chances(
         means, own = (summing(index, 1 / counts[index]) @ part for part in (rows, fitted.T))
         meets = runs_on(means) if step and abs(cycles - 1) * len(counts) < 0.5 else None
         # A few rows show that they slide only in that the last does not, into the first.
-        slide = meets is False or slides(means, own.T)
-        if meets and slide:
+        width = 1 if meets is False and len(counts) <= closure.BINS else planes(means, own.T)
+        if meets and width < math.inf:
             continue
         # Within one turn the other harmonics are each one's background, and have to stay in.
-        series = _Series(rows, values, fitted[:0] if once else fitted, slide)
+        series = _Series(rows, values, fitted[:0] if once else fitted, width)
         if once:
             shapes.append(closure.shape_of(waves, axis, features, found, is_phase, series.width))
             if shapes[-1] in (closure.LIKELY, closure.CYCLE):
@@ -76,7 +76,7 @@ def log_chances(
     )
     if not (is_shuffled or is_crossed or (is_sorted and len(waves.periods) == 1)):
         rows, fitted = rows[order], fitted[:, order]
-        series = _Series(rows, np.arange(len(rows)), fitted[:0], slides(rows, fitted))
+        series = _Series(rows, np.arange(len(rows)), fitted[:0], planes(rows, fitted))
         test = series.by_shifts if waves.periods else series.by_whole_shifts
         chances = np.maximum(chances, [test(harmonic[:, order]) for harmonic in harmonics])
     return chances, shape if shape in (closure.UNCLEAR, closure.LIKELY) else doubt
@@ -104,16 +104,16 @@ class _Series:
     """
 
     def __init__(
-        self, rows: np.ndarray, times: np.ndarray, fitted: np.ndarray, slide: bool
+        self, rows: np.ndarray, times: np.ndarray, fitted: np.ndarray, width: float
     ) -> None:
-        self.rows, self.times, self.slide = rows, (times - times.min()) / np.ptp(times), slide
+        self.rows, self.times, self.slide = rows, (times - times.min()) / np.ptp(times), width < math.inf
         line = np.stack([np.ones(len(times)), self.times - self.times.mean()])
         self.line = line / np.linalg.norm(line, axis=1, keepdims=True)
         self.known = np.concatenate([self.line, beside(fitted, self.line)])
         self.total, self.trend = float(np.square(rows).sum(dtype=float)), self._energy(self.line)
         self.left = self.total - self._energy(self.known)
         # The features of a wide cloud are as many as its points, whatever its width.
-        self.width = 1 if slide else rows.shape[1] if rows.shape[1] < len(rows) else math.inf
+        self.width = min(width, rows.shape[1]) if rows.shape[1] < len(rows) else width
 
     def _energy(self, functions: np.ndarray) -> float:
         return np.square(on_functions(functions, self.rows)).sum()

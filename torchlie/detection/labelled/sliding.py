@@ -4,6 +4,8 @@ Their columns are no independent witnesses. Every wave in the series draws a cir
 energy of one plane however wide the cloud is, so that mere noise seems to hold strong harmonics.
 """
 
+import math
+
 import numpy as np
 from scipy.spatial.distance import cdist
 
@@ -15,15 +17,19 @@ from torchlie.detection.labelled.waves import beside, on_functions
 _SHARE, _ERRORS = 0.1, 3
 # What moves backwards counts this many times against that, since it makes the measure noisy too.
 _BACK = 3
+# Where this share moves on at one lag, all does. Otherwise the share of the variance that slides
+# is taken this many times, since one plane's energy has a long tail. GPT-2's numbers have a tenth.
+_WHOLLY, _TAIL = 0.75, 2.5
 _ROWS, _LAGS = 256, 32
 # The ends are apart if their step misses by this many times any other. The second is rounding.
 _BREAK, _ROUNDING = 4, 1e-4
 
 
-def slides(rows: np.ndarray, fitted: np.ndarray) -> bool:
-    """For rows (N, r) in order, beside the `fitted` functions (n, N).
+def planes(rows: np.ndarray, fitted: np.ndarray) -> float:
+    """In how many independent planes a wave varies, for rows (N, r) in order and beside the
+    `fitted` functions (n, N); infinity if the rows do not slide.
 
-    Their kernel then has K[i + τ, j + τ] ≈ K[i, j] at some lags τ. That of a drift has
+    Where they do, their kernel has K[i + τ, j + τ] ≈ K[i, j] at some lags τ. That of a drift has
     K[i + τ, j] ≈ K[i, j + τ] just as nearly, since a drift looks the same when it is run backwards.
     """
     known = beside(np.r_[np.ones_like(fitted[:1]), fitted], fitted[:0])
@@ -35,8 +41,11 @@ def slides(rows: np.ndarray, fitted: np.ndarray) -> bool:
     block, lags = filled[:half] @ filled[half:].T, np.arange(1, min(half // 3, _LAGS) + 1)
     onward = np.array([np.vdot(block[:-lag, :-lag], block[lag:, lag:]) for lag in lags])
     back = np.array([np.vdot(block[lag:, :-lag], block[:-lag, lag:]) for lag in lags])
-    shares = (onward.cumsum() - _BACK * back.cumsum().clip(0)) / (np.vdot(block, block) + 1e-300)
-    return bool((shares > _SHARE + _ERRORS * 2 * np.sqrt(lags) / free).any())
+    whole, moving = np.vdot(block, block), onward.cumsum() - _BACK * back.cumsum().clip(0)
+    if not (moving > (_SHARE + _ERRORS * 2 * np.sqrt(lags) / free) * whole).any():
+        return math.inf
+    share = math.sqrt(2 * moving.max() / block.size) / np.square(filled).sum(1).mean()
+    return 1 if (onward - back).max() > _WHOLLY * whole else max((_TAIL * share) ** -2, 1)
 
 
 def runs_on(rows: np.ndarray) -> bool | None:
