@@ -36,7 +36,7 @@ class CloudSource:
             raise TypeError(f"Expected clouds that can be counted and indexed for out=, got {got}.")
         # A table is indexed by its own keys, and a device would be waited for at each row.
         is_lazy = is_array or (on_demand and not hasattr(clouds, "iloc"))
-        self.clouds = clouds = clouds if is_lazy else list(clouds)
+        self.clouds: Any = clouds if is_lazy else list(clouds)
         self.given = {
             name: as_array(one) if isinstance(one, Tensor) or hasattr(one, "iloc") else one
             for name, one in (("labels", labels), ("objects", objects))
@@ -44,7 +44,7 @@ class CloudSource:
         self.own = [
             name
             for name, values in self.given.items()
-            if length(values) == len(clouds) > 0 and any(length(v) > _LONGEST_LABEL for v in values)
+            if length(values) == len(self) > 0 and any(length(v) > _LONGEST_LABEL for v in values)
         ]
 
     def __len__(self) -> int:

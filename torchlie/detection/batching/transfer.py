@@ -6,14 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlie._batch import to_host
+
 
 def fetch(*tensors: Tensor) -> list[np.ndarray]:
-    """Tensors of one dtype as arrays. On the CPU they share their memory."""
-    if tensors[0].is_cpu:
-        return [tensor.numpy() for tensor in tensors]
-    flat = torch.cat([tensor.flatten() for tensor in tensors]).cpu().numpy()
-    parts = np.split(flat, np.cumsum([tensor.numel() for tensor in tensors])[:-1])
-    return [part.reshape(tensor.shape) for part, tensor in zip(parts, tensors, strict=True)]
+    return [tensor.numpy() for tensor in to_host(*tensors)]
 
 
 def stacked(arrays: Sequence[np.ndarray], like: Tensor) -> Tensor:

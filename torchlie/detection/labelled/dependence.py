@@ -106,7 +106,11 @@ class _Series:
     def __init__(
         self, rows: np.ndarray, times: np.ndarray, fitted: np.ndarray, width: float
     ) -> None:
-        self.rows, self.times, self.slide = rows, (times - times.min()) / np.ptp(times), width < math.inf
+        self.rows, self.times, self.slide = (
+            rows,
+            (times - times.min()) / np.ptp(times),
+            width < math.inf,
+        )
         line = np.stack([np.ones(len(times)), self.times - self.times.mean()])
         self.line = line / np.linalg.norm(line, axis=1, keepdims=True)
         self.known = np.concatenate([self.line, beside(fitted, self.line)])

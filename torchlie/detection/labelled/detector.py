@@ -81,8 +81,10 @@ class Labelled:
                 working_dtype(given[0])
             )
             kept = ~np.isin(np.arange(whole.shape[1]), list(labels.strays))
-            points = whole[:, np.flatnonzero(kept).tolist()] if labels.strays else whole
-            within = points
+            rows = torch.from_numpy(np.flatnonzero(kept))
+            within = points = (
+                whole.index_select(1, rows.to(whole.device)) if labels.strays else whole
+            )
             if labels.objects is not None:
                 objects = Partition([one.labels.objects for one in searchers], points)
                 within = objects.centred(points) + points.mean(1, True)

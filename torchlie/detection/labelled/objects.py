@@ -216,26 +216,30 @@ class _Series:
         return weights @ rest, copies, *np.linalg.eigh(spread.T @ spread)
 
     def test(self, fold: np.ndarray, moves: np.ndarray) -> np.ndarray:
-        """(ridges, 6, objects): the squared motion and its error; the target's product with the moved
-        point, and with one that took another move's turn; and the first two for far labels alone.
+        """(ridges, 6, objects): the squared motion and its error; the target's product with the
+        moved point, and with one that took another's turn; and the first two for far labels.
         """
         study, group, (start, end) = self.study, self.action.group, moves
         centre, copies, variances, turn = self.learn(np.setdiff1d(self.members, fold))
         decoder = copies.reshape(-1, len(centre)) @ turn
-        here, there = study.within[start] @ turn, study.within[end] @ turn
+        here, there = (study.within[moves] @ turn)[:, :, None]
         turns = group.multiply(self.elements[end], group.inverse(self.elements[start]))
-        given, sums = (study.points[start] - centre) @ turn, []
+        given = ((study.points[start] - centre) @ turn)[:, None] / (
+            variances + study.ridges[:, None]
+        )
+        before = torch.from_numpy(given.reshape(-1, len(centre)) @ decoder.T).reshape(
+            1, len(start), -1, copies.shape[1]
+        )
+        moved = (self.action.apply(t[None], before) - before for t in (turns, turns.roll(1, 0)))
+        changes = (one.reshape(-1, len(decoder)).numpy() @ decoder for one in moved)
+        guess, wrong = (here + change.reshape(given.shape) for change in changes)
+        motion = np.broadcast_to((there - here) ** 2, guess.shape)
+        sums = np.stack(
+            [x.sum(2) for x in (motion, (guess - there) ** 2, guess * there, wrong * there)]
+        )
         apart = np.diff(study.waves.labels.places[study.place_of[moves]], axis=0)[0]
-        is_far = (2 * abs(apart) > (study.waves.periods or 0)).any(1)
-        for ridge in study.ridges:
-            encoded = given / (variances + ridge) @ decoder.T
-            before = torch.from_numpy(encoded).reshape(1, len(start), *copies.shape[:2])
-            moved = (self.action.apply(t[None], before) - before for t in (turns, turns.roll(1, 0)))
-            guess, wrong = (here + one.reshape(encoded.shape).numpy() @ decoder for one in moved)
-            parts = [(there - here) ** 2, (guess - there) ** 2, guess * there, wrong * there]
-            parts += [part * is_far[:, None] for part in parts[:2]]
-            sums.append(np.stack([part.reshape(len(fold), -1).sum(1) for part in parts]))
-        return np.stack(sums)
+        sums = np.r_[sums, sums[:2] * (2 * abs(apart) > (study.waves.periods or 0)).any(1)[:, None]]
+        return sums.reshape(6, len(fold), -1, len(_RIDGES)).sum(2).transpose(2, 0, 1)
 
 
 def _pairs(rows: np.ndarray, count: int, random: np.random.Generator) -> np.ndarray:

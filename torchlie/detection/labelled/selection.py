@@ -73,7 +73,8 @@ def select(
         rows = [row for row, (cloud, *own) in enumerate(measured) if cloud.extend(*own)]
         if not rows:
             break
-        active, by_place = [active[row] for row in rows], by_place[rows]
+        active = [active[row] for row in rows]
+        by_place = by_place.index_select(0, torch.tensor(rows).to(by_place.device))
     return [cloud.selection(independent) for cloud in clouds]
 
 

@@ -32,7 +32,8 @@ def planes(rows: np.ndarray, fitted: np.ndarray) -> float:
     Where they do, their kernel has K[i + τ, j + τ] ≈ K[i, j] at some lags τ. That of a drift has
     K[i + τ, j] ≈ K[i, j + τ] just as nearly, since a drift looks the same when it is run backwards.
     """
-    known = beside(np.r_[np.ones_like(fitted[:1]), fitted], fitted[:0])
+    strongest = fitted[: max(len(rows) // 4, 2)]  # More would leave too little to tell by.
+    known = beside(np.r_[np.ones_like(fitted[:1]), strongest], fitted[:0])
     rest = rows[:_ROWS] - known[:, :_ROWS].T @ on_functions(known, rows)
     known, half = known[:, :_ROWS], len(rest) // 2
     free = max(len(rest) - np.square(known).sum(), 1)

@@ -25,7 +25,8 @@ _FINEST_GRID = 1 << 14
 INDEPENDENT = 1e-6
 
 Frequency = int | tuple[int, ...]
-Periods, Bounds = tuple[float, ...], dict[int, int]
+Periods = tuple[float, ...]
+Bounds = dict[int, int]
 
 
 class Waves(HarmonicSearch):

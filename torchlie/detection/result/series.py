@@ -6,18 +6,15 @@ which that structure is weakest, and are placed on the orbit by the coordinates 
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
 
 import torch
 from torch import Tensor
 
 from torchlie import _linalg
 from torchlie._batch import chunks, identity, solve_positive
-from torchlie.detection.model.orbit import Model, Orbit
-from torchlie.detection.prepare.reduction import Chart
-from torchlie.detection.result.geometry import Geometry, Scored, full_precision
+from torchlie.detection.result.geometry import Geometry, full_precision
 from torchlie.detection.result.operator import Operator
 from torchlie.groups.action import read_blocks
 from torchlie.groups.base import Sizes, Weights
@@ -37,27 +34,6 @@ class SeriesGeometry(Geometry):
     seen: Tensor  # (n, m): canonical points times this are their m visible coordinates, weighted
     sample_elements: Tensor  # (S, ·): the labels or angles of `sample`
     for_objects: Operator | None = None  # if the rows showed several
-
-    @classmethod
-    def of(
-        cls, orbit: Orbit, centre: Tensor, loadings: Tensor, decoder: Tensor, seen: Tensor
-    ) -> Self:
-        """The series `centre` + orbit · `loadings`, which `decoder` (D, n) undoes. It can place
-        points, and holds none yet.
-        """
-        base, origin = orbit.base, torch.zeros_like(orbit.base[:, None])
-        chart = Chart(centre.reshape(1, 1, -1), decoder[None], (origin + 1).to(decoder.dtype))
-        model = Model(orbit, origin, identity(base.shape[1], base)[None])
-        scored = Scored(chart, model, origin, base > 1, base, base > 1, base.dtype)
-        return cls(scored, 0, 0, 0, 1.0, True, loadings, seen.to(base.dtype), base)
-
-    def holding(self, sample: Tensor, elements: Tensor, distances: Tensor) -> Self:
-        """With some canonical points (S, n), their elements, and the distances (N,) of all rows."""
-        nobody = torch.zeros_like(distances[None], dtype=torch.bool)
-        scored = replace(self.batch, sample=sample[None], sample_outliers=nobody[:, : len(sample)])
-        scored = replace(scored, distances=distances[None], outliers=nobody)
-        filled = replace(self, batch=scored, sample_elements=elements)
-        return replace(filled, length=len(distances), distinct=len(sample))
 
     @cached_property
     def blocks(self) -> tuple[Sizes, Weights]:
