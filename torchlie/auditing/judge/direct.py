@@ -1,10 +1,10 @@
 """The direct check has the last word on the outputs. The sketches only explain it."""
 
 import copy
-import math
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -17,9 +17,8 @@ from torchlie.auditing.judge.verdicts import Verdict, name_symmetry
 from torchlie.auditing.measure.scores import JITTER_MARGIN
 from torchlie.auditing.trace.layouts import Layout
 from torchlie.auditing.trace.recording import Recording, portable
-from torchlie.auditing.trace.sites import Output, Site
+from torchlie.auditing.trace.sites import Output
 from torchlie.auditing.trace.space import Space
-from torchlie.auditing.trace.subject import REJECTIONS, Subject
 from torchlie.checking.leaves import Leaf
 from torchlie.checking.result import CheckResult
 from torchlie.checking.run import check_batches
@@ -33,8 +32,6 @@ from torchlie.symmetry.types.base import Type
 Expected = Sequence[list[Element]]
 # An input whose error is this many times the median is the one to explain.
 _STANDS_OUT = 10
-# Rows of an input that stays are computed as before, but for the order of a sum.
-_SAME_ROWS = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,7 +157,6 @@ def unseen_failure(
 
 def impose(
     domain: Domain,
-    batch: InputBatch,
     verdicts: Sequence[Verdict],
     expected: Expected,
     check: CheckResult,
@@ -173,15 +169,7 @@ def impose(
             network.unjudged.remove(path)
             del network.skipped[path]
 
-    def settle(index: int, element: Element, status: str, error: float) -> None:
-        verdict = verdicts[index]
-        verdict.status[element], verdict.scores.exact[element] = status, error
-        verdict.scores.problem = ""
-        verdict.scores.doubts.pop(element, None)
-        verdict.scores.doubts |= {element: UNSTEADY} if status == UNKNOWN else {}
-        verdict.by_check = (element,) if status == BROKEN else verdict.by_check
-        verdict.group = name_symmetry(network.sites[index], verdict, domain.ambient)
-
+    settle = partial(overrule, domain, verdicts)
     judged = (one for one in _returned(domain) if one.path in check.leaf_errors)
     for output in judged if check.tolerance is None else ():
         site, verdict = network.sites[output.site], verdicts[output.site]
@@ -203,45 +191,29 @@ def impose(
         elif _fails_unseen(verdict, check, output.path):
             witness = check.witness or exact[0]
             element = max(exact, key=lambda one: (one == witness, one.kind == witness.kind))
-            errors = _leaks(domain.subject, batch, verdicts, witness)
-            errors = errors if site.index in errors else {}
-            for index in errors:
-                verdicts[index].leaks = True
-            errors |= dict.fromkeys((site.index, *(site.sources if site.typed else ())), error)
-            for index, size in errors.items():
-                settle(index, element, BROKEN, size)
+            for index in (site.index, *(site.sources if site.typed else ())):
+                settle(index, element, BROKEN, error)
+
+
+def overrule(
+    domain: Domain,
+    verdicts: Sequence[Verdict],
+    index: int,
+    element: Element,
+    status: str,
+    error: float,
+) -> None:
+    """Give a site the status that a direct comparison has shown."""
+    verdict = verdicts[index]
+    verdict.status[element], verdict.scores.exact[element] = status, error
+    verdict.scores.problem = ""
+    verdict.scores.doubts.pop(element, None)
+    verdict.scores.doubts |= {element: UNSTEADY} if status == UNKNOWN else {}
+    verdict.by_check = (element,) if status == BROKEN else verdict.by_check
+    verdict.group = name_symmetry(domain.subject.sites[index], verdict, domain.ambient)
 
 
 def _is_narrow(verdict: Verdict, element: Element) -> bool:
     """Whether it is broken by so little that only the check could confirm it."""
     limit = JITTER_MARGIN * verdict.scores.rounding
     return verdict.status[element] == BROKEN and verdict.scores.error(element) < limit
-
-
-def _leaks(
-    subject: Subject, batch: InputBatch, verdicts: Sequence[Verdict], element: Element
-) -> dict[int, float]:
-    """The sites at which the first or last input's row changes when only the others move.
-
-    Those that are computed from such a site are among them, however little they change.
-    """
-    rows, raw = dict[int, list[Tensor]](), subject.runner.working_copy(batch)
-    ends = [0, -1] if len(batch) > 2 else [0]
-
-    def keep(site: Site, tensor: Tensor) -> None:
-        rows.setdefault(site.index, []).append(site.standardise(tensor)[ends].cpu().double())
-
-    with suppress(*REJECTIONS):
-        moved = subject.space.inputs.act(raw, element).take(slice(1, ends[-1] or None))
-        last = [raw.take(slice(-1, None))] if ends[-1] else []
-        for given in (raw, raw.take(slice(1)).join([moved, *last])):
-            subject.intervene(given, keep)
-    found: dict[int, float] = {}
-    for site, verdict in zip(subject.sites, verdicts, strict=True):
-        pair = rows.get(site.index, [])
-        is_pair = len(pair) == 2 and pair[0].shape == pair[1].shape
-        change = float((pair[1] - pair[0]).norm() / pair[0].norm()) if is_pair else 0
-        limit = max(_SAME_ROWS, JITTER_MARGIN * verdict.scores.randomness)
-        if limit < change < math.inf or not found.keys().isdisjoint(site.sources):
-            found[site.index] = change
-    return found

@@ -6,6 +6,7 @@ from typing import Protocol
 from torchlie.auditing.judge.direct import DirectCheck, impose, unseen_failure
 from torchlie.auditing.judge.domain import Assessment, Domain
 from torchlie.auditing.judge.harm import excuse_harmless
+from torchlie.auditing.judge.leaks import mark_leaks
 from torchlie.auditing.judge.verdicts import MIN_INPUTS, Verdict
 from torchlie.auditing.measure.measurement import Measurement
 from torchlie.models.batches import InputBatch
@@ -58,8 +59,9 @@ def examine(
         if retrial.change or domain.starts_with_controls:
             break
     if check is not None:
-        impose(domain, batch, verdicts, expected, check)
+        impose(domain, verdicts, expected, check)
     if not problem:
+        mark_leaks(domain, batch, verdicts, expected)
         domain.trace_back(verdicts)
         excuse_harmless(domain.subject, verdicts, measurement.exact, batch)
     blames = domain.blame(batch, verdicts, expected)

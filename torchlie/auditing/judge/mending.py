@@ -162,4 +162,7 @@ class _Round:
         verdict = self.now[source]
         if (source, element) in self.replaced or verdict.scores.problem == CONSTANT:
             return True
-        return verdict.status[element] == HOLDS and source not in self.mended
+        before = self.mended & self.subject.network.upstream([source])
+        is_mended = all((index, element) in self.replaced for index in before)
+        is_clean = is_mended or not verdict.scores.has_trace(element)
+        return verdict.status[element] == HOLDS and source not in self.mended and is_clean

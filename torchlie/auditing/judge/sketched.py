@@ -102,7 +102,8 @@ class SketchedDomain(Domain):
                 for element in verdict.having(UNKNOWN)
                 if verdict.scores.problem != CONSTANT and (spoiled or element in inherited)
             ]
-            damage.append({*broken, *hidden, *inherited.intersection(verdict.having(CANCELLED))})
+            passed = inherited.intersection(verdict.having(CANCELLED))
+            damage.append({*broken, *hidden, *passed, *filter(verdict.scores.has_trace, given)})
             blames.append(Blame(wanted, [one for one in broken if one not in inherited]))
             behind = (one for one in broken if one in inherited and one in verdict.scores.exact)
             doubtful = [one for one in behind if one in wanted or mender.is_of_interest(site, one)]

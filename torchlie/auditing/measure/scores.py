@@ -42,6 +42,8 @@ from torchlie.symmetry.types.fields import Field
 JITTER_MARGIN, _FINE_JITTER_MARGIN = 3, 8
 # However coarse the precision, an error above this is never called exact.
 LARGEST_EXACT_ERROR = 0.15
+# Rounding alone seldom leaves this share of the tolerance in single precision.
+_TRACE = 0.1
 # A linear map that is fitted shows something only with this many rows for each channel.
 _ROWS_PER_CHANNEL = 2
 # It must leave at most this share of the error: over a few rows, a smooth fault is nearly linear.
@@ -118,6 +120,10 @@ class Scores:
     def is_rounding(self, error: float, element: Element = IDENTITY) -> bool:
         """Whether an error this small counts as none, under an element that may magnify it."""
         return error <= min(self.rounding * element.condition, LARGEST_EXACT_ERROR)
+
+    def has_trace(self, element: Element) -> bool:
+        """Whether damage that it was given may still be there, in a few small channels."""
+        return self.exact.get(element, 0) > _TRACE * self.rounding
 
     def is_unchanged(self, element: Element) -> bool:
         """Whether the identity does as its ρ."""
