@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 import torchlie
-from tests.auditing.models import Wired, chain, conv, lift, pictures
+from tests.auditing.models import Function, Wired, chain, conv, lift, pictures
 from tests.checking.test_check import detections
 from torchlie.report.html import render
 from torchlie.symmetry import Boxes
@@ -133,3 +133,31 @@ def test_what_the_check_cannot_tell_does_not_pass():
         assert torchlie.check(model, x, symmetry).holds is None
         with pytest.raises(AssertionError, match=r"Cannot tell|Not shown"):
             torchlie.assert_equivariant(model, x, symmetry)
+
+
+@pytest.mark.parametrize(
+    "last",
+    [lambda y: torch.polar(y.abs(), y), lambda y: y.flatten(2).permute(2, 0, 1)],
+    ids=["complex", "batch second"],
+)
+def test_a_leak_shows_in_any_output(last):
+    x = pictures(channels=3)
+    torchlie.assert_equivariant(chain(first=nn.Tanh(), last=Function(last)), x, "C4")
+    leaky = chain(first=Function(lambda y: y - y.mean(0)), last=Function(last))
+    assert [(one.layer, one.kind) for one in audit(leaky, x, "C4").faults()] == [("first", "batch")]
+
+
+@pytest.mark.parametrize("fill", [torch.inf, -torch.inf])
+def test_an_infinite_mask_that_moves_with_the_rest_passes(fill):
+    torchlie.assert_equivariant(lambda x: (1e4 * x).masked_fill(x < 0, fill), pictures(), FLIPS)
+
+
+@pytest.mark.filterwarnings("ignore:.*(quantiz|reduce_range)")
+def test_a_quantised_layer_is_blamed_and_not_the_one_that_reads_it():
+    from torch.ao import quantization
+
+    model = nn.Sequential(quantization.QuantStub(), nn.Conv2d(1, 2, 3), quantization.DeQuantStub())
+    model.qconfig = quantization.default_qconfig
+    model = quantization.prepare(model.eval())
+    model(pictures())
+    assert [one.layer for one in audit(quantization.convert(model), pictures()).faults()] == ["1"]

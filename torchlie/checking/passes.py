@@ -155,16 +155,15 @@ class Passes:
 
     def recall(self, elements: Sequence[Element], like: Outputs) -> Outputs | None:
         """What `call` would give with these elements, if samples do not leak, and it is known."""
-        owners = {path: self.owners(path) for path in self.leaves}
-        if not set(elements) <= set(self.known) or any(one is None for one in owners.values()):
+        if not set(elements) <= set(self.known):
             return None
         found: Outputs = {}
         for element in dict.fromkeys(elements):
             has_it = torch.tensor([one == element for one in elements]).expand(len(self.batch))
             for path, x in self._leaves_of(self.known[element], like).items():
-                if not x.numel():
+                if (owners := self.owners(path)) is None or x.shape[:1] != owners.shape:
                     return None
-                rows = has_it[owners[path]].to(x.device).view(-1, *[1] * (x.ndim - 1))
+                rows = has_it[owners].to(x.device).view(-1, *[1] * (x.ndim - 1))
                 found[path] = x.where(rows, found.get(path, x))
         return found
 

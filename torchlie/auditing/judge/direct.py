@@ -15,62 +15,21 @@ from torchlie._processes import Processes
 from torchlie.auditing.judge.domain import Domain
 from torchlie.auditing.judge.verdicts import Verdict, name_symmetry
 from torchlie.auditing.measure.scores import JITTER_MARGIN
-from torchlie.auditing.trace.layouts import Layout
 from torchlie.auditing.trace.recording import Recording, portable
 from torchlie.auditing.trace.sites import Output
-from torchlie.auditing.trace.space import Space
 from torchlie.checking.leaves import Leaf
 from torchlie.checking.result import CheckResult
 from torchlie.checking.run import check_batches
 from torchlie.models.batches import InputBatch
-from torchlie.report.findings import BROKEN, CONSTANT, HOLDS, UNKNOWN, UNSTEADY
-from torchlie.symmetry.domains.base import Inputs
+from torchlie.report.findings import BROKEN, CONSTANT, HOLDS, NOT_FINITE, UNKNOWN, UNSTEADY
 from torchlie.symmetry.groups.elements import Element
 from torchlie.symmetry.types import INVARIANT
-from torchlie.symmetry.types.base import Type
 
 Expected = Sequence[list[Element]]
+# What keeps the sketches from reading an output, and leaves each verdict of the check standing.
+_SETTLED_BY = {True: ("", NOT_FINITE), False: ("", NOT_FINITE, CONSTANT), None: ("",)}
 # An input whose error is this many times the median is the one to explain.
 _STANDS_OUT = 10
-
-
-@dataclass(frozen=True, eq=False)
-class AsTraced(Type):
-    """An output whose positions lie where the trace found them, with `channels` for the rest."""
-
-    space: Space
-    layout: Layout
-    channels: Callable[[Element, Tensor], Tensor] = lambda _, x: x
-
-    def is_defined(self, element: Element) -> bool:
-        return self.space.induced(element.source).fits(self.layout.grid or ())
-
-    def is_exact(self, element: Element, x: Tensor) -> bool:
-        return self.space.is_exact(element.source)
-
-    def act(self, element: Element, x: Tensor) -> Tensor:
-        layout, induced = self.layout, self.space.induced(element.source)
-        moved = layout.restore(
-            layout.move(layout.arrange(x.reshape(-1, *layout.shape)), induced), induced
-        )
-        return self.channels(element, moved if moved.ndim == x.ndim else moved.reshape(x.shape))
-
-
-class FittedLeaf(Leaf):
-    """An output without a type, compared by what any ρ of the kind that was fitted leaves alone.
-
-    That is its channels in order of size if they are `permuted`, and otherwise their norm.
-    """
-
-    def __init__(
-        self, inputs: Inputs, kind: Type, arrange: Callable[[Tensor], Tensor], permuted: bool
-    ) -> None:
-        super().__init__(inputs, kind)
-        self._arrange, self._permuted = arrange, permuted
-
-    def comparable(self, x: Tensor) -> Tensor:
-        channels = self._arrange(x)
-        return channels.sort().values if self._permuted else channels.norm(dim=-1, keepdim=True)
 
 
 @dataclass(frozen=True)
@@ -142,7 +101,9 @@ def _fails_unseen(verdict: Verdict, check: CheckResult, path: str) -> bool:
     scores, witness = verdict.scores, check.witness
     seen = (one for one in verdict.having(BROKEN) if one in scores.exact and witness)
     alike = any((witness and one.kind == witness.kind) or not one.optional for one in seen)
-    return check.leaf_holds.get(path) is False and scores.problem in ("", CONSTANT) and not alike
+    return (
+        check.leaf_holds.get(path) is False and scores.problem in _SETTLED_BY[False] and not alike
+    )
 
 
 def unseen_failure(
@@ -175,7 +136,7 @@ def impose(
         site, verdict = network.sites[output.site], verdicts[output.site]
         holds, error = check.leaf_holds[output.path], check.leaf_errors[output.path]
         exact = [element for element in expected[site.index] if space.is_exact(element)]
-        if not exact or (verdict.scores.problem and holds is not False):
+        if not exact or verdict.scores.problem not in _SETTLED_BY[holds]:
             continue
         if holds and not domain.overlooked(verdicts, site):
             for element in (one for one in exact if verdict.status[one] != HOLDS):

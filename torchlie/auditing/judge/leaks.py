@@ -63,5 +63,5 @@ def _changes(subject: Subject, batch: InputBatch, element: Element) -> dict[int,
                 (others if n % 2 else raw).take(slice(n, n + 1)) for n in range(len(raw))
             )
             subject.intervene(first.join(rest), keep)
-    pairs = ((index, *pair) for index, pair in rows.items() if len(pair) == 2)
+    pairs = ((index, pair[0], pair[1]) for index, pair in rows.items() if len(pair) == 2)
     return {i: float((b - a).norm() / a.norm()) for i, a, b in pairs if a.shape == b.shape}

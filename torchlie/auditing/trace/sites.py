@@ -61,11 +61,12 @@ class Site:
             tensor = tensor.masked_fill(tensor < self.masked_below, 0)
         return standardise(tensor, self.batch_axis)
 
-    def restore(self, activation: Tensor, like: Tensor) -> Tensor:
+    def restore(self, activation: Tensor) -> Tensor:
         """The inverse of `standardise`, for a map."""
-        if like.is_complex():
-            activation = torch.complex(*activation.chunk(2, 1))
-        return activation.movedim(0, self.batch_axis or 0).reshape(like.shape)
+        if self.dtype.is_complex:
+            real, imaginary = activation.chunk(2, 1)
+            activation = torch.complex(real, imaginary)
+        return activation.movedim(0, self.batch_axis or 0)
 
     @property
     def typed(self) -> bool:
@@ -90,6 +91,7 @@ class Site:
 
 def standardise(tensor: Tensor, batch_axis: int | None) -> Tensor:
     """The tensor with its batch axis first; real and imaginary parts become channels."""
+    tensor = tensor.dequantize() if tensor.is_quantized else tensor
     if batch_axis is None:
         tensor = tensor if tensor.ndim else tensor[None]
         tensor = torch.view_as_real(tensor.resolve_conj()) if tensor.is_complex() else tensor

@@ -55,7 +55,10 @@ def trace(
     network = runner.first_accepted(attempt)
     if not any(output.listed for output in network.outputs):
         reasons = "; ".join(f"{name or 'the model'} {why}" for name, why in network.skipped.items())
-        raise ValueError(f"Expected at least one layer to audit, found none: {reasons}.")
+        raise ValueError(
+            f"Expected at least one layer to audit, found none: {reasons}. To test the output "
+            "alone, use `torchlie.check`."
+        )
     return network
 
 
@@ -235,6 +238,7 @@ class Tracer(ABC):
 
     def _add_site(self, call: str, entering: bool, found: Found, flow: Flow) -> Site:
         tensor, index = found.tensor, len(self.network.sites)
+        tensor = tensor.dequantize() if tensor.is_quantized else tensor
         discrete = not (tensor.is_floating_point() or tensor.is_complex())
         if discrete and call:  # only the model's own labels are worth a verdict
             raise Unreadable(f"holds {str(tensor.dtype).removeprefix('torch.')} values")
@@ -268,7 +272,9 @@ class Tracer(ABC):
         self._append(site, tensor)
         if declared is not None:
             self.declared_earlier = None
-        self.dataflow.mark(tensor, Flow(frozenset([index]), (), flow.windows, index, flow.axes))
+        self.dataflow.mark(
+            found.tensor, Flow(frozenset([index]), (), flow.windows, index, flow.axes)
+        )
         return site
 
     @abstractmethod

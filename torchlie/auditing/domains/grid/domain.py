@@ -18,12 +18,12 @@ from torchlie.auditing.domains.grid.mending import GridMender
 from torchlie.auditing.domains.grid.sizes import SizeAdvice
 from torchlie.auditing.domains.grid.space import GridSpace
 from torchlie.auditing.domains.grid.tried import tried_space
-from torchlie.auditing.judge.direct import AsTraced, FittedLeaf
 from torchlie.auditing.judge.domain import Aligned, Assessment
+from torchlie.auditing.judge.leaves import AsTraced, FittedLeaf, StandardLeaf
 from torchlie.auditing.judge.sketched import SketchedDomain
 from torchlie.auditing.judge.verdicts import Explanation, Verdict
 from torchlie.auditing.measure.probes import CELLS, BumpProbes, StillProbes
-from torchlie.auditing.measure.scores import Scorer
+from torchlie.auditing.measure.scores import Scorer, Scores
 from torchlie.auditing.measure.sketch import MOST_ROWS
 from torchlie.auditing.trace.maps import MapTracer
 from torchlie.auditing.trace.sites import INPUT, Output, Site
@@ -99,8 +99,12 @@ class GridDomain(SketchedDomain):
         inputs, follows = space.inputs, set(held) <= set(scores.held)
         if kind is not None and (not layout.moves or space.reads_plainly(kind, layout)):
             return Leaf(inputs, kind.settled((1, *layout.shape), inputs.frame))
-        if site.batch_axis or site.dtype.is_complex or not (site.typed or follows):
-            return None
+        leaf = self._as_traced(site, scores, held) if site.typed or follows else None
+        is_plain = not (site.batch_axis or site.dtype.is_complex)
+        return leaf if leaf is None or is_plain else StandardLeaf(site, leaf)
+
+    def _as_traced(self, site: Site, scores: Scores, held: Sequence[Element]) -> Leaf | None:
+        space, inputs, layout, kind = self.space, self.space.inputs, scores.layout, site.kind
         if kind is not None:
             channels = kind.on_channels if isinstance(kind, Field) else kind.act
             return Leaf(inputs, AsTraced(space, layout, channels))

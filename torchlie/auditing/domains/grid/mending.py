@@ -59,7 +59,7 @@ class GridMender(Mender):
         noise = noise if declared is None else act_on_channels(declared, noise.mT).mT
         rows = torch.arange(len(site.standardise(tensor))) % _DISTINCT
         noise = noise.to(tensor.dtype)[rows].to(tensor.device).expand(-1, layout.channels, -1)
-        return site.restore(layout.restore(noise, induced), tensor)
+        return site.restore(layout.restore(noise, induced)).reshape(tensor.shape)
 
     def _is_sure_of_layout(self, site: Site) -> bool:
         """Noise that turns along the wrong axes would get the next layer blamed."""

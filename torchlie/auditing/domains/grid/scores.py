@@ -73,6 +73,8 @@ class GridScorer(Scorer):
 
     def score_the_rest(self, wanted: TransformGroup | None) -> None:
         super().score_the_rest(wanted)
+        for element in self.scores.exact.keys() - self.scores.held:
+            self._plainly(Trial(element), self.exact.base)  # notes a term that does not move
         if self.scores.layout.is_picture and not self.measurement.substitute:
             self._split_exact_errors(self.scores.held)
         if len(self.tables) > 1:

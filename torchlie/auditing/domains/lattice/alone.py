@@ -87,7 +87,7 @@ class LayersAlone:
                 self.problems.setdefault(site.index, IRREGULAR)
                 return None
             substitute = look(site, activation)
-            return None if substitute is None else site.restore(substitute, tensor)
+            return None if substitute is None else site.restore(substitute).reshape(tensor.shape)
 
         self.subject.intervene(batch, visit, trial=trial)
 

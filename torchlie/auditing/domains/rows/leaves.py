@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchlie.auditing.domains.rows.readings import RowLayout
 from torchlie.auditing.domains.rows.space import RowSpace
-from torchlie.auditing.judge.direct import FittedLeaf
+from torchlie.auditing.judge.leaves import FittedLeaf
 from torchlie.auditing.measure.scores import Scores
 from torchlie.auditing.trace.sites import Site
 from torchlie.checking.leaves import Leaf
