@@ -89,7 +89,7 @@ def dependence(rng: Rng, runs: int) -> Iterator[str]:
         "No period": (steps, None),
         "Time modulo 12": (steps % 12, 12),
         "Wandering angle": (np.cumsum(0.3 * rng.normal(size=120)) % math.tau, math.tau),
-        "Only 12 steps, 1 turn": (steps[:12], 12),
+        "12 steps, 1 turn": (steps[:12], 12),
     }
     yield f"| Series | {' | '.join(times)} |"
     for name, make in (DRIFTS | WINDOWS).items():

@@ -1,19 +1,77 @@
-"""Peak memory and time of detect_batch with out=, as the number of small clouds grows.
+"""Screening many clouds: the layers of GPT-2, a GPU's launches and waits, and memory with out=.
 
-Run: python -m scripts.benchmark_screening [COUNT ...]
+python -m scripts.benchmark_screening [--quick] [part ...]
 """
 
+import argparse
+import calendar
 import resource
-import sys
 import tempfile
 import time
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+import torch
 
 import torchlie
+from tests.detection import launches as meter
+from tests.detection.labelled.clouds import waves
 
 MONTHS = np.arange(12)
+
+
+def gpt2(quick: bool) -> Iterator[str]:
+    """Each word's token embedding and its state after each block, all in one call."""
+    from transformers import AutoModel, AutoTokenizer
+
+    tokenizer = AutoTokenizer.from_pretrained("openai-community/gpt2")
+    model = AutoModel.from_pretrained("openai-community/gpt2").requires_grad_(False)
+    model.h = model.h[: 2 if quick else None]
+    words: dict[str, Any] = {
+        "Weekdays": list(calendar.day_name),
+        "Months": calendar.month_name[1:],
+        "0 to 359": list(range(360)),
+    }
+    clouds, labels = [], []
+    for own in words.values():
+        tokens = torch.tensor([tokenizer.encode(f"It was {word}") for word in own])
+        states = model(tokens, output_hidden_states=True).hidden_states[1:]
+        clouds += [model.wte(tokens[:, -1]), *(state[:, -1] for state in states)]
+        labels += [own] * (1 + len(states))
+
+    layers = len(clouds) // len(words)
+    for title, given in (("With labels", labels), ("Without", None)):
+        start = time.process_time()
+        fits = torchlie.detect_batch(clouds, labels=given, progress=False)
+        yield f"{title}: {len(fits)} clouds in {time.process_time() - start:.1f} s"
+        for place, name in enumerate(words):
+            own = fits[place * layers : (place + 1) * layers]
+            found = {layer: fit for layer, fit in enumerate(own) if fit.verdict != "none"}
+            shown = (f"{n}: {f.explained:.0%}, period {f.period}" for n, f in found.items())
+            yield f"  {name}, {len(found)} of {layers}: {'; '.join(shown) or own[0].reason}"
+
+
+def launches(quick: bool) -> Iterator[str]:
+    """For each cloud of 200 × 16 in a batch of 128, as counted on a pretended device."""
+    rng, count, (ids, steps) = (
+        np.random.default_rng(0),
+        8 if quick else 128,
+        divmod(np.r_[:200], 50),
+    )
+    keys = (np.r_[1, rng.choice(np.r_[2:13], 3, replace=False)] for _ in range(count))
+    clouds = torch.tensor(np.stack([waves(rng, steps / 50, key, 16, 0.1) for key in keys])).float()
+    kinds: dict[str, dict[str, Any]] = {
+        "A period": {"labels": np.arange(200), "period": 50},
+        "No period": {"labels": np.arange(200)},
+        "Labels for each cloud": {"labels": [steps + n for n in range(count)], "period": 50},
+        "`objects`": {"labels": steps, "period": 50, "objects": ids},
+    }
+    yield "| Labels | Launches | Waits |"
+    for name, given in kinds.items():
+        totals = meter.count(lambda o=given: torchlie.detect_batch(clouds.to(meter.DEVICE), **o))
+        yield f"| {name} | {totals[0] / count:.1f} | {totals[1] / count:.2f} |"
 
 
 class Clouds:
@@ -31,20 +89,33 @@ class Clouds:
         return noise if row % 10 else circle + 0.02 * noise
 
 
-def main(counts: list[int]) -> None:
-    print("clouds   found  peak MB  folder MB  CPU s  to resume")
-    for count in counts:  # in rising order, since the peak is that of the process
+def memory(quick: bool) -> Iterator[str]:
+    """Small clouds with out=. The peak is that of the process, so this part runs first."""
+    yield "| Clouds | Circles found | Peak MB | Folder MB | CPU s | To resume |"
+    for count in (100, 1000) if quick else (10_000, 100_000):
         with tempfile.TemporaryDirectory() as folder:
             seconds = []
             for _ in range(2):
                 start = time.process_time()
                 fits = torchlie.detect_batch(Clouds(count), labels=MONTHS, period=12, out=folder)
-                seconds.append(time.process_time() - start)
+                seconds.append(f"{time.process_time() - start:.1f}")
             found = sum(fit.verdict != "none" for fit in fits[::10])
             size = sum(path.stat().st_size for path in Path(folder).iterdir()) / 2**20
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**10
-        print(f"{count:6} {found:7} {peak:8.0f} {size:10.0f} {seconds[0]:6.1f} {seconds[1]:10.1f}")
+        yield f"| {count} | {found} | {peak:.0f} | {size:.0f} | {' | '.join(seconds)} |"
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (memory, launches, gpt2)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; by default all")
+    parser.add_argument("--quick", action="store_true")
+    options = parser.parse_args()
+    for name in options.parts or parts:
+        print(f"\n{parts[name].__doc__}\n")
+        for line in parts[name](options.quick):
+            print(line, flush=True)
 
 
 if __name__ == "__main__":
-    main(sorted(map(int, sys.argv[1:])) or [10_000, 100_000])
+    main()

@@ -117,6 +117,8 @@ def test_each_cloud_may_have_its_own_labels(tmp_path):
     fits = detect_batch(clouds, labels=orders, period=12, out=tmp_path)
     assert_right(fits[:8])
     assert "one label for each of 24 points, got 23" in fits[8].reason
+    orders[8] = np.random.default_rng(8).permutation(24)
+    assert_right(detect_batch(clouds, labels=orders, period=12, out=tmp_path))
     orders[2] = MONTHS
     with pytest.raises(ValueError, match="cloud 2 differs"):
         detect_batch(clouds, labels=orders, period=12, out=tmp_path)

@@ -25,9 +25,9 @@ _CLEAR = 3.0
 # Ends meet if fewer than this share of the distant pairs of bins are as close, which takes many.
 MEET = 0.005
 # Words in a cycle take uneven steps, so that no kernel fits them well. Their ends count as linked
-# if they have this share of the link between neighbours. GPT-2's weekdays and months are found by
-# this alone. A link shows only among enough bins, in many directions.
-_LINK, _LINKED_BINS, _LINKED_RANK = 0.55, 6, 30
+# if they have this share of the link between neighbours, and this many standard errors for each
+# bin. GPT-2's weekdays and months are found by this alone. It takes enough bins and directions.
+_LINK, _LINK_ERRORS, _LINKED_BINS, _LINKED_RANK = 0.55, 0.12, 6, 30
 # On part of a circle, more harmonics than this can draw any smooth path.
 _MOST_ON_ARCS = 3
 # Correlation lengths, in periods, and ratios of a curve's variance to that of the noise.
@@ -67,7 +67,11 @@ def shape_of(
     if abs(lead) > _CLEAR:
         return CYCLE if lead > 0 else DRIFT
     can_show = closes and len(bins.seam) >= _LINKED_BINS and min(rank, width) >= _LINKED_RANK
-    return LIKELY if lead > _LEAD or (can_show and bins.are_linked(gram)) else UNCLEAR
+    return (
+        LIKELY
+        if lead > _LEAD or (can_show and bins.are_linked(gram, min(rank, width)))
+        else UNCLEAR
+    )
 
 
 class _Bins:
@@ -109,12 +113,13 @@ class _Bins:
         is_nearest = MEET * len(far) / 2 >= 1 and (far <= across).mean() < MEET
         return bool(is_nearest or (is_phase and across <= squares.diagonal(1).max()))
 
-    def are_linked(self, gram: np.ndarray) -> bool:
+    def are_linked(self, gram: np.ndarray, rank: float) -> bool:
         """Whether the last bin tells of the first, beyond what the bins between them do."""
         inverse = np.linalg.inv(gram + 1e-6 * gram.trace() * np.eye(len(gram)))
         precision = self.to_means @ inverse @ self.to_means.T
         links = -precision / np.sqrt(np.outer(precision.diagonal(), precision.diagonal()))
-        return bool(links[self.seam].mean() > _LINK * links.diagonal(1).mean())
+        by_chance = _LINK_ERRORS * len(links) / math.sqrt(max(rank - len(links), 1e-9))
+        return bool(links[self.seam].mean() > max(_LINK * links.diagonal(1).mean(), by_chance))
 
 
 def _family(kernels: np.ndarray) -> Family:

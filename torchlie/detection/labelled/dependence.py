@@ -58,7 +58,7 @@ def log_chances(
         if meets and width < math.inf:
             continue
         # Within one turn the other harmonics are each one's background, and have to stay in.
-        series = _Series(rows, values, fitted[:0] if once else fitted, width)
+        series = _Series(rows, values, fitted[:0] if once else fitted, width, once)
         if once:
             shapes.append(closure.shape_of(waves, axis, features, found, is_phase, series.width))
             if shapes[-1] in (closure.LIKELY, closure.CYCLE):
@@ -76,7 +76,7 @@ def log_chances(
     )
     if not (is_shuffled or is_crossed or (is_sorted and len(waves.periods) == 1)):
         rows, fitted = rows[order], fitted[:, order]
-        series = _Series(rows, np.arange(len(rows)), fitted[:0], planes(rows, fitted))
+        series = _Series(rows, np.arange(len(rows)), fitted[:0], planes(rows, fitted), False)
         test = series.by_shifts if waves.periods else series.by_whole_shifts
         chances = np.maximum(chances, [test(harmonic[:, order]) for harmonic in harmonics])
     return chances, shape if shape in (closure.UNCLEAR, closure.LIKELY) else doubt
@@ -104,13 +104,10 @@ class _Series:
     """
 
     def __init__(
-        self, rows: np.ndarray, times: np.ndarray, fitted: np.ndarray, width: float
+        self, rows: np.ndarray, times: np.ndarray, fitted: np.ndarray, width: float, drifts: bool
     ) -> None:
-        self.rows, self.times, self.slide = (
-            rows,
-            (times - times.min()) / np.ptp(times),
-            width < math.inf,
-        )
+        self.rows, self.times = rows, (times - times.min()) / np.ptp(times)
+        self.is_suspect = drifts or width < math.inf  # even if the decoys look like white noise
         line = np.stack([np.ones(len(times)), self.times - self.times.mean()])
         self.line = line / np.linalg.norm(line, axis=1, keepdims=True)
         self.known = np.concatenate([self.line, beside(fitted, self.line)])
@@ -125,7 +122,7 @@ class _Series:
     def by_sidebands(self, harmonic: np.ndarray, turns: float) -> float:
         """Decoys are the harmonic times slow cosines, down to a quarter of its speed."""
         own, most = beside(harmonic, self.line), _MOST_DECOYS // len(harmonic)
-        speeds = np.arange(1, min(round(1.5 * turns), 3 * most if self.slide else most) + 1)
+        speeds = np.arange(1, min(round(1.5 * turns), 3 * most if self.width < 2 else most) + 1)
         slow = np.sqrt(2) * np.cos(np.pi * speeds[:, None] * self.times)
         return self._log_chance(own, np.concatenate(slow[:, None] * own), apart=True)
 
@@ -165,7 +162,7 @@ class _Series:
         rank = min(closure.effective_rank(gram), self.width)
         degrees = rank * count**2 / (overlap**2).sum()
         raised = fdtrc([degrees, rank], free * rank, [background / level, self.trend / level])
-        if not self.slide and raised.min() > _DEPENDENT:
+        if not self.is_suspect and raised.min() > _DEPENDENT:
             return -math.inf
         chance = fdtrc(len(own) * rank, degrees, self._energy(own) / len(own) / background)
         return math.log(max(chance, 1e-300))

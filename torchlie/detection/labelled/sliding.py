@@ -21,8 +21,8 @@ _BACK = 3
 # is taken this many times, since one plane's energy has a long tail. GPT-2's numbers have a tenth.
 _WHOLLY, _TAIL = 0.75, 2.5
 _ROWS, _LAGS = 256, 32
-# The ends are apart if their step misses by this many times any other. The second is rounding.
-_BREAK, _ROUNDING = 4, 1e-4
+# The ends are apart if their step misses by this many times the usual. The second is rounding.
+_BREAK, _ROUNDING = 6, 1e-4
 
 
 def planes(rows: np.ndarray, fitted: np.ndarray) -> float:
@@ -56,12 +56,13 @@ def runs_on(rows: np.ndarray) -> bool | None:
     some = np.unique(np.linspace(0, len(rows) - 1, _ROWS // 2).astype(int))
     before, after = (_distances(rows[at])[:, :-1] for at in (some, (some + 1) % len(rows)))
     misses, apart = cdist(before, after, "sqeuclidean"), abs(some[:, None] - some)
-    *steps, seam = misses.diagonal()
+    steps, seam = misses.diagonal()[:-1], misses[-1, -1]
     far = misses[np.minimum(apart, len(rows) - apart) > len(rows) / 8]
-    usual = max(*steps, _ROUNDING * far.mean())
-    if seam > _BREAK * usual:
+    steps = np.maximum(steps, _ROUNDING * far.mean())
+    if seam > _BREAK * np.median(steps):
         return False
-    return bool(seam <= usual and MEET * len(far) >= 1 and (far <= seam).mean() < MEET) or None
+    is_nearest = MEET * len(far) >= 1 and (far <= seam).mean() < MEET
+    return bool(is_nearest and seam <= steps.max()) or None
 
 
 def _distances(rows: np.ndarray) -> np.ndarray:

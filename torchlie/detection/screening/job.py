@@ -71,11 +71,12 @@ class _Job:
     pace: float = 0.0  # seconds for a cloud, in the last chunk
 
     def digest(self, cloud: GivenCloud | Exception) -> str | None:
-        """None for a cloud that could not be read, or whose labels could not."""
+        """None for a cloud that could not be read, or whose labels do not go with it."""
         with suppress(ValueError):
             if isinstance(cloud, GivenCloud):
-                own = (as_array(getattr(cloud, name)) for name in self.source.own)
-                return digest(cloud.points, *own)
+                own = [as_array(getattr(cloud, name)) for name in self.source.own]
+                if all(values.shape[:1] == cloud.points.shape[:1] for values in own):
+                    return digest(cloud.points, *own)
         return None
 
     def take_up(self, path: Path) -> None:
