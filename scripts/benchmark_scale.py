@@ -59,8 +59,8 @@ def timed(call: Callable[[], Any]) -> tuple[Any, float]:
     return call(), CLOCK() - start
 
 
-def wide(device: str, count: int = 52) -> None:
-    """Each time is the least of three, taken in turn with the Gram product's."""
+def wide(device: str, count: int = 128) -> None:
+    """Each time is the least of two, taken in turn with the Gram product's."""
     rng = np.random.default_rng(0)
     turns, falling = rng.random(256), np.arange(1, 769) ** -0.5
     labelled = {"labels": turns, "period": 1}
@@ -75,26 +75,29 @@ def wide(device: str, count: int = 52) -> None:
         return loops.NO_LOOP[kind](rng, 256, 768)
 
     rows = [
-        ("Orbits", orbit, {"group": "SO(2)"}, count),
-        ('Orbits, "auto"', orbit, {}, count),
-        ("Gaussian noise", noise, {"group": "SO(2)"}, count),
-        ('Gaussian noise, "auto"', noise, {}, count),
-        ("Gaussian, with variances 1/k", lambda: noise() * falling, {"group": "SO(2)"}, count),
-        ("Heavy tails", partial(other, "heavy tails"), {"group": "SO(2)"}, count // 6),
-        ("Clusters", partial(other, "clusters"), {"group": "SO(2)"}, count // 12),
-        ("Orbits, with labels", lambda: waves(rng, turns, [1, 3], 768, 0.01), labelled, count),
-        ("Gaussian noise, with labels", noise, labelled, count),
+        ("Orbits", orbit, {"group": "SO(2)"}),
+        ('Orbits, "auto"', orbit, {}),
+        ("Gaussian noise", noise, {"group": "SO(2)"}),
+        ('Gaussian noise, "auto"', noise, {}),
+        ("Gaussian, with variances 1/k", lambda: noise() * falling, {"group": "SO(2)"}),
+        ("Heavy tails", partial(other, "heavy tails"), {"group": "SO(2)"}),
+        ('Heavy tails, "auto"', partial(other, "heavy tails"), {}),
+        ("Clusters", partial(other, "clusters"), {"group": "SO(2)"}),
+        ('Clusters, "auto"', partial(other, "clusters"), {}),
+        ('Clusters that touch, "auto"', partial(other, "touching clusters"), {}),
+        ("Orbits, with labels", lambda: waves(rng, turns, [1, 3], 768, 0.01), labelled),
+        ("Gaussian noise, with labels", noise, labelled),
     ]
     print("| Clouds of 256 × 768 | Each | In Gram products | Verdicts |\n|---|---|---|---|")
-    for name, make, options, size in rows:
-        batch = torch.tensor(np.stack([make() for _ in range(size)]), dtype=torch.float32)
+    for name, make, options in rows:
+        batch = torch.tensor(np.stack([make() for _ in range(count)]), dtype=torch.float32)
         batch, ours, grams = batch.to(device), [], []
-        for _ in range(3):
+        for _ in range(2):
             fits, seconds = timed(partial(torchlie.detect_batch, batch, progress=False, **options))
             ours.append(seconds)
             grams.append(timed(lambda batch=batch: float((batch @ batch.mT)[-1, 0, 0]))[1])
         verdicts = ", ".join(f"{n} {v}" for v, n in Counter(f.verdict for f in fits).items())
-        figures = f"{1000 * min(ours) / size:.0f} ms | {min(ours) / min(grams):.1f}"
+        figures = f"{1000 * min(ours) / count:.0f} ms | {min(ours) / min(grams):.1f}"
         print(f"| {name} | {figures} | {verdicts} |", flush=True)
 
 

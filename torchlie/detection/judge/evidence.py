@@ -141,6 +141,8 @@ def weigh(model: Model, view: View, options: Options) -> Evidence:
     log_p = (_SEARCH_NATS - saved).clamp_max(0)
     # Even an exact fit shows nothing unless a few equations are left to check it.
     unchecked = count * across + orbit.action.group.dimension < parameters + 3
+    # The leading components of any bent sheet are its quadratics, as those of a sphere's are.
+    unchecked |= pliable & orbit.action.group.spin
     related, relation = _locked(elements[..., : orbit.action.group.circles], inliers)
     if orbit.action.group.spin:
         relation = torch.maximum(relation, _lopsided(orbit, elements, inliers))
@@ -165,7 +167,9 @@ def weigh(model: Model, view: View, options: Options) -> Evidence:
     }
     # Whitening magnifies the noise of weak components. Against other orbits, this one may instead
     # count its noise as equal in all of the cloud's own directions.
-    gain = noisy * _gain_in_own_metric(model, view, elements, residuals, inliers)
+    gain = noisy * (
+        _gain_in_own_metric(model, view, elements, residuals, inliers) if noisy.any() else 0.0
+    )
     # A small orbit with huge residuals is a Gaussian in disguise, and must not win on simplicity.
     score = preference(length - gain, orbit) + 10 * (rms - LARGEST_NOISE).clamp(0, 0.4)
     measured = hausdorff, emptiest, median, rms, uncovered, log_p, related, tangential, scatter

@@ -1,5 +1,7 @@
 """Fitting an orbit to the points: each point's element, the linear map and the base point."""
 
+from functools import cache, reduce
+
 import torch
 from torch import Tensor
 
@@ -25,12 +27,12 @@ def refine(
 ) -> Model:
     """Rounds of Gauss–Newton steps. Rows leave the batch as they converge.
 
-    The first round sees only the `first` points, which is all that an exact orbit needs.
+    The first round may be short, and see only the `first` points: an exact orbit needs no more.
     """
     rows = torch.arange(len(model), device=points.device)
     active = model
-    for count in (first, *[None] * (rounds - 1)):
-        active, before, after = _round(active, points[:, :count], valid[:, :count])
+    for count, steps in [(first, _STEPS - bool(first)), *[(None, _STEPS)] * (rounds - 1)]:
+        active, before, after = _round(active, points[:, :count], valid[:, :count], steps)
         usable = after.isfinite() & active.matrix.isfinite().all(-1).all(-1)
         model = model.put(rows, active.where(usable, model.subset(rows)))
         unseen = valid[:, count or valid.shape[1] :].any(1) & (after < _HOPELESS)
@@ -41,14 +43,14 @@ def refine(
     return model
 
 
-def _round(model: Model, points: Tensor, valid: Tensor) -> tuple[Model, Tensor, Tensor]:
+def _round(model: Model, points: Tensor, valid: Tensor, steps: int) -> tuple[Model, Tensor, Tensor]:
     """With the median distances before and after it."""
     spin = model.orbit.action.group.spin
     normal = model.normalize(points)
     elements = model.orbit.locate(normal, 1 + spin)
     sheets = model.orbit.sheets if spin else None
     medians = []
-    for _ in range(_STEPS):
+    for _ in range(steps):
         model, median = _step(model, elements, normal, valid)
         medians.append(median)
         normal = model.normalize(points)
@@ -105,14 +107,35 @@ def across_tangents(vectors: Tensor, tangents: Tensor) -> Tensor:
 
 
 def _normal_matrix(lifted: Tensor, tangents: Tensor) -> Tensor:
-    """Σ (I − t tᵀ) ⊗ l lᵀ over the points."""
-    (clouds, _, size), columns = lifted.shape, lifted.mT
-    matrix = identity(size - 1, lifted)[:, None, :, None] * (columns @ lifted)[:, None, :, None]
-    matrix = matrix.reshape(clouds, size * (size - 1), -1)
-    for tangent in slices(tangents, 2):
-        rows = (tangent.mT[:, :, None] * columns[:, None]).flatten(1, 2)
-        matrix = torch.baddbmm(matrix, rows, rows.mT, alpha=-1)
-    return matrix
+    """Σ (I − t tᵀ) ⊗ l lᵀ. Both factors are symmetric, so only half of each is multiplied."""
+    size = tangents.shape[-1]
+    across = -reduce(torch.add, map(_half_products, slices(tangents, 2)))
+    across[:, :size] += 1
+    sums = (across @ _half_products(lifted).mT).flatten(1)
+    entries = _entries(size).to(sums.device).expand(len(sums), -1)
+    return sums.gather(1, entries).unflatten(1, (size * (size + 1), -1))
+
+
+def _half_products(vectors: Tensor) -> Tensor:
+    """(B, N, n) to (B, ·, N): each coordinate times itself, the next, and so on halfway round."""
+    rows, size = vectors.mT, vectors.shape[-1]
+    twice = torch.cat([rows, rows], 1)
+    shifted = torch.cat([twice[:, shift : shift + size] for shift in range(size // 2 + 1)], 1)
+    return shifted.unflatten(1, (-1, size)).mul_(rows[:, None]).flatten(1, 2)
+
+
+@cache
+def _entries(size: int) -> Tensor:
+    """Where each entry of the normal matrix stands among the products of `_half_products`."""
+
+    def places(count: int) -> Tensor:
+        index = torch.arange(count, device="cpu")
+        ahead = (index - index[:, None]) % count * count + index[:, None]
+        return torch.minimum(ahead, ahead.T)
+
+    with torch.inference_mode(False):
+        columns = (size + 1) * ((size + 1) // 2 + 1)
+        return (places(size)[:, None, :, None] * columns + places(size + 1)[:, None]).flatten()
 
 
 def _solve(matrix: Tensor, target: Tensor, damping: Tensor) -> Tensor:

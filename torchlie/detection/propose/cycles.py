@@ -13,6 +13,7 @@ from torchlie._linalg import ROUNDING, ordered
 from torchlie.detection.judge.grades import angle_gaps
 from torchlie.detection.model.series import angle_of, by_plane, frequencies, waves
 from torchlie.detection.prepare.blobs import inner_scatter
+from torchlie.detection.prepare.dimensions import ROUND
 from torchlie.detection.propose.angles import Guess, Sample, evenness_of
 
 # The cost grows with the cube of the number of points.
@@ -25,8 +26,6 @@ _LEAST_EVEN = 0.965
 _WIDEST_GAP = 12
 # So many odds are held at once. On a CPU they stay in the cache.
 _CPU_ODDS, _DEVICE_ODDS = 1 << 18, 1 << 23
-# In some span, a cycle's points reach inside by under this share of a Gaussian's, even in clutter.
-_ROUND_ENOUGH = 0.7
 
 
 def around_cycle(sample: Sample) -> Guess | None:
@@ -36,8 +35,9 @@ def around_cycle(sample: Sample) -> Guess | None:
     if size > CYCLE_POINTS or leading < 4:
         return None
     spans, white = list(range(4, min(leading, 16) + 1, 2)), sample.white(leading)
+    # Whatever clutter it has, a cycle is round in some span.
     scatter = inner_scatter(white, torch.ones_like(white[..., 0], dtype=torch.bool))
-    if not len(clouds := (scatter[:, 2 : spans[-1]].amin(1) < _ROUND_ENOUGH).nonzero()[:, 0]):
+    if not len(clouds := (scatter[:, 2 : spans[-1]].amin(1) < ROUND).nonzero()[:, 0]):
         return None
     views = sample[clouds].ring_views(spans, _VIEWS).flatten(0, 2)
     angles = angle_of(views)[..., 0]

@@ -10,7 +10,7 @@ from torchlie import _linalg
 from torchlie._batch import chunks, host_rows, lengths, take, to_host
 from torchlie.detection.judge.grades import grid_order, plane_shares
 from torchlie.detection.judge.rivals import by_frequency, name_of
-from torchlie.detection.judge.rules import APPROXIMATE
+from torchlie.detection.judge.rules import APPROXIMATE, RULE
 from torchlie.detection.model.series import locate, waves
 from torchlie.detection.prepare.clouds import Clouds, working_dtype
 from torchlie.detection.prepare.reduction import SAMPLE
@@ -23,8 +23,6 @@ from torchlie.liepca.neighbors import gaps
 
 # Directions in which the series moves less than this share of its most are rounding.
 _UNSEEN = 1e-4
-# The points sit on a grid if the series finds this share of them at their own places on it.
-_PLACED = 0.9
 _PROBES = 256
 
 
@@ -107,5 +105,7 @@ def _order(guessed: Tensor, found: Tensor, count: Tensor) -> Tensor:
     """Of the grid on which the guess (B, n, d) has put the points, if they are found there."""
     order = grid_order(guessed[..., 0], torch.ones_like(guessed[..., 0], dtype=torch.bool))
     moved = (found[:, : guessed.shape[1]] - guessed + math.pi).remainder(math.tau) - math.pi
-    placed = (moved[..., 0].abs() * order[:, None] < math.pi).float().mean(1) > _PLACED
+    placed = (moved[..., 0].abs() * order[:, None] < math.pi).float().mean(1) >= RULE[
+        "vacant"
+    ].limit
     return order * (placed & (count == guessed.shape[1]) & (guessed.shape[2] == 1))
