@@ -59,7 +59,7 @@ def runs_on(rows: np.ndarray) -> bool | None:
     steps, seam = misses.diagonal()[:-1], misses[-1, -1]
     far = misses[np.minimum(apart, len(rows) - apart) > len(rows) / 8]
     steps = np.maximum(steps, _ROUNDING * far.mean())
-    if seam > _BREAK * np.median(steps):
+    if seam > max(_BREAK * np.median(steps), 2 * steps.max()):  # One odd row spoils two steps.
         return False
     is_nearest = MEET * len(far) >= 1 and (far <= seam).mean() < MEET
     return bool(is_nearest and seam <= steps.max()) or None
