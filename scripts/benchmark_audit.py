@@ -48,6 +48,8 @@ CASES: dict[str, Callable[[], tuple[nn.Module, Tensor]]] = {
     "c4-plain": lambda: (networks.plain_c4_cnn((8, 16, 16), kernel=5), digits()),
     "cnn": lambda: (networks.ordinary_cnn((32, 64, 128)), digits()),
     "cnn-small": lambda: (networks.ordinary_cnn(), digits()),
+    "cnn-202": lambda: (networks.ordinary_cnn(), torch.rand(4, 1, 202, 202)),
+    "cnn-640": lambda: (networks.ordinary_cnn(), torch.rand(4, 1, 640, 640)),
     "resnet-50": lambda: pretrained("microsoft/resnet-50"),
     "dinov2-small": lambda: pretrained("facebook/dinov2-small"),
 }

@@ -566,7 +566,9 @@ class Case:
 
     def blame(self, faults):
         """How an audit's faults compare with the planted one."""
-        if not faults:
+        if not faults or (
+            "a layer before it" in faults[0].location and faults[0].layer != self.layer
+        ):
             return "no layer"
         first, kind = faults[0].layer, faults[0].kind
         if first != self.layer:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 from torchlie.auditing.measure.measurement import Measurement
@@ -136,6 +137,13 @@ def trace_to_onsets(sites: Sequence[Site], verdicts: Sequence[Verdict]) -> set[i
     return changed
 
 
+@lru_cache(maxsize=16)  # most layers keep what the one before them does
+def _largest(
+    ambient: TransformGroup, held: frozenset[Element], tested: tuple[Element, ...]
+) -> TransformGroup:
+    return ambient.largest(held, tested)
+
+
 def name_symmetry(site: Site, verdict: Verdict, ambient: TransformGroup) -> TransformGroup | None:
     """The largest group that holds. A layer that declares a group is named within it."""
     tested, held, exact = list(verdict.status), set(verdict.having(HOLDS)), verdict.scores.exact
@@ -145,7 +153,7 @@ def name_symmetry(site: Site, verdict: Verdict, ambient: TransformGroup) -> Tran
         held &= {*exact, *verdict.claimed.members(tested)}
         if (axis := getattr(verdict.claimed, "axis", None)) is not None:
             ambient = ambient.oriented(axis)
-    group = ambient.largest(held, tested)
+    group = _largest(ambient, frozenset(held), tuple(tested))
     proper = [element for element in tested if not element.optional]
     decisive = [element for element in proper if element in exact] or proper
     unsure = group.is_trivial and any(verdict.status[element] == UNKNOWN for element in decisive)
