@@ -128,3 +128,13 @@ def test_a_model_that_sets_itself_up_in_its_first_pass_is_not_random():
         return scale * self.lift(images)
 
     assert quick_audit(Wired(scaled, lift=lift()), pictures()).why_not("C4") == ""
+
+
+def test_angles_that_only_describe_a_broken_model_are_run_on_16_inputs():
+    model, images = nn.Sequential(nn.Conv2d(1, 3, 3), nn.Tanh()), pictures(count=160)
+    report, inputs = counted(model, images, batch_size=40)
+    assert report.inputs == 160 and inputs < 14 * 160
+    first = torchlie.audit(model, images[:16], orbits=False)
+    assert report["1"].error[45] == pytest.approx(first["1"].error[45], rel=1e-3)
+    assert report["1"].error[90] != pytest.approx(first["1"].error[90], rel=1e-3)
+    assert counted(model, images, "C8", batch_size=40)[1] > 30 * 160

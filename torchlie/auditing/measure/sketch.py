@@ -113,8 +113,9 @@ class Sketch:
         if (index := self.index.get(trial)) is not None:
             self.sums[index], self.counts[index] = 0, 0
 
-    def tables(self, count: int, signs: Tensor) -> Iterator["Table"]:
-        """Each reader's sums over `count` inputs as rows. `signs` holds the sum of each slot's."""
+    def tables(self, signs: Tensor) -> Iterator["Table"]:
+        """Each reader's sums as rows. `signs` holds the number of inputs, then each slot's sum."""
+        count = int(signs[0])
         used = 1 + min(self.slots, count)
         parts = self.sums[:, :used].cpu().mT.split([one.count for one in self.readers], 2)
         for probes, sums in zip(self.readers, parts, strict=True):

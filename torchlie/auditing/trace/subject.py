@@ -31,7 +31,13 @@ class Done(Exception):
 
 
 class Subject:
-    """How to call the model, how its inputs transform, and where its sites are."""
+    """How to call the model, how its inputs transform, and where its sites are.
+
+    Attributes:
+        takes_few: Whether it has been seen to run in the same way on a part of a batch.
+    """
+
+    takes_few = False
 
     def __init__(self, runner: Runner, space: Space, network: Network) -> None:
         self.runner, self.space, self.network, self.sites = runner, space, network, network.sites

@@ -42,9 +42,11 @@ def border_reach(subject: Subject, batch: InputBatch) -> Reach:
 
     # A model may take one size of batch only, or another path on a small one.
     for part in (batch.take(slice(_FEW)), batch):
-        if len(seen) < len(subject.sites):
-            working = subject.runner.working_copy(part)
-            subject.intervene(subject.space.inputs.map(working, uniform), visit)
+        working = subject.runner.working_copy(part)
+        subject.intervene(subject.space.inputs.map(working, uniform), visit)
+        if len(seen) == len(subject.sites):
+            subject.takes_few = part is not batch
+            break
     return reach
 
 

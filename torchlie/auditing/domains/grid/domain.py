@@ -70,10 +70,10 @@ class GridDomain(SketchedDomain):
         sites, layouts = self.subject.sites, [site.layouts for site in self.subject.sites]
         found = GridMeasurement(self.subject, elements, controls, layouts, self._reach, MOST_ROWS)
         groups = filter(None, (self.setup.group, *(site.claimed for site in sites)))
-        mirrors = any(one.reflects for group in groups for one in group.members(elements))
+        found.expected = {one for group in set(groups) for one in group.members(elements)}
+        mirrors = any(one.reflects for one in found.expected)
         found.implied = implied_trials(found.trials, mirrors) if self.space.is_square else {}
-        if self.verdict_only and self.setup.group is not None:
-            found.asked = self.setup.group.members(elements)
+        found.verdict_only = self.verdict_only and Turn(90) in (self.setup.group or ())
         found.recording, self.recording = self.recording, None
         return found
 

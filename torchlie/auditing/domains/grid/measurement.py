@@ -1,8 +1,8 @@
 """The passes for a batch of maps, and the sketches that they fill."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from functools import cache
-from itertools import chain
+from itertools import chain, product
 
 import torch
 from torch import Tensor
@@ -35,7 +35,9 @@ from torchlie.auditing.trace.subject import Subject, Visit
 from torchlie.auditing.trace.trials import REPEAT, Trial
 from torchlie.models.batches import InputBatch
 from torchlie.symmetry.groups.elements import IDENTITY, Element
-from torchlie.symmetry.groups.planar import Turn
+
+# Inputs that are enough to describe what is left of a symmetry.
+_DESCRIBING = 16
 
 
 class GridMeasurement(Measurement):
@@ -45,7 +47,9 @@ class GridMeasurement(Measurement):
         sketches: For each site and each of its `layouts`, the sketch of the exact trials, and then
             that of the smooth ones if there are any.
         implied: The trials that are filled in from others, and not run.
-        asked: The elements that an assertion is about. Once it must fail, no others are run.
+        expected: The elements of the groups that are wanted or declared. Once the output is seen to
+            break the quarter turns, other angles only describe it, and are run on fewer inputs.
+        verdict_only: Whether other mirrors are then not run at all.
     """
 
     def __init__(
@@ -61,15 +65,17 @@ class GridMeasurement(Measurement):
         assert isinstance(subject.space, GridSpace)
         self.space, self._reach, self._most_rows = subject.space, reach, most_rows
         self.implied: Implied = {}
-        self.asked: Sequence[Element] = ()
+        self.expected: Collection[Element] = ()
+        self.verdict_only = False
         self._shared: dict[tuple[Probes, ...], tuple[Probes, ...]] = {}
         self.sketches = [
             [self._new_sketches(site, layout) for layout in some]
             for site, some in zip(subject.sites, layouts, strict=True)
         ]
-        # For each number of slots, the sum of the signs in each.
-        for slots in sorted({sketch.slots for sketch in self.accumulators()}):
-            self.state[f"signs {slots}"] = torch.zeros(1 + slots, dtype=torch.float64)
+        # For exact and smooth trials, by the number of slots: the inputs, and each slot's signs.
+        self._slots = sorted({sketch.slots for sketch in self.accumulators()})
+        for family, slots in product(range(2), self._slots):
+            self.state[f"signs {family} {slots}"] = torch.zeros(1 + slots, dtype=torch.float64)
 
     def _new_sketches(self, site: Site, layout: Layout) -> list[Sketch]:
         reach, picture = self._reach.get((site.index, layout), 0), self.space.picture
@@ -93,29 +99,15 @@ class GridMeasurement(Measurement):
         return (sketch for site in self.sketches for layout in site for sketch in layout)
 
     def passes(self, raw: InputBatch, start: int) -> Iterator[Pass]:
-        indices = range(start, start + len(raw))
-        for slots in {sketch.slots for sketch in self.accumulators()}:
-            self.state[f"signs {slots}"] += mixing_matrix(indices, slots).sum(1)
-
         @cache
-        def mixing(slots: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-            return mixing_matrix(indices, slots).to(dtype).to(device)
+        def mixing(count: int, slots: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+            return mixing_matrix(range(start, start + count), slots).to(dtype).to(device)
 
-        with without_autocast(raw.inputs.device):
-            smooth = self.space.smoothed(raw) if self.trials[-1].smooth else raw
-            # The traced pass may stand for the first trial.
-            recorded = self.recording.take() if self.recording else []
-            recorded, replay = recorded if self.implied else [], self._reader(REPEAT, raw, mixing)
-            for site, tensor in zip(self.subject.sites, recorded, strict=False):
-                replay(site, tensor)
-        if self.recording and recorded:
-            self.recording.keep(raw, IDENTITY, self.recording.output)
-
-        def one(trial: Trial, run: bool = True) -> Pass:
-            visit = self._reader(trial, raw, mixing) if run else None
-            return Pass(trial, smooth if trial.smooth else raw, visit)
+        def one(trial: Trial, run: bool = True, batch: InputBatch = raw) -> Pass:
+            return Pass(trial, batch, self._reader(trial, len(batch), mixing) if run else None)
 
         deciding = DECIDING if self.implied else ()
+        recorded = bool(deciding) and self._replay(raw, self._reader(REPEAT, len(raw), mixing))
         yield from (one(trial, not (recorded and trial == REPEAT)) for trial in deciding)
         actions = self._quarter_turns()
         if recorded and not self.implied:
@@ -123,12 +115,22 @@ class GridMeasurement(Measurement):
             for sketch in self.accumulators():
                 sketch.forget(REPEAT)
             yield one(REPEAT)
-        others = [trial for trial in self.trials if trial not in deciding]
-        if deciding and not self.implied and self._is_lost():
-            others = [
-                one for one in others if not one.element.optional or one.element in self.asked
-            ]
-        yield from (one(trial, trial not in self.implied) for trial in others)
+        is_lost = not self.implied and self._output_breaks()
+        for trial in (one for one in self.trials if not one.smooth and one not in deciding):
+            is_spare = trial.element.optional and trial.element not in self.expected
+            if not (is_lost and self.verdict_only and is_spare):
+                yield one(trial, trial not in self.implied)
+
+        count = len(raw)
+        if is_lost and self.subject.takes_few and set(self.expected) <= set(self.exact):
+            count = min(count, max(_DESCRIBING - start, 0))
+        if count and self.trials[-1].smooth:
+            with without_autocast(raw.inputs.device):
+                smooth = self.space.smoothed(raw if count == len(raw) else raw.take(slice(count)))
+            yield from (one(t, t not in self.implied, smooth) for t in self.trials if t.smooth)
+        for (family, size), slots in product(enumerate((len(raw), count)), self._slots):
+            indices = range(start, start + size)
+            self.state[f"signs {family} {slots}"] += mixing_matrix(indices, slots).sum(1)
         with without_autocast(raw.inputs.device):
             for layouts, action in zip(self.sketches, actions, strict=False):
                 for sketch in chain(*layouts):
@@ -147,16 +149,26 @@ class GridMeasurement(Measurement):
             found.append(action)
         return found
 
-    def _is_lost(self) -> bool:
-        """Whether a quarter turn is asked for, and an output shows that nothing can follow it."""
+    def _replay(self, raw: InputBatch, visit: Visit) -> bool:
+        """Let the traced pass stand for the first trial, if it was kept."""
+        if self.recording is None or not (tensors := self.recording.take()):
+            return False
+        with without_autocast(raw.inputs.device):
+            for site, tensor in zip(self.subject.sites, tensors, strict=False):
+                visit(site, tensor)
+        self.recording.keep(raw, IDENTITY, self.recording.output)
+        return True
+
+    def _output_breaks(self) -> bool:
+        """Whether an output has shown so far that no ρ can follow the quarter turns."""
         sites, ends = self.subject.sites, self.subject.network.ends()
-        return Turn(90) in self.asked and any(
+        return set(DECIDING) <= set(self.trials) and any(
             all(changes_length(sketches[0], spacing) for sketches in self.sketches[site.index])
             for site, spacing in zip(sites, spacings(sites), strict=True)
             if site.index in ends
         )
 
-    def _reader(self, trial: Trial, batch: InputBatch, mixing: Callable[..., Tensor]) -> Visit:
+    def _reader(self, trial: Trial, count: int, mixing: Callable[..., Tensor]) -> Visit:
         element = self.space.induced(trial.element)
 
         @cache
@@ -165,10 +177,10 @@ class GridMeasurement(Measurement):
 
         def visit(site: Site, tensor: Tensor) -> None:
             activation = site.standardise(tensor)
-            for sketches in self.sketches[site.index] if len(activation) == len(batch) else ():
+            for sketches in self.sketches[site.index] if len(activation) == count else ():
                 sketch = sketches[trial.smooth]
                 like = (sketch.sums.dtype, site.device)
-                mixed, probes = mixing(sketch.slots, *like), turned(sketch.readers, *like)
+                mixed, probes = mixing(count, sketch.slots, *like), turned(sketch.readers, *like)
                 sketch.add(trial, element, activation, mixed, probes)
 
         return visit
@@ -181,6 +193,6 @@ class GridMeasurement(Measurement):
         """One for each reading. The sketches are let go, so that later passes have their memory."""
         taken, self.sketches[site.index] = self.sketches[site.index], []
         for sketches in taken:
-            tables = (one.tables(self.count, self.state[f"signs {one.slots}"]) for one in sketches)
+            tables = (s.tables(self.state[f"signs {n} {s.slots}"]) for n, s in enumerate(sketches))
             for readings in zip(*tables, strict=True):
                 yield GridScorer(self, site, readings, self.implied)
