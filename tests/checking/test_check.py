@@ -475,3 +475,9 @@ def test_a_maximum_that_a_shift_takes_out_of_view_is_no_failure():
     x[..., [9, -10]] = torch.tensor([40.0, 30])
     inner = Symmetry("shifts", None, "invariant")
     assert check(lambda x: x[..., 4:-4].amax(-1), x, inner).holds is None
+
+
+@pytest.mark.parametrize("group", ["hflip", "C4"])
+def test_no_seed_moves_a_small_batch_alike(group):
+    x, symmetry = images(2), Symmetry(group, "image", "image")
+    assert not any(check(lambda x: x + x.mean(0), x, symmetry, seed=seed) for seed in range(12))

@@ -1,6 +1,6 @@
 """The elements that each sample meets, and the inputs that a check makes beside the user's."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import cycle, islice
 from random import Random
 from typing import NamedTuple
@@ -53,29 +53,33 @@ def _is_far(element: Element) -> bool:
 def dealt(
     group: TransformGroup,
     inputs: Inputs,
-    seeds: list[str],
+    seed: str,
+    indices: Sequence[int],
     keep: Callable[[Element], bool] | None = None,
 ) -> list[Deal]:
-    """A deal for each pass. The first seed fixes their shapes, and each other is a sample's."""
+    """A deal for each pass. A sample's elements depend on the seed and on its index alone."""
 
     def shape(element: Element) -> tuple[int, ...]:
         sizes = inputs.frame.sizes
         return inputs.place(element).grid_after(sizes) if len(set(sizes)) > 1 else sizes
 
-    def hand(seed: str, shapes: list[tuple[int, ...]] | None) -> list[tuple[Element, int]]:
-        chance = Random(seed)
+    def hand(index: int, shapes: list[tuple[int, ...]] | None) -> list[tuple[Element, int]]:
+        chance = Random(f"{seed} {index}")
         while True:
             drawn = group.spanning(chance, inputs.frame)
             drawn = list(islice(cycle(filter(keep, drawn)), len(drawn)))
             if len(drawn) == 1:  # some samples must stay, or no leak between them would show
                 drawn.append(IDENTITY)
-            cards = list(zip(drawn, range(len(drawn)), strict=True))
-            cards.sort(key=lambda card: (shape(card[0]), _is_far(card[0]), chance.random()))
+            cards = sorted(zip(drawn, range(len(drawn)), strict=True), key=lambda one: one[0].key)
+            # Neighbours get theirs in opposite orders, so that no batch moves alike by chance.
+            Random(f"{seed} pair {index // 2}").shuffle(cards)
+            cards = cards[::-1] if index % 2 else cards
+            cards.sort(key=lambda card: (shape(card[0]), _is_far(card[0])))
             if shapes in (None, [shape(one) for one, _ in cards]):
                 return cards
 
-    shapes = [shape(one) for one, _ in hand(seeds[0], None)]
-    hands = [hand(seed, shapes) for seed in seeds[1:]]
+    shapes = [shape(one) for one, _ in hand(-1, None)]
+    hands = [hand(index, shapes) for index in indices]
     return [Deal(*zip(*cards, strict=True)) for cards in zip(*hands, strict=True)]
 
 

@@ -103,7 +103,7 @@ class Checker:
         self._describe(passes)
         apart = inputs.can_act_apart(batch) and all(map(passes.can_move_apart, passes.leaves))
         indices = range(start, start + (len(batch) if apart else 1))
-        seeds = [f"{self.seed} {index}" for index in (-1, *indices)]
+        seed = str(self.seed)
         kinds = [(leaf.kind, passes.output[path]) for path, leaf in passes.leaves.items()]
 
         def is_defined(one: Element) -> bool:
@@ -113,23 +113,23 @@ class Checker:
             exact = (kind.is_exact(inputs.place(one), x) for kind, x in kinds)
             return is_defined(one) and inputs.is_exact(one) and all(exact)
 
-        drawn = [deal.elements[0] for deal in draws.dealt(group, inputs, seeds[:2])]
+        drawn = [deal.elements[0] for deal in draws.dealt(group, inputs, seed, indices[:1])]
         if group.has_border:
             passes.measure_border(drawn)
         if is_whole := all(map(is_exact, drawn)):
-            deals = draws.dealt(group, inputs, seeds)
+            deals = draws.dealt(group, inputs, seed, indices)
         else:
-            deals = draws.dealt(group.exact_part, inputs, seeds, is_exact)
+            deals = draws.dealt(group.exact_part, inputs, seed, indices, is_exact)
         changes = self._run(passes, deals)
         self._note_still(batch, deals)
         if self.is_strict and not ledger.count:
             self._try_handed(passes, deals)
         for attempt in range(_FAR_PASSES if ledger.count + len(batch) < _FAR_SAMPLES else 0):
             if any(deal.is_far for deal in deals) and self._can_spare(passes, deals, 2):
-                more = draws.dealt(group, inputs, [f"{seed} {attempt}" for seed in seeds])
+                more = draws.dealt(group, inputs, f"{seed} again {attempt}", indices)
                 self._try_failing(passes, next(deal for deal in more if deal.is_far))
         if not (is_whole or self.is_strict) and all(map(is_defined, drawn)):
-            oblique = draws.dealt(group, inputs, seeds, lambda one: not is_exact(one))
+            oblique = draws.dealt(group, inputs, seed, indices, lambda one: not is_exact(one))
             oblique = [Deal(one, tuple(len(deals) + n for n in ns)) for one, ns in oblique]
             softened = Passes(self.checked, regions.softened(inputs, batch), interpolates=True)
             changes += self._run(softened, oblique)
