@@ -223,8 +223,9 @@ def test_a_weak_circle_beside_a_direction_of_noise_is_no_sphere(seed):
     assert (fit.verdict, fit.group) == ("orbit", "T^3")
 
 
-def test_a_noisy_curve_that_winds_over_the_three_sphere_is_a_curve():
-    _, case, points, truth, _ = cases.recorded_orbit(2601, 505)
+@pytest.mark.parametrize("cloud", [(2601, 505), (2701, 100)], ids=["three-sphere", "longer curve"])
+def test_the_first_orbit_near_a_noisy_curve_does_not_end_the_search(cloud):
+    _, case, points, truth, _ = cases.recorded_orbit(*cloud)
     assert case.matches(detect(points), truth)
 
 

@@ -80,6 +80,10 @@ def circle_and_sphere(rng):
     return noisy(rng, points, 0.2)
 
 
+def faint_second_axis(rng):
+    return noisy(rng, orbits.frames(rng, 2, 3, 1500).reshape(-1, 6) * np.repeat([6, 0.5], 3), 0.3)
+
+
 def near_a_curve(rng):
     angles = rng.uniform(0, 2 * np.pi, (600, 1)) * [2, 5] + 0.2 * rng.normal(size=(600, 2))
     return orbits.torus_points(np.eye(2), angles)
@@ -106,6 +110,7 @@ CLOUDS = {
     "holes": (torus_with_a_hole, "T^2", {}),
     "dropped_pattern": (lambda rng: beside(rng, in_step, 40), "SO(2)", {}),
     "dropped_circle": (lambda rng: beside(rng, lambda _, t: np.cos(t), 40), "SO(2)", {}),
+    "dropped_spread": (faint_second_axis, "SO(3)", {}),
     "pattern": (lambda rng: wavy(0.05), "SO(2)", {}),
     "tangential": (lambda rng: on_sphere(noisy(rng, curve(rng, [1, 2]), 0.03)), "SO(2)", {}),
     "strays": (lambda rng: clumped(rng, 0.05), "SO(2)", UNION),

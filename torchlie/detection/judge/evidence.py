@@ -93,7 +93,7 @@ def preference(length: Tensor, orbit: Orbit) -> Tensor:
 def weigh(model: Model, view: View, options: Options) -> Evidence:
     """The evidence for one model of each cloud."""
     orbit, valid, dim = model.orbit, view.valid, view.points.shape[-1]
-    exact = view.rounding.clamp_min(EXACT)
+    exact, spin = view.rounding.clamp_min(EXACT), orbit.action.group.spin
     points = model.place(view.points)
     elements = orbit.locate_all(points, valid, exact)
     feet = orbit.at(elements).nan_to_num()
@@ -142,9 +142,9 @@ def weigh(model: Model, view: View, options: Options) -> Evidence:
     # Even an exact fit shows nothing unless a few equations are left to check it.
     unchecked = count * across + orbit.action.group.dimension < parameters + 3
     # The leading components of any bent sheet are its quadratics, as those of a sphere's are.
-    unchecked |= pliable & orbit.action.group.spin
+    unchecked |= pliable & spin
     related, relation = _locked(elements[..., : orbit.action.group.circles], inliers)
-    if orbit.action.group.spin:
+    if spin:
         relation = torch.maximum(relation, _lopsided(orbit, elements, inliers))
     tangential = noisy * rms / (radial * across.sqrt())
     scatter = _block_scatter(orbit, points, inliers)
@@ -157,10 +157,10 @@ def weigh(model: Model, view: View, options: Options) -> Evidence:
         "excess_empty": excess,
         **part_statistics(orbit, feet, inliers, partial, doubted, uncovered),
         "points_to_cover": count / 2**orbit.dimension / (orbit.dimension > 1),
-        **(_dropped(view, radii, neighbor, near) if options.dim is None else {}),
+        **(_dropped(view, points, neighbor, near, spin) if options.dim is None else {}),
         "pattern": pattern,
         "block_scatter": scatter,
-        "sphere_scatter": scatter * orbit.action.group.spin,
+        "sphere_scatter": scatter * spin,
         "relation": relation,
         "tangential": tangential,
         "rms": rms,
@@ -250,7 +250,9 @@ def _lopsided(orbit: Orbit, elements: Tensor, mask: Tensor) -> Tensor:
     return 2 * (norm - 3 / count.sqrt()) * (orbit.dimension == orbit.action.group.dimension)
 
 
-def _dropped(view: View, radii: Tensor, neighbor: Tensor, mask: Tensor) -> dict[str, Tensor]:
+def _dropped(
+    view: View, points: Tensor, neighbor: Tensor, mask: Tensor, spin: bool
+) -> dict[str, Tensor]:
     """Whether the components after the kept ones are more than noise."""
     # No rule objects to NaN. The search itself, in float32, resolves no smaller spread than 1e-5.
     absent = ~(view.dropped_ratio > view.rounding.clamp_min(1e-5))
@@ -262,13 +264,18 @@ def _dropped(view: View, radii: Tensor, neighbor: Tensor, mask: Tensor) -> dict[
     products = (dropped[..., None] * dropped[..., None, :]).flatten(2).clamp(-_WILD, _WILD)
     products = products - masked_mean(products.mT, mask[:, None])[:, None]
     # On part of a larger sphere, the dropped components tell how far a point is off the orbit.
-    linked = regress(torch.cat([dropped, products], -1), radii[..., None], mask).explained
+    linked = regress(torch.cat([dropped, products], -1), lengths(points)[..., None], mask).explained
     statistics = {
         "dropped_link": linked,
         "dropped_pattern": torch.fmax(*(_pattern(v, neighbor, mask) for v in (dropped, products))),
         "dropped_kurtosis": masked_mean(squares.square(), mask) / masked_mean(squares, mask) ** 2,
         "narrow": (~view.wide).float(),
     }
+    if spin:
+        # A vector at right angles to a sphere's radius has no mean, but its spread turns with it.
+        first, second = torch.triu_indices(view.dim, view.dim, device="cpu").to(points.device)
+        quadratics = (points[..., first] * points[..., second] * view.dim).clamp(-_WILD, _WILD)
+        statistics["dropped_nats"] = regress(quadratics, products, mask).explained * mask.sum(1)
     return {name: value.masked_fill(absent, torch.nan) for name, value in statistics.items()}
 
 

@@ -81,6 +81,7 @@ RULES = (
     Rule("dropped_link", APPROXIMATE, "dropped_link", gt, PATTERN_LIMIT, _DROPPED),
     # A coordinate of a circle has kurtosis 1.5, uniform noise 1.8 and Gaussian noise 3.
     Rule("dropped_circle", APPROXIMATE, "dropped_kurtosis", lt, 1.7, _DROPPED),
+    Rule("dropped_spread", APPROXIMATE, "dropped_nats", gt, DECISIVE, _DROPPED),
     Rule("pattern", APPROXIMATE, "pattern", gt, PATTERN_LIMIT, _MISFIT),
     # Noise has a radial part (1). The distance between two orbits on one sphere has none.
     Rule("tangential", APPROXIMATE, "tangential", gt, 2, _MISFIT),

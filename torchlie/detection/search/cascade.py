@@ -228,9 +228,10 @@ class Cascade:
     ) -> None:
         """Scores compare within one dimension. Across them, the nats saved on a Gaussian do."""
         clouds, found, group, dim = space.clouds[rows], attempt.evidence, way.group, space.view.dim
-        grade, rule, score, saved, rms, tangential, locked, scatter = to_host(
+        grade, rule, score, saved, rms, tangential, locked, scatter, volume = to_host(
             *(found.grade, found.rule, found.score, found.saved),
             *(found.rms, found.tangential, found.locked, found.scatter),
+            attempt.model.orbit.log_volume.exp(),
         )
         # Points that keep to a subgroup speak for any orbit of it that is believed.
         score = score + _SIMPLER * group.dimension + (rule == _SUBGROUP)
@@ -261,7 +262,9 @@ class Cascade:
         # To find the winner again settles it as well as to beat it.
         again = (old.dim == dim) & (old.group_dimension == group.dimension) & (old.grade == grade)
         done = wins | (again & (score < old.score + _SIMPLER / 2))
-        plenty = space.count[rows] >= _PLENTY * dim
+        # A torus that is larger than its points are many passes near them, whatever they lie on.
+        plenty = (space.count[rows] > volume) | (rms < EXACT) | group.spin
+        plenty &= space.count[rows] >= _PLENTY * dim
         if stage == 0:
             done &= (rule >= _FEW) & plenty & clean
         else:
