@@ -1,6 +1,6 @@
 """Detection with labels, objects or background: chance, drifts, periods and faint orbits.
 
-python -m scripts.benchmark_labels [--quick] [part ...]
+python -m scripts.benchmark_labels [--quick] [--runs N] [part ...]
 
 DREiMac is compared if it is installed.
 """
@@ -300,11 +300,12 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; by default all")
     parser.add_argument("--quick", action="store_true")
     parser.add_argument("--seed", type=int, default=2024)
+    parser.add_argument("--runs", type=int, default=100)
     options = parser.parse_args()
     for name in options.parts or parts:
         print(f"\n{parts[name].__doc__}\n")
         rng = np.random.default_rng(options.seed)
-        for line in parts[name](rng, 6 if options.quick else 100):
+        for line in parts[name](rng, 6 if options.quick else options.runs):
             print(line, flush=True)
 
 

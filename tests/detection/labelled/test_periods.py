@@ -104,3 +104,9 @@ def test_tokens_go_round_once_whichever_frequencies_they_use(rng):
     fits = detect_batch([waves(rng, tokens / 59, k, 16, 0.1) for k in keys], labels=tokens)
     for key, fit in zip(keys, fits, strict=True):
         assert fit.period == pytest.approx(59 / np.gcd.reduce(key), rel=0.01), key
+
+
+def test_the_length_of_the_record_is_no_period_of_a_phase_that_wanders(rng):
+    clouds = [waves(rng, wandering(rng, 20, 20, 1 / 12), [1, 2], 6, 0.3) for _ in range(25)]
+    periods = np.array([fit.period for fit in detect_batch(clouds, labels=np.arange(400))], float)
+    assert (abs(periods / 20 - 1) < 0.1).sum() >= 24

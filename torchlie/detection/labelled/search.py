@@ -22,9 +22,11 @@ from torchlie.detection.labelled.waves import Waves
 # Each cloud of a batch may have a period of its own, so only the latest few are kept.
 _KEPT_PERIODS = 4
 # Labels go round once only if their ends are this much like neighbours: 1 if so, and 0 if not.
-_CLOSED = 0.6
+_CLOSED, _EXACTLY = 0.6, 0.1
+# The squared step from their last point to their first is at most this many times any other.
+_LONGEST_STEP = 2
 # A phase wanders if the lines hold less than this part of a return. A steady sine holds half.
-_STEADY = 1 / 3
+_STEADY = 0.45
 
 
 class HostCloud(NamedTuple):
@@ -114,15 +116,23 @@ class _Circle:
             found = Selection(self.searcher.waves((closest,)), {}, 1.0, doubt="record")
             if period != length or self._closes(rest, length):
                 found = self._sharpened(period)
-            is_open = found.scores and not self._closes(rest, found.waves.periods[0])
+            is_open = found.scores and not self._closes(
+                rest, found.waves.periods[0], 0 in found.scores
+            )
             best = self._better(best, found.at_least(1.0, "record") if is_open else found)
         return (best or self._sharpened(closest)).at_least(p_value)
 
-    def _closes(self, values: np.ndarray, period: float) -> bool:
+    def _closes(self, values: np.ndarray, period: float, has_first: bool = True) -> bool:
         """A period that the labels do not repeat has harmonics enough to draw anything. So the last
-        points must run on into the first, unless they are too few to tell.
+        points must run on into the first; exactly so if no first harmonic has beaten a drift.
         """
-        return len(values) <= BINS or self.searcher.recurrence.closure(values, period) > _CLOSED
+        if len(values) <= BINS:  # too few to tell
+            return True
+        own, whole = (self.searcher.recurrence.closure(v, period) for v in (values, self.features))
+        steps = np.square(values - np.roll(values, 1, 0)).sum(1)
+        if period > np.ptp(self.labels.places) and steps[0] > _LONGEST_STEP * steps[1:].max():
+            return False
+        return own > _CLOSED and (has_first or abs(whole - 1) < _EXACTLY)
 
     def _repeating(self) -> Selection | None:
         """At a period that the labels hold at least twice."""
