@@ -177,3 +177,12 @@ def test_windows_with_gaps_with_noise_or_of_few_rows_are_no_cycle():
     clouds = [np.concatenate([windows(rng, 12, 60) for _ in range(30)]) for _ in range(3)]
     fits += detect_batch(clouds, labels=steps, period=12, objects=ids)
     assert sum(fit.verdict != "none" for fit in fits) <= 1
+
+
+def test_few_labels_may_have_many_harmonics():
+    """The weaker of them slide as windows do, and are no reason to doubt the stronger."""
+    rng, sizes = np.random.default_rng(18), (1, 0.8, 0.6, 0.5, 0.4)
+    turns = np.arange(16) / 16
+    parts = [size * waves(rng, turns, [k], 100) for k, size in enumerate(sizes, 1)]
+    fit = detect(sum(parts) + 0.01 * rng.normal(size=(16, 100)), labels=range(16), period=16)
+    assert sorted(fit.harmonics) == [1, 2, 3, 4, 5]

@@ -20,7 +20,7 @@ _BACK = 3
 # Where this share moves on at one lag, all does. Otherwise the share of the variance that slides
 # is taken this many times, since one plane's energy has a long tail. GPT-2's numbers have a tenth.
 _WHOLLY, _TAIL = 0.75, 2.5
-_ROWS, _LAGS = 256, 32
+_ROWS, _LAGS, _FITTED = 256, 32, 16
 # The ends are apart if their step misses by this many times the usual. The second is rounding.
 _BREAK, _ROUNDING = 6, 1e-4
 
@@ -32,7 +32,7 @@ def planes(rows: np.ndarray, fitted: np.ndarray) -> float:
     Where they do, their kernel has K[i + τ, j + τ] ≈ K[i, j] at some lags τ. That of a drift has
     K[i + τ, j] ≈ K[i, j + τ] just as nearly, since a drift looks the same when it is run backwards.
     """
-    strongest = fitted[: max(len(rows) // 4, 2)]  # More would leave too little to tell by.
+    strongest = fitted[: max(len(rows) // 4, _FITTED)]  # More would leave too little to tell by.
     known = beside(np.r_[np.ones_like(fitted[:1]), strongest], fitted[:0])
     rest = rows[:_ROWS] - known[:, :_ROWS].T @ on_functions(known, rows)
     known, half = known[:, :_ROWS], len(rest) // 2
