@@ -170,3 +170,9 @@ def test_code_that_runs_many_times_is_listed_once_at_the_row_after_it():
     assert "in 7 calls" in report.finding and "#" not in report.finding
     marked = [row.split()[0] for row in table_rows(str(report)) if "<- after code" in row]
     assert marked == ["net.pool"]
+
+
+@pytest.mark.parametrize(("group", "offered"), [("C4", True), ("C8", False), ("shifts", False)])
+def test_a_repair_is_offered_only_where_there_is_one(group, offered):
+    report = torchlie.audit(nn.AvgPool2d(3, 2, 1), pictures(12), group, orbits=False)
+    assert report.faults() and ("torchlie.repair" in report.finding) == offered

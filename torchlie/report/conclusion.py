@@ -189,6 +189,13 @@ def _design(reading: Reading) -> Iterator[str]:
             )
 
 
+def _can_be_repaired(reading: Reading, first: LayerReport) -> bool:
+    """Whether the group is one that a model can be averaged over, exactly."""
+    group = reading.named(first.expected or reading.findings.ambient)
+    is_exact = set(reading.wanted(first)) <= set(reading.findings.exact)
+    return is_exact and (group.is_rigid or group.listed() is not None)
+
+
 def explanation(reading: Reading) -> list[str]:
     """The paragraphs that follow the headline."""
     findings, first, check = reading.findings, reading.first_break, reading.check
@@ -205,5 +212,5 @@ def explanation(reading: Reading) -> list[str]:
     for note in dict.fromkeys(note for layer in reading.layers for note in layer.notes):
         names = some(layer.label for layer in reading.layers if note in layer.notes)
         lines.append(f"For {names}: {note[0].lower()}{note[1:]}")
-    lines += [*findings.notes, _REPAIR if first and not reading.by_shift else ""]
+    lines += [*findings.notes, _REPAIR if first and _can_be_repaired(reading, first) else ""]
     return list(filter(None, dict.fromkeys(lines)))
