@@ -481,3 +481,11 @@ def test_a_maximum_that_a_shift_takes_out_of_view_is_no_failure():
 def test_no_seed_moves_a_small_batch_alike(group):
     x, symmetry = images(2), Symmetry(group, "image", "image")
     assert not any(check(lambda x: x + x.mean(0), x, symmetry, seed=seed) for seed in range(12))
+
+
+def test_a_mask_hides_nothing_beside_an_offset_that_swallows_the_nudge():
+    x, bias = images(16), 0.1 * torch.randn(9, 9)
+    assert check(lambda x: (1e4 + x.sign()).masked_fill(x < -1, -1e9), x, MAPS).holds
+    assert (
+        check(lambda x: (1e4 + x.sign() + bias).masked_fill(x < -1, -1e9), x, MAPS).holds is False
+    )

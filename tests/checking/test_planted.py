@@ -43,3 +43,9 @@ def test_the_planted_layer_is_blamed_and_no_other(seed, planted):
     blame = case.blame(audited(case).faults())
     assert "wrong" not in blame or case.truth == "faint"
     assert blame.startswith("right layer") or case.truth != "broken"
+
+
+def test_a_mask_twenty_spreads_away_hides_no_small_fault():
+    case = Case(401727, planted=True)
+    assert case.truth == "broken"
+    assert check(case.model, case.data, case.symmetry, seed=case.seed).holds is False

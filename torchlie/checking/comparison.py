@@ -57,13 +57,25 @@ def unmasked(table: Tensor, response: Tensor) -> Tensor:
     """The entries that are finite and no mask. A mask responds not at all, or comes and goes."""
     if not (may_be_masked(table) or may_be_masked(response)):
         return torch.ones_like(table, dtype=torch.bool)
-    usual = table[table.isfinite() & (response != 0 if response.any() else table.abs() < _MASK)]
+    real = _unfilled(table)
+    usual = table[real & (response != 0 if response.any() else table.abs() < _MASK)]
     if not len(usual := usual[:: 1 + len(usual) // _MEDIAN_OF]):
-        return table.isfinite()
+        return real
     limit = max(_MASK, _MASK_RATIO * float((usual - usual.median()).abs().median()))
     distance, response = (table - usual.median()).abs(), response.abs()
     stays = (distance >= limit) & (response <= _MASK_RESPONSE * distance)
-    return table.isfinite() & ~stays & (response < (distance / 2).clamp_min(limit))
+    return real & ~stays & (response < (distance / 2).clamp_min(limit))
+
+
+def _unfilled(table: Tensor) -> Tensor:
+    """Those that are finite, and not one repeated value that lies far beyond all the rest."""
+    real = table.isfinite()
+    for fill in table[real].aminmax() if real.any() else ():
+        rest = table[real & (table != fill)]
+        is_repeated = 0 < len(rest) < real.sum() - 1
+        if is_repeated and (rest - fill).abs().min() > max(_MASK, rest.max() - rest.min()):
+            real &= table != fill
+    return real
 
 
 def moments(table: Tensor, counted: Tensor) -> Tensor:

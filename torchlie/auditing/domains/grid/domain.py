@@ -146,12 +146,18 @@ class GridDomain(SketchedDomain):
         scores = verdict.scores
         if scores.problem:
             return
-        if not scores.has_interior:
+        asked = found.wanted.members(verdict.status) if found.wanted else verdict.status
+        is_off_grid = any(element not in scores.exact for element in asked)
+        if is_off_grid and not scores.has_interior:
             yield (
                 "No interior is left: the border reaches the whole map, so an error off the pixel "
                 "grid proves nothing. Use larger images."
             )
-        elif scores.floor > _HIGH_FLOOR and set(verdict.having(HOLDS)) - set(scores.exact):
+        elif (
+            is_off_grid
+            and scores.floor > _HIGH_FLOOR
+            and set(verdict.having(HOLDS)) - set(scores.exact)
+        ):
             yield "The interpolation floor is high, so a pass off the pixel grid says little."
         for trial, reason in found.measurement.refusals.items():
             if verdict.status.get(trial.element) == UNKNOWN:
