@@ -300,7 +300,8 @@ def test_the_cost_is_the_time_that_a_clock_shows(monkeypatch):
             clock[0] += 0.003 + 0.001 * len(x)
             return super().forward(x)
 
-    monkeypatch.setattr("torchlie.repairing.bench.time", Mock(perf_counter=lambda: clock[0]))
+    clocks = dict.fromkeys(["perf_counter", "thread_time"], lambda: clock[0])
+    monkeypatch.setattr("torchlie.repairing.bench.time", Mock(**clocks))
     symmetry = Symmetry("C4", "image", "image")
     fix = repair(Slow(1, 1, 3), torch.randn(8, 1, 6, 6), symmetry, method="average")
     assert fix.cost == pytest.approx((3 + 4 * 8) / (3 + 8))

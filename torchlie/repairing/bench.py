@@ -2,6 +2,8 @@
 
 import copy
 import math
+import os
+import statistics
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -33,7 +35,7 @@ _BATCH, _PROBE, _HELD_OUT = 32, 16, 512
 # The peak rate of training, relative to each tensor's size. Of 0.01, 0.03 and 0.1 it did best.
 _RATE = 0.1
 # A pass is timed between so many times, and more than the fewest only within so many seconds.
-_FEWEST_TIMINGS, _MOST_TIMINGS, _SECONDS = 3, 20, 0.3
+_FEWEST_TIMINGS, _MOST_TIMINGS, _SECONDS = 3, 20, 0.5
 
 
 class Bench:
@@ -105,13 +107,12 @@ class Bench:
         return agreement(got, self._wanted, self.by_class)
 
     def cost(self, model: nn.Module) -> float:
-        """Its shortest time for a batch over the original's, all of whose work it also does."""
-        runners = [self._runner(one) for one in (model, self.model)]
-        times, end = list[list[float]](), time.perf_counter() + _SECONDS
-        while len(times) < (_MOST_TIMINGS if time.perf_counter() < end else _FEWEST_TIMINGS):
-            times.append([_seconds(runner, self.probe[0]) for runner in runners])
-        new, old = map(min, zip(*times, strict=True))
-        return max(1.0, new / old)
+        """Its typical time for a batch over the original's, all of whose work it also does."""
+        new, old, batch = self._runner(model), self._runner(self.model), self.probe[0]
+        ratios, end = list[float](), time.perf_counter() + _SECONDS
+        while len(ratios) < (_MOST_TIMINGS if time.perf_counter() < end else _FEWEST_TIMINGS):
+            ratios.append(_seconds(new, batch) / _seconds(old, batch))
+        return max(1.0, statistics.median(ratios))
 
     def train(
         self, model: nn.Module, method: str, mended: list[nn.Module], tied: Ties
@@ -150,11 +151,14 @@ def _tensors(output: Any) -> list[Tensor]:
 
 
 def _seconds(runner: Runner, batch: InputBatch) -> float:
-    placed, start = runner.place(batch), time.perf_counter()
+    """The thread's own clock leaves out other programs' turns, but is too coarse on Windows."""
+    on_cpu = runner.device.type == "cpu"
+    clock = time.thread_time if on_cpu and os.name == "posix" else time.perf_counter
+    placed, start = runner.place(batch), clock()
     output = runner(placed)
-    if runner.device.type != "cpu":
+    if not on_cpu:
         next(find_tensors(as_tensors(output))).tensor.sum().item()  # waits for the device
-    return time.perf_counter() - start
+    return max(clock() - start, 1e-9)
 
 
 def loader(some: Sequence[InputBatch]) -> deque[Any]:
