@@ -73,7 +73,7 @@ def _unfilled(table: Tensor) -> Tensor:
     for fill in table[real].aminmax() if real.any() else ():
         rest = table[real & (table != fill)]
         is_repeated = 0 < len(rest) < real.sum() - 1
-        if is_repeated and (rest - fill).abs().min() > max(_MASK, rest.max() - rest.min()):
+        if is_repeated and (rest - fill).abs().min() > (rest.max() - rest.min()).clamp_min(_MASK):
             real &= table != fill
     return real
 
