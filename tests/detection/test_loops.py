@@ -237,6 +237,12 @@ def test_clouds_with_no_loop(kind):
         assert fit.verdict == "none" or (kind == "arcs" and fit.coverage < 0.85)
 
 
+def test_noise_in_many_columns_does_not_link_clusters_into_a_ring():
+    rng = np.random.default_rng(63)
+    clouds = [loops.NO_LOOP["touching clusters"](rng, 256, 768) for _ in range(16)]
+    assert {fit.verdict for fit in detect_batch(clouds, "SO(2)")} == {"none"}
+
+
 def test_two_classes_of_digits_are_no_loop():
     from sklearn.datasets import load_digits
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchlie._batch import repeat_rows, take
+from torchlie._linalg import ROUNDING
 from torchlie.detection.judge.loops import fit_series, length_scatter, ring_statistics, thickness
 from torchlie.detection.judge.rules import RULE, THICKEST
 from torchlie.detection.model.series import angle_of, frequencies, locate, waves
@@ -24,6 +25,7 @@ _POINTS_BY_HARMONIC, _MOST_HARMONICS, _TORUS_HARMONICS, _PLACES = 16, 6, 2, 1024
 _LEAST_ON_RING, _LEAST_ON_TORUS = 0.005, 0.05
 # Fewer points could be a finite cycle that winds through the torus.
 _FEWEST_ON_TORUS = 200
+_LINKED_COMPONENTS = 4
 
 
 def around_ring(sample: Sample) -> Guess:
@@ -53,7 +55,11 @@ def _guess(sample: Sample, angles: Tensor, least_share: float) -> Guess:
     """The angles (B, tries, N, d) as their planes show them, and how hollow those are."""
     clouds, tries, size, circles = angles.shape
     owners = repeat_rows(torch.arange(clouds, device=angles.device), tries)
-    near = sample.neighbors[:, :GRAPH_POINTS, : max(5, size // 8)]
+    # Noise in many components makes neighbours of points in different clusters, and so does one
+    # component that is far larger than the rest.
+    leading = sample.points[:, :GRAPH_POINTS, :_LINKED_COMPONENTS]
+    leading = leading / leading.std(1, keepdim=True).clamp_min(ROUNDING).sqrt()
+    near = Sample(leading, sample.seed).neighbors[..., : max(5, size // 8)]
     angles, statistics = ring_statistics(sample.points[owners], angles.flatten(0, 1), near[owners])
     highest = torch.full_like(owners, _highest(size, circles))
     return Guess(owners, angles, highest, statistics, tries, least_share)
