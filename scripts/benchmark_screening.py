@@ -1,4 +1,4 @@
-"""Screening many clouds: the layers of GPT-2, a GPU's launches and waits, and memory with out=.
+"""Screening many clouds: the layers of GPT-2, and memory with out=.
 
 python -m scripts.benchmark_screening [--quick] [part ...]
 """
@@ -16,8 +16,6 @@ import numpy as np
 import torch
 
 import torchlie
-from tests.detection import launches as meter
-from tests.detection.labelled.clouds import waves
 
 MONTHS = np.arange(12)
 
@@ -53,27 +51,6 @@ def gpt2(quick: bool) -> Iterator[str]:
             yield f"  {name}, {len(found)} of {layers}: {'; '.join(shown) or own[0].reason}"
 
 
-def launches(quick: bool) -> Iterator[str]:
-    """For each cloud of 200 × 16 in a batch of 128, as counted on a pretended device."""
-    rng, count, (ids, steps) = (
-        np.random.default_rng(0),
-        8 if quick else 128,
-        divmod(np.r_[:200], 50),
-    )
-    keys = (np.r_[1, rng.choice(np.r_[2:13], 3, replace=False)] for _ in range(count))
-    clouds = torch.tensor(np.stack([waves(rng, steps / 50, key, 16, 0.1) for key in keys])).float()
-    kinds: dict[str, dict[str, Any]] = {
-        "A period": {"labels": np.arange(200), "period": 50},
-        "No period": {"labels": np.arange(200)},
-        "Labels for each cloud": {"labels": [steps + n for n in range(count)], "period": 50},
-        "`objects`": {"labels": steps, "period": 50, "objects": ids},
-    }
-    yield "| Labels | Launches | Waits |"
-    for name, given in kinds.items():
-        totals = meter.count(lambda o=given: torchlie.detect_batch(clouds.to(meter.DEVICE), **o))
-        yield f"| {name} | {totals[0] / count:.1f} | {totals[1] / count:.2f} |"
-
-
 class Clouds:
     """Made on demand, 12 points in 3 dimensions. One in ten is a circle, and the rest are noise."""
 
@@ -106,7 +83,7 @@ def memory(quick: bool) -> Iterator[str]:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (memory, launches, gpt2)}
+    parts = {part.__name__: part for part in (memory, gpt2)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; by default all")
     parser.add_argument("--quick", action="store_true")
