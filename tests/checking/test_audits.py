@@ -148,8 +148,15 @@ def test_a_leak_shows_in_any_output(last):
 
 
 @pytest.mark.parametrize("fill", [torch.inf, -torch.inf])
-def test_an_infinite_mask_that_moves_with_the_rest_passes(fill):
-    torchlie.assert_equivariant(lambda x: (1e4 * x).masked_fill(x < 0, fill), pictures(), FLIPS)
+@pytest.mark.parametrize("group", ["hflip", "shifts"])
+def test_an_infinite_mask_neither_fails_nor_hides_a_fault(fill, group):
+    def masked(x, gain=1e4):
+        return (gain * x).masked_fill(x < 0, fill)
+
+    x, symmetry = pictures(24), torchlie.Symmetry(group, "image", "image")
+    torchlie.assert_equivariant(masked, x, symmetry)
+    with pytest.raises(AssertionError, match="Not equivariant"):
+        torchlie.assert_equivariant(lambda x: masked(x, torch.arange(24.0)), x, symmetry)
 
 
 @pytest.mark.filterwarnings("ignore:.*(quantiz|reduce_range)")

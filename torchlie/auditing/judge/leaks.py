@@ -40,7 +40,7 @@ def mark_leaks(
             leaking.add(site.index)
     for index in leaking & subject.network.upstream(leaking & ends):
         verdict = verdicts[index]
-        if verdict.status[element] != BROKEN:
+        if verdict.status[element] != BROKEN and not verdict.scores.problem:
             overrule(domain, verdicts, index, element, BROKEN, changes.get(index, 0))
         verdict.leaks = bool(verdict.by_check)
 

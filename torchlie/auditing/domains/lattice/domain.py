@@ -160,11 +160,8 @@ class LatticeDomain(Domain):
 
     def describe(self, found: Assessment, output: Output) -> dict[str, Any]:
         verdict, network = _of_shifts(found.verdicts)[output.site], self.subject.network
-        errors, site, judged = (
-            verdict.errors,
-            network.sites[output.site],
-            not verdict.scores.problem,
-        )
+        errors, site = verdict.errors, network.sites[output.site]
+        judged = not (verdict.scores.problem or errors.problem)
         step, moves = getattr(verdict.group, "step", None), any(errors.geometry.distances(1))
         last = output.call == "" or output == [one for one in network.outputs if one.listed][-1]
         failing = [k for k, one in by_shift(verdict.status).items() if one != HOLDS and judged]
