@@ -33,6 +33,7 @@ def audited(case):
         pytest.param(431, True, id="a nearly linear fault, under a gain"),
         pytest.param(618, True, id="a box far away, behind the rounding of cdist"),
         pytest.param(626, True, id="a leak into an output that hardly varies"),
+        pytest.param(510198, True, id="a fault that a chaotic model makes look like rounding"),
         pytest.param(84, False, id="the rounding of cdist"),
         pytest.param(202, False, id="the same, 30 blocks deep"),
         pytest.param(500, False, id="neighbours that bfloat16 exchanges"),

@@ -28,6 +28,8 @@ from torchlie.symmetry.types import INVARIANT
 Expected = Sequence[list[Element]]
 # What keeps the sketches from reading an output, and leaves each verdict of the check standing.
 _SETTLED_BY = {True: ("", NOT_FINITE), False: ("", NOT_FINITE, CONSTANT), None: ("",)}
+# No rounding is this many times a site's tolerance.
+_PLAIN = 100
 # An input whose error is this many times the median is the one to explain.
 _STANDS_OUT = 10
 
@@ -139,8 +141,12 @@ def impose(
         if not exact or verdict.scores.problem not in _SETTLED_BY[holds]:
             continue
         if holds and not domain.overlooked(verdicts, site):
+            # A chaotic model may pass a fault off as rounding, but not at the layer that makes it.
+            is_noisy = error > verdict.scores.rounding
+            before = [verdicts[one] for one in network.upstream([site.index]) if is_noisy]
             for element in (one for one in exact if verdict.status[one] != HOLDS):
-                settle(site.index, element, HOLDS, error)
+                if not any(_is_plain(one, element) for one in before):
+                    settle(site.index, element, HOLDS, error)
         elif holds is None:
             unproven = [one for one in exact if verdict.status[one] != HOLDS]
             # The sketches' passes break ties alike, which the check cannot, and a note says so.
@@ -172,6 +178,11 @@ def overrule(
     verdict.scores.doubts |= {element: UNSTEADY} if status == UNKNOWN else {}
     verdict.by_check = (element,) if status == BROKEN else verdict.by_check
     verdict.group = name_symmetry(domain.subject.sites[index], verdict, domain.ambient)
+
+
+def _is_plain(verdict: Verdict, element: Element) -> bool:
+    limit = _PLAIN * verdict.scores.rounding
+    return verdict.status[element] == BROKEN and verdict.scores.error(element) > limit
 
 
 def _is_narrow(verdict: Verdict, element: Element) -> bool:
