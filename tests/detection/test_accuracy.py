@@ -229,6 +229,13 @@ def test_the_first_orbit_near_a_noisy_curve_does_not_end_the_search(cloud):
     assert case.matches(detect(points), truth)
 
 
+def test_a_later_stage_reads_weights_in_the_planes_that_an_earlier_one_found():
+    rng = np.random.default_rng(6)
+    phases = np.outer(rng.uniform(0, 2 * np.pi, 250), [1, 3])
+    curve = np.hstack([np.cos(phases), np.sin(phases)]) @ rng.normal(size=(4, 7))
+    assert detect(curve + rng.normal(scale=0.15, size=curve.shape)).representation == (1, 3)
+
+
 def test_orbits_of_points_with_an_axis():
     axes = orbits.frames(np.random.default_rng(18), 1, 3, 500)[:, 0]
     for points, sizes in [(axes, (3,)), ((axes[:, None] * axes[..., None]).reshape(-1, 9), (5,))]:

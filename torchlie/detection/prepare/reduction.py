@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchlie._batch import (
     Batch,
+    identity,
     masked_mean,
     masked_median,
     seeded_normal,
@@ -84,6 +85,7 @@ class View(Batch):
     log_scales: Tensor  # (B, n): of the lengths that whitening took out
     wide: Tensor  # (B,): the cloud has dimensions to spare for clutter
     blob: Tensor  # (B,): these components cannot be told from a Gaussian's
+    planes: Tensor  # (B, n + 1, n): the best map yet to planes that see circles, and its offset
 
     @property
     def dim(self) -> int:
@@ -164,6 +166,7 @@ class Reduction(Batch):
             (dim * variances[:, :dim]).log() / 2,
             self.wide,
             self.blob & (dim <= SEEN),
+            identity(dim + 1, white)[:, :dim].repeat(len(white), 1, 1),
         ).cast(torch.float32)
 
 

@@ -12,6 +12,7 @@ from torchlie._batch import (
     lift,
     masked_mean,
     masked_median,
+    masked_quantile,
     repeat_rows,
     seeded_normal,
     slices,
@@ -44,6 +45,8 @@ _FLOW_LIMIT = 12
 # A plane is new if this much of its area is outside the planes already taken.
 _NOVEL = 0.4
 _PHASE_POINTS = 512
+# Among fewer neighbours than this, some can be picked out that lie on a point's own strand.
+_FEW_NEIGHBORS = 8
 
 
 class _Effort(NamedTuple):
@@ -52,7 +55,7 @@ class _Effort(NamedTuple):
     roundings: int
     refined: int  # candidates
     by_relations: bool  # also read weights off the phases alone
-    sparse: bool  # also start without tangents, or from the flow
+    sparse: bool  # expect neighbours on other strands, and also start blind
 
 
 _EFFORTS = (
@@ -75,6 +78,8 @@ class ByPhases(Proposer):
     def propose(self, view: View, stage: int) -> Proposals:
         points, shares, shift, matrix = view.rewhitened(_EFFORTS[stage].balanced)
         models = self._search(points, shares, stage).after(shift, matrix)
+        if stage and view.dim // 2 in LARGEST_COEFFICIENT:
+            models = Model.interleave([models, self._in_known_planes(view)], len(view))
         score, distance = self.screen(models, view)
         # A candidate comes last if a better one has the same weights, so that rivals get refined.
         marks = models.orbit.action.weights.square().sum(1).sort(-1).values
@@ -83,6 +88,13 @@ class ByPhases(Proposer):
         place = score.argsort(dim=1, stable=True).argsort(1)
         repeated = (same & (place[:, None] < place[:, :, None])).any(-1)
         return Proposals(models, score, distance, score + 1e2 * repeated, _EFFORTS[stage].refined)
+
+    def _in_known_planes(self, view: View) -> Model:
+        """All tori have the same planes, so each may use those that another has found."""
+        planes = transform(_lift(view.points), view.planes)
+        rates = related_rates(angle_of(planes), view.trusted, self.group.circles)
+        weights = round_rates(rates, self.options.weight_bound(self.group), 1, distinct=True)
+        return _models(self.group, view.planes, planes, view.trusted, weights)
 
     def _search(self, points: Tensor, shares: Tensor, stage: int) -> Model:
         """`points` are white under `shares`, which sum to 1."""
@@ -105,7 +117,8 @@ class ByPhases(Proposer):
         for affine, index in starts:
             planes = transform(_lift(points), affine)
             phases = angle_of(planes)
-            rates = _rates(phases, shares, index, rank)
+            strays = effort.sparse and index.shape[2] < _FEW_NEIGHBORS
+            rates = _rates(phases, shares, index, rank, strays)
             weights = [round_rates(rates, bound, effort.roundings, distinct=True)]
             if rank == 1 and dim // 2 <= bound:
                 weights.append(smallest_weights(rates))
@@ -215,11 +228,11 @@ def _planes_of_flow(points: Tensor, shares: Tensor, index: Tensor) -> Tensor:
     return affine / (shares[:, None] @ _radii(_lift(points) @ affine))
 
 
-def _rates(phases: Tensor, shares: Tensor, index: Tensor, rank: int) -> Tensor:
+def _rates(phases: Tensor, shares: Tensor, index: Tensor, rank: int, strays: bool) -> Tensor:
     """The span (B, d, m) of the phase differences between neighbours.
 
     Phases are linear in the group's angles, so finite differences bring no bias.
-    Half of the neighbours must lie on the same strand of the orbit.
+    Half of the neighbours must lie on the same strand of the orbit; with `strays`, a tenth.
     """
     steps = take(phases, index) - phases[:, : index.shape[1], None]
     steps = (steps - math.tau * (steps / math.tau).round()).flatten(1, 2).nan_to_num()
@@ -227,11 +240,13 @@ def _rates(phases: Tensor, shares: Tensor, index: Tensor, rank: int) -> Tensor:
     lengths = steps.square().sum(-1)
 
     def level(values: Tensor) -> Tensor:
-        return masked_median(values, present).nan_to_num(0.0, 0.0)[:, None] + 1e-9
+        found = masked_quantile(values, present, 0.1) if strays else masked_median(values, present)
+        return found.nan_to_num(0.0, 0.0)[:, None] + 1e-9
 
-    weights = present / (lengths + level(lengths))
+    weights = present / (lengths + level(lengths)) ** (4 if strays else 1)
+    weights = weights / weights.amax(1, keepdim=True).clamp_min(1e-30)
     span = _linalg.eigh((steps * weights[..., None]).mT @ steps).eigenvectors[..., -rank:].mT
-    for _ in range(2):
+    for _ in range(8 if strays else 2):
         # A neighbour on another strand of the orbit lies off the span.
         off = (lengths - (steps @ span.mT).square().sum(-1)).clamp_min(0)
         spread = (steps * (present / (1 + off / level(off)).square())[..., None]).mT @ steps
@@ -239,6 +254,12 @@ def _rates(phases: Tensor, shares: Tensor, index: Tensor, rank: int) -> Tensor:
         for _ in range(2):  # Power steps, since a GPU makes the host wait for each `eigh`.
             span = orthonormal_rows(span @ spread)
     return span
+
+
+def planes_of(model: Model) -> Tensor:
+    """Its map, in the form of `View.planes`."""
+    offset = -model.shift @ model.matrix * model.matrix.shape[-1] ** 0.5
+    return torch.cat([model.matrix, offset], 1)
 
 
 def torus_orbit(group: Group, weights: Tensor) -> Orbit:

@@ -32,8 +32,6 @@ _CLEAN, _PLENTY = 0.15, 12
 _SIMPLER = 0.1
 # Noise leaves residuals up to this many times as large as their radial part implies.
 _ONLY_NOISE = 1.3
-# A block is plainly hollow if its radius varies under this share of a Gaussian's. A disc has 0.7.
-_HOLLOW = 0.5
 # The stages in order, each for groups without SU(2), with it, or both. Beyond its first stage,
 # SU(2) costs more than all the stages of the tori.
 _STEPS = (0, (False, True)), (1, (False,)), (2, (False,)), (1, (True,)), (2, (True,))
@@ -251,7 +249,8 @@ class Cascade:
         chart, view = space.chart.subset(rows), space.view.subset(rows)
         self.records.append(Searched(clouds, chart, view, attempt.model, found))
         self.candidates.append((clouds, group, attempt.tried))
-        space.has_circles[rows] |= (scatter < _HOLLOW) & (not group.spin)
+        if isinstance(way, ByPhases):
+            space.keep_planes(rows, attempt.model, scatter)
         if not space.likeliest:  # A likelier one may hold a larger orbit, yet to be tried.
             return
         # Few points leave the weights of a clean orbit open, but not its group. And an orbit of

@@ -11,6 +11,7 @@ from torchlie._batch import lengths, masked_mean, to_host
 from torchlie.detection.judge.coverage import FEWEST_PLACES, pair_dimension
 from torchlie.detection.judge.evidence import largest_noise
 from torchlie.detection.judge.rules import RULE
+from torchlie.detection.model.orbit import Model
 from torchlie.detection.prepare.blobs import SEEN, is_clumped
 from torchlie.detection.prepare.dimensions import (
     ROUND,
@@ -22,6 +23,7 @@ from torchlie.detection.prepare.dimensions import (
 from torchlie.detection.prepare.neighborhoods import intrinsic_dimension
 from torchlie.detection.prepare.reduction import Chart, Reduction, View
 from torchlie.detection.propose.base import Proposer
+from torchlie.detection.propose.torus import planes_of
 from torchlie.detection.request.options import Options
 from torchlie.detection.search.loops import AS_MUCH
 from torchlie.groups import Group
@@ -36,6 +38,8 @@ _UNBALANCED, _SHARPLY_ROUND = 0.08, 0.04
 # An ellipsoid passes through any n(n + 3)/2 points, so fewer always look round. With under this
 # share of them the search for SU(2) takes seconds, and did not find even exact orbits.
 _SPARSEST = 0.6
+# A block is plainly hollow if its radius varies under this share of a Gaussian's. A disc has 0.7.
+_HOLLOW = 0.5
 # Outliers that refinement cannot ignore change the spread by this factor.
 _ROUNDER = 0.8
 
@@ -56,7 +60,7 @@ class Subspace:
 
     def __post_init__(self) -> None:
         self.wanted = torch.ones_like(self.blob)  # not a repeat of an earlier subspace
-        self.has_circles = ~self.wanted  # some torus has found a circle in every plane
+        self._least_scatter = torch.full_like(self.kept_share, torch.inf)
 
     @cached_property
     def _plain(self) -> list[Tensor]:
@@ -96,6 +100,13 @@ class Subspace:
             likely[rows] = ~torch.logical_or(*either).cpu()
         return likely
 
+    def keep_planes(self, rows: Tensor, model: Model, scatter: Tensor) -> None:
+        """Pass on the planes of this torus to later ones, where they are the most hollow yet."""
+        planes, better = self.view.planes, scatter < self._least_scatter[rows]
+        found = planes_of(model)[better.nonzero()[:, 0].to(planes.device)]
+        planes.index_copy_(0, rows[better].to(planes.device), found)
+        self._least_scatter[rows[better]] = scatter[better]
+
     def drop_repeats_of(self, given: "Subspace") -> None:
         """Leave out the clouds that the loss of their likely outliers has hardly changed."""
         if given.view.dim != self.view.dim:
@@ -119,7 +130,7 @@ class Subspace:
         if group.spin:
             likely &= self.count > _SPARSEST * dim * (dim + 3) / 2
             # Where every plane sees a circle, the orbit is that of a torus.
-            likely &= ~self.has_circles | (self.count < 8 * dim)
+            likely &= (self._least_scatter > _HOLLOW) | (self.count < 8 * dim)
         if group.spin and group.circles and stage:
             likely &= self.could_cover(group)
         if likely.any():  # A part shows fewer dimensions than the whole, but may have little noise.
