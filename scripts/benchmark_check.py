@@ -1,6 +1,6 @@
 """False passes and false alarms on random networks in every domain, against a truth in float64.
 
-python scripts/benchmark_check.py [--models 3000] [--seed 200000] [--audit]
+python scripts/benchmark_check.py [--models 3000] [--seed 500000] [--audit]
 """
 
 import argparse
@@ -45,7 +45,7 @@ def by_audit(case: Case) -> tuple[bool | None, str, str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--models", type=int, default=3000, help="sound ones, and as many broken")
-    parser.add_argument("--seed", type=int, default=200_000, help="the first")
+    parser.add_argument("--seed", type=int, default=500_000, help="the first")
     parser.add_argument("--audit", action="store_true", help="score audits, and their blame")
     options = parser.parse_args()
     judge = by_audit if options.audit else by_check

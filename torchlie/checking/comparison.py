@@ -17,7 +17,7 @@ from torch import Tensor
 HUGE = 1e100
 # Rounding that is coarser than this is that of bfloat16 or float16.
 HALF = 1e-4
-# The margins were set on the benchmark's seeds below 200,000, which its results leave out.
+# The margins were set on the benchmark's seeds below 500,000, which its results leave out.
 # An entry may be off by so many of its own last bits,
 _LAST_BITS = 2
 # by so many times what the last bits of the inputs do to it (less in half precision, which
@@ -50,7 +50,8 @@ def difference(got: Tensor, wanted: Tensor) -> Tensor:
 
 def may_be_masked(x: Tensor) -> bool:
     """Whether any entry is large enough to be a mask."""
-    return not (x if x.is_complex() else x.float()).abs().max() < _MASK / 2
+    values = x if x.is_floating_point() or x.is_complex() else x.float()
+    return not values.abs().max() < _MASK / 2
 
 
 def unmasked(table: Tensor, response: Tensor) -> Tensor:

@@ -119,9 +119,14 @@ class Passes:
         if any(may_be_masked(self.output[p]) or self.owners(p) is None for p in self.leaves):
             self.measure_rounding()
 
+    @property
+    def is_nudged(self) -> bool:
+        """Whether the nudged batch has been run."""
+        return self.near_output is not self.output
+
     def measure_rounding(self) -> bool:
         """Run the nudged batch. Returns False if that has been done before."""
-        if self.near_output is not self.output:
+        if self.is_nudged:
             return False
         with undoing() as later:  # after Ctrl-C, the mode's own exit may find it gone
             later(leaving_new_modes())
@@ -275,8 +280,7 @@ class MovedPass:
             self._compare_all()
 
     def _compare_all(self) -> None:
-        near = self.passes.near_output
-        is_nudged = near is not self.passes.output
+        near, is_nudged = self.passes.near_output, self.passes.is_nudged
         self._near = _expected(self.passes, near, self.deal) if is_nudged else self.expected
         self.gaps = {
             (path, number): self._compare(path, number)

@@ -179,7 +179,7 @@ class Checker:
     def _can_spare(self, passes: Passes, deals: list[Deal], count: int) -> bool:
         # A function has been called once before, to find the modules in it.
         used = passes.count + isinstance(passes.runner.model, FunctionModel)
-        used += passes.near_output is passes.output  # the nudged pass may yet be needed
+        used += not passes.is_nudged  # the nudged pass may yet be needed
         return self.is_strict and used + count <= _BUDGET * math.ceil(len(deals) / 3)
 
     def _settle(self, moved: MovedPass, twice: bool = True) -> None:

@@ -7,6 +7,7 @@ suspected flaw. These keep each result's shape, so that the layer can be measure
 import re
 from collections import defaultdict
 from collections.abc import Callable, Collection, Generator, Iterable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -90,12 +91,7 @@ def channel_suspects(
         found.append(Suspect("pointwise", whys["pointwise"], Call.bypassed))
     elif call.name == "abs" and result.ndim > 1:
         # It may measure a size, which a plain bypass would make 0, and so switch a branch off.
-        def lengths(tensor: Tensor) -> Tensor:
-            return tensor.norm(dim=axis, keepdim=True).expand_as(tensor).clone()
-
-        found.append(
-            Suspect("pointwise", whys["pointwise"], lambda one: one._replace(function=lengths))
-        )
+        found.append(Suspect("pointwise", whys["pointwise"], partial(_as_lengths, axis=axis)))
     elif call.name == "linear" or call.name.startswith("conv"):
         if call.given(2, "bias") is not None:
             found.append(Suspect("bias", whys["bias"], lambda one: one.having(2, "bias", None)))
@@ -105,11 +101,16 @@ def channel_suspects(
     return found
 
 
+def _as_lengths(call: Call, axis: int) -> Call:
+    """The same call on the length of its channels, in place of each."""
+    given = call.args[0]
+    return call.having(0, "input", given.norm(dim=axis, keepdim=True).expand_as(given))
+
+
 def _on_lengths(call: Call) -> Call:
     """A linear map that gets only the length of its channels, and treats its results alike."""
-    given, axis = call.args[0], -1 if call.name == "linear" else 1
-    lengths = given.norm(dim=axis, keepdim=True).expand_as(given)
-    return call.having(0, "input", lengths).then(
+    axis = -1 if call.name == "linear" else 1
+    return _as_lengths(call, axis).then(
         lambda result: result.mean(axis, keepdim=True).expand_as(result).contiguous()
     )
 

@@ -34,8 +34,10 @@ class Recording:
         if site.index == INPUT:  # the trace may start again, with another way to call the model
             self.tensors, self._traced = [], 0
         self._traced += tensor.numel()
-        fits = self._traced <= _MOST_VALUES
-        self.tensors = [*self.tensors, tensor.detach().clone()] if fits else []
+        if self._traced <= _MOST_VALUES:
+            self.tensors.append(tensor.detach().clone())
+        else:
+            self.tensors = []
 
     def take(self) -> list[Tensor]:
         """The tensors, which are given only once."""
